@@ -1,0 +1,63 @@
+"""The distribution of the time until a rare event, by regenerative simulation on JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from regenjax import estimators, models, samplers
+    from regenjax._pytree import static
+    from regenjax.cycles import Cycles
+    from regenjax.engine.simulate import simulate
+    from regenjax.estimators.evaluate import EstimationError
+    from regenjax.estimators.interval import Estimate
+    from regenjax.exact.law import ExactLaw, solve
+    from regenjax.front.estimate import estimate
+    from regenjax.front.result import Result
+    from regenjax.io.load import load
+    from regenjax.models.jump import JumpModel
+
+# Names are imported on first use, so that `regenjax --help` need not wait for JAX.
+_HOMES = {
+    "Cycles": "cycles",
+    "Estimate": "estimators.interval",
+    "EstimationError": "estimators.evaluate",
+    "ExactLaw": "exact.law",
+    "JumpModel": "models.jump",
+    "Result": "front.result",
+    "estimate": "front.estimate",
+    "load": "io.load",
+    "simulate": "engine.simulate",
+    "solve": "exact.law",
+    "static": "_pytree",
+}
+
+__all__ = [
+    "Cycles",
+    "Estimate",
+    "EstimationError",
+    "ExactLaw",
+    "JumpModel",
+    "Result",
+    "estimate",
+    "estimators",
+    "load",
+    "models",
+    "samplers",
+    "simulate",
+    "solve",
+    "static",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'regenjax' has no attribute {name!r}")
+    module = importlib.import_module(f"regenjax.{_HOMES.get(name, name)}")
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,112 @@
+"""The immutable pytree that models, samplers and records are made of."""
+
+import copy
+import dataclasses
+import functools
+import hashlib
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, ParamSpec, Self, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that fixes shapes or code paths, such as a size, a name or a function.
+
+    Its value must be hashable, and changing it compiles again. All other fields are traced.
+    Takes the options of `dataclasses.field`, such as `default`.
+    """
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+class Node:
+    """Makes each subclass a frozen dataclass and a pytree.
+
+    Unflattening skips `__post_init__`, so a gradient may hold values that the constructor
+    would refuse.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [f.name for f in fields if f.metadata.get("static")]
+        traced = [f.name for f in fields if not f.metadata.get("static")]
+
+        def flatten(node: Node) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
+            return children, tuple(getattr(node, name) for name in fixed)
+
+        def unflatten(values: Any, children: Any) -> Node:
+            node = object.__new__(cls)
+            node._set(**dict(zip(fixed + traced, (*values, *children), strict=True)))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def _set(self, **values: Any) -> None:
+        """Store normalised arguments, from `__post_init__`."""
+        self.__dict__.update(values)
+
+    def _with(self, **values: Any) -> Self:
+        """A copy with some fields changed, unchecked."""
+        node = copy.copy(self)
+        node._set(**values)
+        return node
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{field.name}={_brief(getattr(self, field.name))}"
+            for field in dataclasses.fields(self)  # type: ignore[arg-type]
+            if field.repr and not (field.default is None and getattr(self, field.name) is None)
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and is_concrete(value):
+        return repr(value.tolist()) if value.size <= 24 else f"<array {value.shape}>"
+    if callable(value) and hasattr(value, "__name__"):
+        return value.__name__
+    text = repr(list(value) if isinstance(value, tuple) else value)
+    return text if len(text) <= 200 else text[:197] + "..."
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every leaf has a value now, as opposed to being traced by `jit`, `vmap` or `grad`."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def digest(tree: Any) -> str:
+    """A hash of the leaves' types, shapes and values."""
+    state = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        array = np.asarray(leaf)
+        state.update(f"{array.dtype}{array.shape}".encode())
+        state.update(array.tobytes())
+    return state.hexdigest()
+
+
+def cache_by_value(size: int) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Like `functools.lru_cache`, for arguments that are pytrees of concrete arrays."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        kept: OrderedDict[Hashable, R] = OrderedDict()
+
+        @functools.wraps(function)
+        def cached(*args: P.args, **kwargs: P.kwargs) -> R:
+            key = (jax.tree.structure((args, kwargs)), digest((args, kwargs)))
+            value = kept.pop(key) if key in kept else function(*args, **kwargs)
+            kept[key] = value
+            while len(kept) > size:
+                kept.popitem(last=False)
+            return value
+
+        return cached
+
+    return decorate

@@ -1,0 +1,1 @@
+"""The batched `lax.while_loop` kernels."""

@@ -1,0 +1,119 @@
+"""From a model and a sampler to cycles, by whichever kernel suits."""
+
+import functools
+from typing import Any
+
+import jax
+from jax import Array
+
+from regenjax import _checks
+from regenjax._pytree import cache_by_value, is_concrete
+from regenjax.cycles import HOLDINGS, Cycles
+from regenjax.engine.jump_stepper import JumpStepper
+from regenjax.engine.outcome import record
+from regenjax.engine.step_kernel import Stepper, Walk, run_steps
+from regenjax.engine.stream import open_stream
+from regenjax.engine.table_kernel import run_table
+from regenjax.engine.tables import PathTable, build_table
+from regenjax.models.chain import Chain
+from regenjax.models.jump import JumpModel
+from regenjax.models.listing import MAX_STATES, Listing, list_states
+from regenjax.models.shapes import check_shapes
+from regenjax.samplers.base import Sampler, check_sampler, listed_log_proposal
+from regenjax.samplers.classic import Crude
+
+TABLE_STATES = 50_000
+"""A model with more states runs from its `transitions`, unless it is a `Chain`."""
+MAX_STEPS = 100_000
+"""The default step cap. A table adds its number of states, since it takes certain runs at once."""
+
+Program = PathTable | Stepper
+"""What a kernel runs."""
+
+
+def small_listing(model: JumpModel) -> Listing | None:
+    """The listing of a model that is small enough for tables."""
+    return list_states(model, MAX_STATES if isinstance(model, Chain) else TABLE_STATES)
+
+
+@cache_by_value(8)
+def compile_model(model: JumpModel, sampler: Sampler, sampled: bool) -> Program:
+    """The fastest program for a model and a sampler whose parameters have values."""
+    listing = small_listing(model)
+    with jax.core.eval_context():  # type: ignore[attr-defined]
+        if listing is None:
+            return jax.device_put(JumpStepper(model, sampler))
+        crude = type(sampler) is Crude
+        log_proposal = None if crude else listed_log_proposal(model, sampler, listing)
+        return jax.device_put(build_table(listing, log_proposal, sampled))
+
+
+def step_cap(max_steps: int | None, program: Program) -> int:
+    """The user's step cap, checked, or the default."""
+    if max_steps is None:
+        return MAX_STEPS + (len(program.cells) if isinstance(program, PathTable) else 0)
+    return min(_checks.whole("max_steps", max_steps), 10**9)
+
+
+@functools.partial(jax.jit, static_argnames=("cycles", "holding", "halt"))
+def run(
+    program: Program,
+    key: Array,
+    wanted: Any,
+    max_steps: Any,
+    *,
+    cycles: int,
+    holding: str,
+    halt: bool,
+) -> tuple[Cycles, Any]:
+    """The cycles, and a state in which one was cut short, where that is known.
+
+    Only the first `wanted` need be run. With `halt`, a capped cycle ends the run early, and those not yet run count as capped.
+    """
+    stream = open_stream(key, cycles)
+    if isinstance(program, PathTable):
+        outcome = run_table(program, stream, cycles, max_steps, halt)
+        return record(outcome, holding, program.discrete), None
+    outcome, culprit = run_steps(Walk(program, stream, cycles, wanted, max_steps, halt))
+    return record(outcome, holding, program.model.time == "discrete"), culprit  # type: ignore[attr-defined]
+
+
+def simulate(
+    model: JumpModel,
+    sampler: Sampler,
+    key: Array,
+    cycles: int,
+    *,
+    holding: str = "sampled",
+    max_steps: int | None = None,
+    tables: bool = True,
+) -> Cycles:
+    """Simulate independent cycles. A pure function, for `jit` and `vmap`; it needs 64-bit floats.
+
+    Args:
+        model: the process.
+        sampler: the change of measure; `rj.samplers.Crude()` for none.
+        key: a JAX random key.
+        cycles: how many. It must be static under `jit`.
+        holding: `"sampled"` holding times; their `"expected"` values given the path, which is
+            faster and enough for the mean; or `"both"`, which lets the estimators condition.
+        max_steps: a cycle that needs more steps is cut short, and marked in `capped`.
+        tables: whether a small model may be compiled to tables, which is several times faster.
+            That needs the values of the model and the sampler, so close over them and do not
+            pass them through `jit`. Traced ones run step by step, with the same law but other
+            random numbers. `False` does so always.
+
+    Returns:
+        The cycles, with `.length`, `.hit`, `.log_weight`, `.capped` and `.steps`.
+    """
+    _checks.require_x64()
+    check_shapes(model)
+    check_sampler(sampler)
+    _checks.choice("holding", holding, HOLDINGS)
+    cycles = _checks.batch_size(cycles)
+    program: Program = JumpStepper(model, sampler)
+    if tables and is_concrete((model, sampler)):
+        program = compile_model(model, sampler, holding != "expected")
+    cap = step_cap(max_steps, program)
+    key = _checks.random_key(key)
+    return run(program, key, cycles, cap, cycles=cycles, holding=holding, halt=False)[0]

@@ -1,0 +1,72 @@
+"""Counter-based random numbers: SplitMix64 (Steele, Lea and Flood, 2014), keyed from a JAX key.
+
+Number k of a stream is a hash of `seed + k * increment`. The key sets both, as in the paper's
+`split`, so two streams are different sequences unless their 63-bit increments coincide. Within a
+stream, draw d of cycle c out of n is number `d * n + c`. No number is used twice, and a cycle
+does not depend on which lane runs it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+U64 = np.uint64
+
+
+class Stream(NamedTuple):
+    """The random numbers of one batch of cycles."""
+
+    seed: Array
+    increment: Array
+    stride: Array
+    """From one draw of a cycle to its next."""
+
+    def position(self, cycle: Array, draw: Array | int) -> Array:
+        return (
+            self.seed
+            + cycle.astype(U64) * self.increment
+            + jnp.asarray(draw).astype(U64) * self.stride
+        )
+
+    def bits(self, position: Array, ahead: int = 0) -> Array:
+        """64 random bits, from the draw `ahead` places after `position`."""
+        z = position + U64(ahead) * self.stride
+        z = (z ^ (z >> U64(30))) * U64(0xBF58476D1CE4E5B9)
+        z = (z ^ (z >> U64(27))) * U64(0x94D049BB133111EB)
+        return z ^ (z >> U64(31))
+
+    def exponential(self, position: Array) -> Array:
+        """A holding time of mean 1."""
+        return -jnp.log(uniform_pair(self.bits(position))[0])
+
+
+def open_stream(key: Array, cycles: int) -> Stream:
+    """The stream that `key` names."""
+    seed, increment = jax.random.bits(key, (2,), U64)
+    increment |= U64(1)
+    # An increment with few changes between neighbouring bits mixes badly.
+    weak = lax.population_count(increment ^ (increment >> U64(1))) < 24
+    increment = jnp.where(weak, increment ^ U64(0xAAAAAAAAAAAAAAAA), increment)
+    return Stream(seed, increment, increment * U64(cycles | 1))
+
+
+def uniform(bits: Array) -> Array:
+    """A float64 in (0, 1)."""
+    return ((bits >> U64(12)).astype(np.int64) + 0.5) * 2.0**-52
+
+
+def uniform_pair(bits: Array) -> tuple[Array, Array]:
+    """Two float32 in (0, 1], for holding times.
+
+    Their logs are exponential to 7 digits, as far out as a tail probability of 2e-10. Times are
+    summed in float64, and no jump is decided by these.
+    """
+
+    def to_float(word: Array) -> Array:
+        whole = (word.astype(np.uint32) >> np.uint32(1)).astype(np.int32)
+        return (whole.astype(np.float32) + np.float32(0.5)) * np.float32(2.0**-31)
+
+    return to_float(bits), to_float(bits >> U64(32))

@@ -1,0 +1,164 @@
+"""Alias tables of paths: a listed model and a sampler, compiled for the table kernel."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from regenjax._pytree import Node, static
+from regenjax.engine.paths import Paths, extend, ranges, scramble
+from regenjax.models.listing import Listing
+
+SLOTS = 5
+"""Random numbers for the holding times of one path. Each serves one or two of them."""
+ALIAS_BITS = 16
+"""A cell holds a threshold above an alias of this many bits, which bounds a row's width."""
+START_WIDTH = 8192
+SHARED_WIDTH = 16_384
+"""Cells shared among the other rows, beyond the one that each move needs."""
+
+# A link's low 32 bits are an outcome or else name a row, as offset << 5 | log2(width).
+# No row has the offset 0, so no row is taken for an outcome.
+MISS, HIT = 0, 1
+
+
+class PathTable(Node):
+    """Rows of paths, one for each state and one for the start of a cycle.
+
+    Its shapes depend on the numbers of states and moves alone, so a change of rate compiles
+    nothing again.
+    """
+
+    cells: Any
+    """Walker's alias table: threshold << ALIAS_BITS | alias."""
+    link: Any
+    """steps << 32 | the row or outcome that the path leads to."""
+    time: Any
+    log_weight: Any
+    scales: Any
+    """For each path, `slots` scales of holding times, as float32 multiples of `unit`."""
+    unit: Any
+    start: Any
+    lead: Any
+    """The mean of the first holding time, which the paths leave out; None in discrete time."""
+    slots: int = static()
+    discrete: bool = static()
+
+
+def build_table(listing: Listing, log_proposal: np.ndarray | None, sampled: bool) -> PathTable:
+    """Compile a listing. `log_proposal` is None for crude cycles."""
+    moves, unit = _one_step_paths(listing, log_proposal, sampled)
+    needed = _power_of_two(np.bincount(listing.source, minlength=listing.size))
+    needed = np.append(needed, needed[0])
+    if needed.max() > 1 << ALIAS_BITS:
+        raise ValueError(
+            f"A state has more than {1 << ALIAS_BITS:,} moves, the most that a table holds. "
+            "Split its moves among intermediate states."
+        )
+    widths = _share_widths(moves, needed)
+    paths = extend(moves, widths, pairs=not listing.discrete)
+    counts = np.bincount(paths.source, minlength=len(widths))
+    widths = _power_of_two(counts)
+    offsets = 1 + np.cumsum(widths) - widths
+    rows = np.concatenate([offsets << 5 | np.log2(widths).astype(int), [MISS, HIT]])
+    size = 1 + needed.sum() + START_WIDTH + SHARED_WIDTH
+    at = ranges(offsets, counts)
+
+    def placed(values: np.ndarray) -> np.ndarray:
+        table = np.zeros((size, *values.shape[1:]), values.dtype)
+        table[at] = values
+        return table
+
+    cells = np.zeros(size, np.uint64)
+    cells[1 : 1 + widths.sum()] = _alias(placed(paths.probability)[1 : 1 + widths.sum()], widths)
+    return PathTable(
+        cells=cells,
+        link=placed(paths.steps << 32 | rows[paths.dest]),
+        time=placed(paths.time),
+        log_weight=placed(paths.log_weight),
+        scales=placed(paths.scales).ravel(),
+        unit=np.float64(unit),
+        start=np.int64(rows[listing.size]),
+        lead=None if listing.discrete else 1 / listing.exit_rate[0],
+        slots=paths.scales.shape[1],
+        discrete=listing.discrete,
+    )
+
+
+def _power_of_two(counts: np.ndarray) -> np.ndarray:
+    return 1 << np.ceil(np.log2(np.maximum(counts, 1))).astype(np.int64)
+
+
+def _one_step_paths(
+    listing: Listing, log_proposal: np.ndarray | None, sampled: bool
+) -> tuple[Paths, float]:
+    """The moves, with those of the start repeated as state `size`, which begins every cycle."""
+    size, log_probability = listing.size, np.log(listing.probability)
+    log_proposal = log_probability if log_proposal is None else log_proposal
+    drawn = np.flatnonzero(log_proposal > -np.inf)
+    move = np.concatenate([drawn, drawn[listing.source[drawn] == 0]])
+    leads = np.arange(len(move)) >= len(drawn)
+    dest, exit_rate = listing.dest[move], listing.exit_rate[listing.source[move]]
+    if listing.discrete:
+        waits = exit_rate < 1 - 1e-12
+        time = np.where(waits, 1 / exit_rate, 1.0)
+        scale, unit = np.where(waits, -1 / np.log1p(-np.where(waits, exit_rate, 0.5)), 0.0), 1.0
+    else:
+        time = scale = np.where(leads, 0.0, 1 / exit_rate)
+        unit = float(np.exp(-np.mean(np.log([exit_rate.min(), exit_rate.max()]))))
+    slots = SLOTS if sampled and (scale.any() or not listing.discrete) else 0
+    scales = np.zeros((len(move), slots), np.float32)
+    scales[:, :1] = (scale / unit)[:, None]
+    paths = Paths(
+        source=np.where(leads, size, listing.source[move]),
+        dest=np.select(
+            [dest == size, dest == listing.home], [size + 1 + HIT, size + 1 + MISS], dest
+        ),
+        probability=np.exp(log_proposal[move]),
+        log_weight=log_probability[move] - log_proposal[move],
+        time=time,
+        steps=np.ones(len(move), np.int64),
+        holds=(scales > 0).sum(axis=1),
+        scales=scales,
+        signature=scramble((time.view(np.int64) + 32) >> 6),  # equal up to rounding
+    )
+    return paths, unit
+
+
+def _share_widths(moves: Paths, needed: np.ndarray) -> np.ndarray:
+    """Give wider rows to the states that cycles visit most."""
+    states = len(needed)
+    step = sp.csr_array((moves.probability, (moves.dest, moves.source)), shape=(states + 2,) * 2)
+    here, visits = np.eye(1, states + 2, states - 1)[0], np.zeros(states)
+    for _ in range(min(2000, 2 + 10_000_000 // step.nnz)):
+        here = step @ here
+        visits += here[:states]
+        if here[:states].sum() < 1e-4:
+            break
+    share = np.sqrt(visits)
+    extra = np.minimum(SHARED_WIDTH * share / max(share.sum(), 1e-300), 2048)
+    extra[-1] = START_WIDTH
+    return np.minimum(1 << np.log2(needed + extra).astype(np.int64), 1 << ALIAS_BITS)
+
+
+def _alias(probability: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Alias cells for consecutive rows, built in exact integer arithmetic, all rows at once."""
+    bits = min(64 - ALIAS_BITS, 62 - len(probability).bit_length())
+    full = 1 << bits
+    starts, row = np.cumsum(widths) - widths, np.repeat(np.arange(len(widths)), widths)
+    share = probability / np.maximum(np.add.reduceat(probability, starts), 1e-300)[row]
+    mass = np.ceil(share * widths[row] * full).astype(np.int64)
+    largest = np.lexsort((-mass, row))[starts]
+    mass[largest] += widths * full - np.add.reduceat(mass, starts)
+
+    # Sweep the light cells' deficits against the heavy cells' surpluses. Every row balances,
+    # so no cell borrows from another row.
+    light, heavy = np.flatnonzero(mass < full), np.flatnonzero(mass > full)
+    deficit, surplus = np.cumsum(full - mass[light]), np.cumsum(mass[heavy] - full)
+    alias, threshold = np.arange(len(mass)), np.minimum(mass, full)
+    alias[light] = heavy[np.searchsorted(surplus, deficit - (full - mass[light]), "right")]
+    overdrawn = deficit[np.searchsorted(deficit, surplus)] - surplus
+    threshold[heavy] -= overdrawn
+    alias[heavy[overdrawn > 0]] = heavy[np.flatnonzero(overdrawn > 0) + 1]
+    threshold = (np.minimum(threshold, full - 1) << (64 - ALIAS_BITS - bits)).astype(np.uint64)
+    return threshold << np.uint64(ALIAS_BITS) | (alias - starts[row]).astype(np.uint64)

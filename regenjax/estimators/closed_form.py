@@ -1,0 +1,171 @@
+"""The four closed-form estimators of Glynn, Nakayama and Tuffin (2018, 2020).
+
+All rest on limits as p tends to 0, so their bias stays however many cycles there are.
+"""
+
+import abc
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy import special
+
+from regenjax.estimators.law import Law, Point, hazard_from, log_positive
+from regenjax.estimators.measure import MAX_EXPONENT, ratio
+
+
+class Exponential(Law):
+    """F(t) = 1 - exp(-t / mu), with the classical mu = E[min(T, tau)] / p (2020, Estimator 1).
+
+    It is too high at times that are not long next to a cycle.
+    """
+
+    from_hit_lengths = False
+
+    def cycle_mean(self) -> Array:
+        miss, crude_hit, _ = self.fit[:3]
+        return miss.share * miss.mean + crude_hit.share * crude_hit.mean
+
+    def log_mean(self) -> Array:
+        return jnp.log(self.cycle_mean()) - self.fit.log_p
+
+    def at(self, t: Array, tail: bool) -> Point:
+        return Point(jnp.exp(jnp.log(t) - self.log_mean()), jnp.exp(self.log_mean()))
+
+    def crude_hit_shift(self) -> Array:
+        return self.fit.hit.mean - self.fit.miss.mean
+
+
+@jax.custom_jvp
+def _gamma_hazard(shape: Array, x: Array) -> Array:
+    return hazard_from(special.gammainc(shape, x), log_positive(special.gammaincc(shape, x)))
+
+
+@_gamma_hazard.defjvp
+def _gamma_hazard_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """JAX has no second derivative in the shape, so take the first by central differences."""
+    (shape, x), step = primals, 1e-5 * jnp.sqrt(primals[0])
+    low, hazard, high = _gamma_hazard(
+        jnp.stack([shape - step, shape, shape + step]), jnp.stack([x] * 3)
+    )
+    rate = jnp.exp(hazard + (shape - 1) * jnp.log(x) - x - special.gammaln(shape))
+    return hazard, (high - low) / (2 * step) * tangents[0] + rate * tangents[1]
+
+
+class Gamma(Exponential):
+    """The gamma law with the estimated mean and variance of T (2020, Estimator 4)."""
+
+    def shape(self) -> Array:
+        """mu ** 2 / sigma ** 2, from equations (12) and (13)."""
+        miss, crude_hit, _ = self.fit[:3]
+        unit = self.cycle_mean()
+        missed, hit = miss.moments(unit), crude_hit.moments(unit)
+        second = miss.share * missed[1] + crude_hit.share * hit[1]
+        return 1 / jnp.maximum(self.fit.p * second + 2 * miss.share * missed[0] - 1, 1e-6)
+
+    def at(self, t: Array, tail: bool) -> Point:
+        shape, scaled = self.shape(), super().at(t, tail)
+        x = jnp.clip(shape * scaled.hazard, 1e-300, 1e300)
+        hazard = _gamma_hazard(shape, x)
+        edge = jnp.exp(hazard + shape * jnp.log(x) - x - special.gammaln(shape + 1))
+        return Point(hazard, scaled.overshoot * (1 + edge) - t)
+
+
+def _two_stage_cdf(slow: Array, fast: Array) -> tuple[Array, Array]:
+    """P(sum <= 1) and P(sum > 1) for two exponentials with these rates, with no cancellation."""
+
+    def remainder(x: Array) -> Array:
+        """(exp(-x) - 1 + x) / x."""
+        small, large = jnp.minimum(x, 0.05), jnp.maximum(x, 0.05)
+        series = sum(-((-small) ** k) / math.factorial(k + 1) for k in range(1, 9))
+        return jnp.where(x < 0.05, series, 1 + jnp.expm1(-large) / large)
+
+    first, late = slow * jnp.exp(-slow), remainder(fast - slow)
+    both = jnp.where(
+        slow < 1, -slow * (jnp.expm1(-slow) + remainder(slow)), -jnp.expm1(-slow) - first
+    )
+    return both + first * late, jnp.exp(-slow) + first * (1 - late)
+
+
+class _Convolved(Law):
+    """P(T > t) = c E[exp(-theta (t - V)+)], where V is the length of the cycle that hits."""
+
+    @abc.abstractmethod
+    def tail(self) -> tuple[Array, Array]:
+        """log theta and log c."""
+
+    def log_mean(self) -> Array:
+        log_rate, log_factor = self.tail()
+        return log_factor + jnp.log1p(self.fit.hit.mean * jnp.exp(log_rate)) - log_rate
+
+    def at(self, t: Array, tail: bool) -> Point:
+        hit, (log_rate, log_factor) = self.fit.hit, self.tail()
+        left = jnp.maximum(t - hit.points, 0.0)
+        waited = jnp.minimum(left * jnp.exp(log_rate), 1e300)
+        beyond = jnp.maximum(hit.points - t, 0.0)
+        if hit.lead is None:
+            cdf, sf = -jnp.expm1(-waited), jnp.exp(-waited)
+        else:
+            led = jnp.minimum(left / hit.lead, 1e300)
+            cdf, sf = _two_stage_cdf(jnp.minimum(waited, led), jnp.maximum(waited, led))
+            beyond += hit.lead * jnp.exp(-led)
+        sf = hit.mass @ sf
+        hazard = hazard_from(hit.mass @ cdf, log_positive(sf) if tail else None)
+        return Point(hazard - log_factor, jnp.exp(-log_rate) + ratio(hit.mass @ beyond, sf))
+
+
+class Convolution(_Convolved):
+    """An exponential for the cycles that miss, convolved with H (2020, Estimator 2).
+
+    Its mean is the split estimator of Nakayama and Tuffin (2019, equation 19). It is too low at
+    short times, because it leaves out the chance that the very first cycle hits.
+    """
+
+    def tail(self) -> tuple[Array, Array]:
+        miss = self.fit.miss
+        log_rate = self.fit.log_p - log_positive(miss.share * miss.mean)
+        return jnp.minimum(log_rate, MAX_EXPONENT), jnp.zeros(())
+
+
+class Corrected(_Convolved):
+    """The convolution with the correction of Blanchet and Glynn, as a series in p (2020, Estimator 3).
+
+    It is very accurate beyond a few cycle lengths. As printed, and so here, it is not 0 at t = 0
+    and can leave [0, 1].
+    """
+
+    def tail(self) -> tuple[Array, Array]:
+        miss, p = self.fit.miss, self.fit.p
+        share = miss.share / (1 - p)
+        mean = share * miss.mean
+        _, second, third = (share * moment for moment in miss.moments(mean))
+        chi2, chi3 = 1 - second / 2, (3 * second**2 - 6 * second + 6 - third) / 6
+        delta2 = (12 - 12 * second + 15 * second**2 - 8 * third) / 24
+        log_rate = self.fit.log_p + jnp.log((1 + chi2 * p + chi3 * p**2) / mean)
+        return log_rate, jnp.log1p(-p) + chi2 * p + delta2 * p**2
+
+
+class CorrectedRoot(_Convolved):
+    """`Corrected`, with theta found as the root of (1 - p) E[exp(theta tau) | miss] = 1."""
+
+    def tail(self) -> tuple[Array, Array]:
+        miss, p = self.fit.miss, self.fit.p
+
+        def newton(rate: Array) -> tuple[Array, Array]:
+            """One step on the logarithm of the equation, which is convex; and its slope."""
+            grown = jnp.expm1(jnp.minimum(rate * miss.points, MAX_EXPONENT))
+            gain, lead = miss.mass @ grown, miss.lead_mean
+            slope = miss.mass @ (miss.points * (1 + grown)) / (1 + gain) + lead / (1 - rate * lead)
+            return rate - (jnp.log1p(gain) - jnp.log1p(-rate * lead) + jnp.log1p(-p)) / slope, slope
+
+        above = -jnp.log1p(-p) / miss.mean
+        above = above if miss.lead is None else jnp.minimum(above, p / miss.lead)
+        root = lax.fori_loop(0, 12, lambda _, rate: lax.stop_gradient(newton(rate)[0]), above)
+        rate = newton(lax.stop_gradient(root))[0]
+        return jnp.log(rate), jnp.log(ratio(p, rate * newton(rate)[1]))
+
+    def crude_hit_shift(self) -> float:
+        return 0.0

@@ -1,0 +1,56 @@
+"""Estimates from independent copies of T (Glynn, Nakayama and Tuffin, 2018, Section 6)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from regenjax.estimators.interval import Estimate, positive_estimate
+
+
+def mean(times: Array, _: Any, z: Any) -> tuple[Estimate]:
+    """The sample mean."""
+    average = jnp.mean(times)
+    spread = jnp.var(times / average, ddof=1) / len(times) + len(times) ** -2.0
+    return (positive_estimate(average, average * jnp.sqrt(spread), z),)
+
+
+def tails(times: Array, t: Array, z: Any) -> tuple[Estimate, Estimate]:
+    """The shares up to t and beyond it, with Wilson's interval, which never has zero width."""
+    n = len(times)
+
+    def share(count: Array) -> Estimate:
+        centre = (count + z**2 / 2) / (n + z**2)
+        reach = z * jnp.sqrt(count * (n - count) / n + z**2 / 4) / (n + z**2)
+        value = count / n
+        return Estimate(
+            value, reach / z, jnp.clip(centre - reach, 0, value), jnp.clip(centre + reach, value, 1)
+        )
+
+    return share(jnp.sum(times <= t, dtype=float)), share(jnp.sum(times > t, dtype=float))
+
+
+def risks(times: Array, q: Array, z: Any) -> tuple[Estimate, Estimate]:
+    """The quantile, with an interval between order statistics, and the mean of the times above it.
+
+    The paper's CTE sums one order statistic more than it divides by when n q is whole. This does not.
+    """
+    n, ordered = len(times), jnp.sort(times)
+
+    def order_statistic(rank: Array) -> Array:
+        inside = ordered[jnp.clip(rank, 1, n).astype(int) - 1]
+        return jnp.where(rank < 1, 0.0, jnp.where(rank > n, jnp.inf, inside))
+
+    reach = z * jnp.sqrt(n * q * (1 - q))
+    value = order_statistic(jnp.maximum(jnp.ceil(n * q * (1 - 1e-14)), 1))
+    low, high = (
+        order_statistic(jnp.floor(n * q - reach)),
+        order_statistic(jnp.ceil(n * q + reach + 1)),
+    )
+    excess = jnp.maximum(times / value - 1, 0.0)
+    above = jnp.sum(times > value)
+    cte = value * (1 + jnp.sum(excess) / jnp.maximum(above, 1))
+    stderr = jnp.where(
+        above > 1, value * jnp.sqrt(n * jnp.var(excess) + 1e-300) / jnp.maximum(above, 1), jnp.inf
+    )
+    return Estimate(value, (high - low) / (2 * z), low, high), positive_estimate(cte, stderr, z)

@@ -1,0 +1,74 @@
+"""The renewal estimator in discrete time, where the cdf is a staircase."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from regenjax.estimators.law import Point, hazard_from, log_positive
+from regenjax.estimators.measure import ratio
+from regenjax.estimators.renewal import Renewal
+
+STEPS = 512
+"""For this many periods past the shortest hit, the renewal equation is solved term by term."""
+
+
+class LatticeRenewal(Renewal):
+    """The misses' total is a multiple of their period, and its law solves a renewal equation.
+
+    Near the start that equation is solved directly, with positive terms only. Further out the
+    steps are fine, and the transform is inverted half-way between two of them.
+    """
+
+    def span(self) -> Array:
+        miss = lax.stop_gradient(self.fit.miss)
+        lengths = jnp.where(miss.mass != 0, miss.points, 0).astype(np.int64)
+        size = 1 << (len(lengths) - 1).bit_length()
+        lengths = jnp.pad(lengths, (0, size - len(lengths)))
+        levels = np.arange(size.bit_length() - 1)
+        common, _ = lax.scan(lambda x, k: (jnp.gcd(x, jnp.roll(x, 1 << k)), None), lengths, levels)
+        return jnp.maximum(common[0], 1).astype(float)
+
+    def at(self, t: Array, tail: bool) -> Point:
+        span = self.span()
+        late = jnp.floor(t) - self.fit.hit.shortest >= STEPS * span
+        return lax.cond(late, lambda: self._late(t, span, tail), lambda: self._early(t, span))
+
+    def _misses(self, span: Array) -> tuple[Array, Array, Array, Array]:
+        """For the misses' total S in periods: P(S <= j), P(S > j), E[(S - j)+] and E[S]."""
+        miss, p = self.fit.miss, self.fit.p
+        periods, j = miss.points / span, np.arange(STEPS)
+        chance = (1 - p) * miss.mass
+        index = jnp.minimum(jnp.round(periods), STEPS).astype(int)
+        step = jnp.zeros(STEPS + 1).at[index].add(chance)
+        longer = jnp.cumsum(step[::-1])[::-1][1:]
+        beyond = jnp.cumsum(longer[::-1])[::-1] + chance @ jnp.maximum(periods - STEPS, 0)
+        mean = ratio(chance @ periods, p)
+        system = np.eye(STEPS) - jnp.tril(step[np.abs(j[:, None] - j[None])])
+        sources = jnp.stack(
+            [jnp.full(STEPS, 1 - jnp.sum(miss.mass)) * (1 - p) + p, longer, beyond + mean * longer],
+            axis=1,
+        )
+        cdf, sf, excess = solve_triangular(system, sources, lower=True).T
+        return cdf, sf, excess, mean
+
+    def _early(self, t: Array, span: Array) -> Point:
+        hit = self.fit.hit
+        cdf, sf, excess, mean = self._misses(span)
+        left = (t - hit.points) / span
+        j = jnp.clip(jnp.floor((jnp.floor(t) - hit.points) / span), 0, STEPS - 1).astype(int)
+        survives = hit.mass @ jnp.where(left < 0, 1.0, sf[j])
+        over = hit.mass @ jnp.where(left < 0, mean - left, excess[j] - (left - j) * sf[j])
+        hazard = hazard_from(hit.mass @ jnp.where(left < 0, 0.0, cdf[j]), log_positive(survives))
+        return Point(hazard, span * ratio(over, survives), jnp.zeros(()))
+
+    def _late(self, t: Array, span: Array, tail: bool) -> Point:
+        """Start the clock at the shortest hit, and round each hit up to the misses' lattice."""
+        hit = self.fit.hit
+        elapsed = jnp.maximum(jnp.floor(t) - hit.shortest, span)
+        phase = jnp.where(elapsed < 2.0**52, elapsed % span, 0.0)
+        rounded = span * jnp.ceil(jnp.maximum(hit.points - hit.shortest - phase, 0) / span)
+        aligned = Renewal(self.fit._replace(hit=hit._replace(points=rounded)), self.terms)
+        point = aligned.at(elapsed - phase + span / 2, tail)
+        offset = hit.mass @ (hit.points - hit.shortest - rounded) + span / 2 - phase - t % 1
+        return point._replace(overshoot=point.overshoot + offset)

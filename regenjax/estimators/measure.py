@@ -1,0 +1,98 @@
+"""The estimated law of a cycle's length, given how the cycle ends."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from regenjax.estimators.tally import Part, Tally
+
+MAX_EXPONENT = 600.0
+"""Exponents are cut here, so that an empty point far out gives 0 and not 0 times infinity."""
+
+
+def ratio(top: ArrayLike, bottom: Array) -> Array:
+    """`top / bottom`, or 0 where `bottom` is not positive, with a sound gradient at any scale."""
+    scale = lax.stop_gradient(jnp.where(bottom > 0, bottom, 1.0))
+    return jnp.where(bottom > 0, (top / scale) / (jnp.where(bottom > 0, bottom, 1.0) / scale), 0.0)
+
+
+class Measure(NamedTuple):
+    """An exponential of mean `lead`, if there is one, plus a length drawn from `points`."""
+
+    points: Array
+    mass: Array
+    """Sums to 1, or to 0 if no cycle ended this way."""
+    rest_mean: Array
+    lead: Array | None
+    total: Array
+    """The chance that a cycle ends this way, over `exp(log_scale)`."""
+    log_scale: Array
+
+    @property
+    def share(self) -> Array:
+        return self.total * jnp.exp(self.log_scale)
+
+    @property
+    def log_share(self) -> Array:
+        return jnp.log(self.total) + self.log_scale
+
+    @property
+    def lead_mean(self) -> Array | float:
+        return 0.0 if self.lead is None else self.lead
+
+    @property
+    def mean(self) -> Array:
+        return self.lead_mean + self.rest_mean
+
+    @property
+    def shortest(self) -> Array:
+        return lax.stop_gradient(jnp.min(jnp.where(self.mass > 0, self.points, jnp.inf)))
+
+    def moments(self, unit: Array) -> tuple[Array, Array, Array]:
+        """The first three moments of the length, in multiples of `unit`."""
+        lead, first = self.lead_mean / unit, self.rest_mean / unit
+        scaled = self.points / unit
+        second, third = self.mass @ scaled**2, self.mass @ scaled**3
+        return (
+            lead + first,
+            2 * lead**2 + 2 * lead * first + second,
+            6 * lead**3 + 6 * lead**2 * first + 3 * lead * second + third,
+        )
+
+    def complement(self, t: Array, real: Array, terms: int) -> Array:
+        """1 - E[exp(-z length / t)] at z = real + i pi k for k < terms, without cancellation."""
+        x = self.points / t
+        first = -jnp.expm1(jnp.minimum(-real * x, MAX_EXPONENT))
+        if terms == 1:
+            rest, z = (self.mass @ first)[None], real[None]
+        else:
+            sine, cosine = jnp.sin(np.pi / 2 * x), jnp.cos(np.pi / 2 * x)
+            turn = lax.complex(2 * sine**2, 2 * sine * cosine)  # 1 - exp(-i pi x)
+            _, basis = lax.scan(lambda d, _: (d + turn * (1 - d), d), first + 0j, length=terms)
+            rest = lax.complex(basis.real @ self.mass, basis.imag @ self.mass)
+            z = real + 1j * np.pi * np.arange(terms)
+        if self.lead is None:
+            return rest
+        return (rest + z * (self.lead / t)) / (1 + z * (self.lead / t))
+
+
+def measure(tally: Tally, part: Part) -> Measure:
+    """Normalise a part. If it has expected lengths, tilt its masses towards their mean.
+
+    That is the regression estimator, with the sampled minus the expected length as the control.
+    It removes the holding times' noise from the mean, and leaves the law consistent.
+    """
+    total = jnp.sum(part.mass)
+    mass = ratio(part.mass, total)
+    mean = mass @ part.points
+    if part.control is not None:
+        unit = lax.stop_gradient(jnp.where(mean > 0, mean, 1.0))
+        expected = ratio(part.control, total)
+        deviation, gap = (part.points - mean) / unit, (expected - mean) / unit
+        # The last two terms matter only where the lengths hardly vary, and keep the tilt bounded.
+        mass *= 1 + deviation * gap / (mass @ deviation**2 + gap**2 + 1e-12)
+        mean = expected
+    return Measure(part.points, mass, mean, tally.lead, total / tally.count, tally.log_scale)

@@ -1,0 +1,170 @@
+"""The public estimators: pure functions of two records of cycles."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from regenjax import _checks
+from regenjax._backend import z_score
+from regenjax.cycles import Cycles
+from regenjax.estimators import bootstrap, evaluate
+from regenjax.estimators.interval import Estimate
+from regenjax.estimators.reading import Method, check_method
+from regenjax.estimators.sample import Sample
+from regenjax.estimators.tally import tally
+
+
+def check_cycles(crude: Cycles, weighted: Cycles) -> None:
+    """Refuse two records that cannot be combined."""
+    _checks.require_x64()
+    for name, cycles in (("crude", crude), ("weighted", weighted)):
+        if not isinstance(cycles, Cycles):
+            raise ValueError(f"{name} must be rj.Cycles(length, hit, log_weight), not {cycles!r}.")
+        if jnp.ndim(cycles.hit) != 1:
+            raise ValueError(f"{name} holds a batch of records. Apply the estimator with jax.vmap.")
+    if (crude.discrete, crude.holding) != (weighted.discrete, weighted.holding):
+        raise ValueError("The crude and weighted cycles must agree in `discrete` and `holding`.")
+
+
+def exact_sample(crude: Cycles, weighted: Cycles, *, conditional: bool = True) -> Sample:
+    """A sample that keeps every cycle as a point."""
+    if not conditional and crude.holding == "both":
+        crude, weighted = (cycles._with(holding="sampled") for cycles in (crude, weighted))
+    return Sample(tally(crude), tally(weighted, misses=False))
+
+
+@functools.partial(jax.jit, static_argnames=("quantity", "method"))
+def _estimate(
+    crude: Cycles, weighted: Cycles, at: Any, level: Any, key: Any, quantity: str, method: str
+) -> Estimate:
+    sample = exact_sample(crude, weighted, conditional=method != "bootstrap")
+    one: Any = functools.partial(evaluate.of_sample, sample, method=Method(method))
+    if method == "bootstrap":
+        resamples = bootstrap.resample(sample, key, len(crude.hit) + len(weighted.hit))
+        one = functools.partial(evaluate.of_resamples, sample, resamples)
+    each = jax.lax.map(lambda x: one(x, z_score(level), quantity), jnp.ravel(at))
+    return jax.tree.map(lambda x: x.reshape(jnp.shape(at)), each)
+
+
+def _entry(
+    quantity: str, crude: Cycles, weighted: Cycles, at: Any, method: str, level: Any, key: Any
+) -> Estimate:
+    check_cycles(crude, weighted)
+    check_method(method, "bootstrap", mean=quantity == "mean")
+    if method == "bootstrap":
+        key = _checks.random_key(key)
+    at, level = _checks.argument_of(quantity, at), _checks.probability("level", level)
+    estimate = _estimate(crude, weighted, at, level, key, quantity, method)
+    evaluate.raise_if_failed(estimate.status)
+    return estimate
+
+
+def mean(
+    crude: Cycles,
+    weighted: Cycles,
+    *,
+    method: str = "renewal",
+    level: float = 0.95,
+    key: Array | None = None,
+) -> Estimate:
+    """E[T], from crude cycles and independent weighted ones.
+
+    `"classical"` is E[min(T, tau)] / p with the numerator from the crude cycles. `"split"` takes
+    the part of the numerator that comes from hits from the weighted cycles, which is far better
+    when hits are long (Nakayama and Tuffin, 2019, equations 8 and 19). `"renewal"` also takes the
+    share of misses from them, as 1 - p. Any other method gives the mean of its law.
+
+    >>> import regenjax as rj
+    >>> crude = rj.Cycles(length=[1.0, 3.0], hit=[False, False])
+    >>> weighted = rj.Cycles(length=[5.0, 7.0], hit=[True, False], log_weight=[-4.0, 0.0])
+    >>> round(float(rj.estimators.mean(crude, weighted, method="classical").value), 2)
+    218.39
+    """
+    return _entry("mean", crude, weighted, 0.0, method, level, key)
+
+
+def cdf(
+    crude: Cycles,
+    weighted: Cycles,
+    t: ArrayLike,
+    *,
+    method: str = "renewal",
+    level: float = 0.95,
+    key: Array | None = None,
+) -> Estimate:
+    """P(T <= t).
+
+    Args:
+        crude: cycles with no change of measure.
+        weighted: independent cycles under importance sampling.
+        t: times, of any shape.
+        method: `"renewal"`, `"exponential"`, `"convolution"`, `"corrected"`, `"corrected_root"`,
+            `"gamma"` or `"bootstrap"`.
+        level: the interval's confidence.
+        key: a random key, for the bootstrap only.
+    """
+    return _entry("cdf", crude, weighted, t, method, level, key)
+
+
+def sf(
+    crude: Cycles,
+    weighted: Cycles,
+    t: ArrayLike,
+    *,
+    method: str = "renewal",
+    level: float = 0.95,
+    key: Array | None = None,
+) -> Estimate:
+    """P(T > t), to full relative precision however small. The arguments are those of `cdf`."""
+    return _entry("sf", crude, weighted, t, method, level, key)
+
+
+def quantile(
+    crude: Cycles,
+    weighted: Cycles,
+    q: ArrayLike,
+    *,
+    method: str = "renewal",
+    level: float = 0.95,
+    key: Array | None = None,
+) -> Estimate:
+    """The first t with P(T <= t) >= q. The other arguments are those of `cdf`."""
+    return _entry("quantile", crude, weighted, q, method, level, key)
+
+
+def cte(
+    crude: Cycles,
+    weighted: Cycles,
+    q: ArrayLike,
+    *,
+    method: str = "renewal",
+    level: float = 0.95,
+    key: Array | None = None,
+) -> Estimate:
+    """E[T | T > quantile(q)]. The other arguments are those of `cdf`."""
+    return _entry("cte", crude, weighted, q, method, level, key)
+
+
+def empirical(
+    times: ArrayLike, quantity: str, at: ArrayLike = 0.0, *, level: float = 0.95
+) -> Estimate:
+    """The empirical estimator, from independent copies of T itself.
+
+    Args:
+        times: the copies.
+        quantity: `"mean"`, `"cdf"`, `"sf"`, `"quantile"` or `"cte"`.
+        at: the times or probabilities at which to estimate it.
+        level: the interval's confidence.
+    """
+    _checks.require_x64()
+    _checks.choice("quantity", quantity, evaluate.PAIRS)
+    if jnp.ndim(times := _checks.real("times", times)) != 1 or jnp.size(times) < 2:
+        raise ValueError("times must be a list of at least two hitting times.")
+    times = jnp.asarray(_checks.positive("times", times, count=jnp.size(times)))
+    at, level = _checks.argument_of(quantity, at), _checks.probability("level", level)
+    each = jax.vmap(lambda x: evaluate.of_times(times, x, z_score(level), quantity))(jnp.ravel(at))
+    return jax.tree.map(lambda x: x.reshape(jnp.shape(at)), each)

@@ -1,0 +1,100 @@
+"""From readings of a law to its mean, tails, quantile and CTE, one number at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from regenjax._backend import frozen, namespace
+from regenjax._roots import EARLIEST, time_of_hazard
+from regenjax.estimators.interval import Estimate, positive_estimate
+from regenjax.estimators.reading import Method, Reading, read
+from regenjax.estimators.sample import OK, OUT_OF_RANGE, Sample
+
+Reader = Callable[[Sample, Any, Method, tuple[str, ...]], Reading]
+
+
+def _stderr(reading: Reading, name: str, unseen_scale: Any = 1.0) -> Any:
+    spread = reading.spreads[name]
+    return spread.unit * (spread.variance + reading.unseen * unseen_scale**2) ** 0.5
+
+
+def _hazard(reading: Reading) -> tuple[Any, Any]:
+    xp = namespace(reading)
+    stderr = xp.maximum(_stderr(reading, "hazard"), reading.least_error)
+    return reading.spreads["hazard"].value, xp.hypot(stderr, reading.short_hit)
+
+
+def _checked(estimate: Estimate, reading: Reading) -> Estimate:
+    """Mark a failure, so that it cannot pass for an answer."""
+    xp = namespace(estimate, reading)
+    status = xp.where(
+        (reading.status == OK) & xp.isnan(estimate.high), OUT_OF_RANGE, reading.status
+    )
+    return jax.tree.map(lambda x: xp.where(status == OK, x, xp.nan), estimate)._with(status=status)
+
+
+def mean(sample: Sample, _: Any, z: Any, method: Method, read: Reader = read) -> tuple[Estimate]:
+    """E[T], with an interval that reaches z standard errors."""
+    reading = read(sample, 1.0, method, ("mean",))
+    estimate = positive_estimate(reading.spreads["mean"].value, _stderr(reading, "mean"), z)
+    return (_checked(estimate, reading),)
+
+
+def tails(
+    sample: Sample, t: Any, z: Any, method: Method, read: Reader = read
+) -> tuple[Estimate, Estimate]:
+    """P(T <= t) and P(T > t), from one interval for the cumulative hazard."""
+    xp = namespace(sample, t)
+    reading = read(sample, xp.clip(t, EARLIEST, 1e305), method, ("hazard",))
+    hazard, stderr = _hazard(reading)
+    # T is positive. The corrected estimator alone, as printed, has an atom at 0.
+    impossible = t < 0 if method.name.startswith("corrected") else t <= 0
+    hazard = xp.where(impossible, 0.0, xp.where(t == xp.inf, 800.0, hazard))
+    stderr = xp.where(impossible | (t == xp.inf), 0.0, stderr)
+    band = positive_estimate(hazard, stderr, z)
+    stderr = stderr * xp.exp(-hazard)
+    cdf = Estimate(-xp.expm1(-hazard), stderr, -xp.expm1(-band.low), -xp.expm1(-band.high))
+    sf = Estimate(xp.exp(-hazard), stderr, xp.exp(-band.high), xp.exp(-band.low))
+    return _checked(cdf, reading), _checked(sf, reading)
+
+
+def locate(sample: Sample, q: Any, method: Method, read: Reader = read) -> tuple[Any, Any]:
+    """The q-quantile, and there the slope of the hazard against log t. Neither has a gradient."""
+    sample, xp = frozen(sample), namespace(sample, q)
+
+    def hazard(t: Any) -> Any:
+        return read(sample, t, method, ("hazard",)).spreads["hazard"].value
+
+    average = read(sample, 1.0, method, ("mean",)).spreads["mean"].value
+    span = read(sample, average, method, ("hazard",)).span
+    t = time_of_hazard(hazard, -xp.log1p(-frozen(q)), average, whole=span is not None)
+    step = 1e-4 * t if span is None else span * xp.ceil(1e-4 * t / span)
+    ends = xp.stack([xp.maximum(t - step, EARLIEST), t + step])
+    before, after = jax.lax.map(hazard, ends) if isinstance(ends, jax.Array) else map(hazard, ends)
+    return t, xp.maximum(after - before, 1e-300) * (t / (2 * step))
+
+
+def risks(
+    sample: Sample, q: Any, z: Any, method: Method, read: Reader = read
+) -> tuple[Estimate, Estimate]:
+    """The q-quantile, and the CTE E[T | T > quantile]."""
+    xp = namespace(sample, q)
+    t, slope = locate(sample, q, method, read)
+    reading = read(sample, t, method, ("hazard", "overshoot"))
+    hazard, stderr = _hazard(reading)
+
+    # The implicit function theorem gives the quantile its error and its gradient.
+    wanted = -xp.log1p(-q)
+    moved = t * (1 + (wanted - hazard - frozen(wanted - hazard)) / slope)
+    quantile = positive_estimate(moved, t * xp.minimum(stderr / slope, 1e6), z)
+    if (span := reading.span) is not None:
+        down, up = (span * xp.ceil(abs(end - t) / span) for end in (quantile.low, quantile.high))
+        quantile = quantile._with(low=xp.maximum(t - down, 0), high=t + up)
+    quantile = jax.tree.map(lambda x: xp.where(t < 1e3 * EARLIEST, 0, x), quantile)
+
+    # To first order, an error in the quantile does not move the CTE.
+    overshoot = reading.spreads["overshoot"]
+    value = t + overshoot.value * xp.exp(wanted - frozen(wanted))
+    cte = positive_estimate(value, _stderr(reading, "overshoot", 1 + t / overshoot.unit), z)
+    return _checked(quantile, reading), _checked(cte, reading)

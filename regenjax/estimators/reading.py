@@ -1,0 +1,95 @@
+"""Reading a law off a sample: its mean, hazard and overshoot, each with its variance."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from regenjax import _checks
+from regenjax.estimators import closed_form
+from regenjax.estimators.lattice import LatticeRenewal
+from regenjax.estimators.law import Law
+from regenjax.estimators.renewal import TERMS, Renewal
+from regenjax.estimators.sample import Fit, Sample, Spread, delta_method, unseen
+
+LAWS: dict[str, type[Law]] = {
+    "renewal": Renewal,
+    "exponential": closed_form.Exponential,
+    "convolution": closed_form.Convolution,
+    "corrected": closed_form.Corrected,
+    "corrected_root": closed_form.CorrectedRoot,
+    "gamma": closed_form.Gamma,
+}
+MEANS = {"classical": "exponential", "split": "convolution"}
+"""The two estimators of Nakayama and Tuffin (2019) are the means of two of the laws."""
+STATISTICS = ("mean", "hazard", "overshoot")
+
+
+class Method(NamedTuple):
+    """A law, and how precisely to compute it."""
+
+    name: str
+    terms: int = TERMS
+    tail: bool = True
+    """Whether tiny survival probabilities matter; see `Law.at`."""
+
+    def law(self, sample: Sample, fit: Fit) -> Law:
+        kind = LAWS[MEANS.get(self.name, self.name)]
+        if kind is not Renewal:
+            return kind(fit)
+        return (LatticeRenewal if sample.crude.discrete else Renewal)(fit, self.terms)
+
+
+class Reading(NamedTuple):
+    """What a method says at one time."""
+
+    spreads: dict[str, Spread]
+    unseen: Any
+    """A relative variance to add to each; see `sample.unseen`."""
+    least_error: Any
+    """The hazard's numerical error, which its standard error is not allowed below."""
+    short_hit: Any
+    """How far one more hit, shorter than any seen, would move the hazard."""
+    span: Any
+    """The period of the law's steps, or None if it is continuous."""
+    status: Any
+
+
+def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) -> Reading:
+    """The wanted `statistics` at time t. The overshoot's variance is that for a fixed level q."""
+    timed = statistics != ("mean",)
+    if timed and not sample.crude.sampled and method.name != "exponential":
+        raise ValueError(
+            f"The {method.name} estimator needs sampled holding times. Simulate with "
+            'holding="sampled" or "both", or use method="exponential".'
+        )
+
+    def statistic(fit: Fit) -> tuple[Array, Any]:
+        law = method.law(sample, fit)
+        values = {"mean": jnp.exp(law.log_mean())}
+        error: Any = 0.0
+        if timed:
+            hazard, overshoot, error = law.at(t, method.tail)
+            excess = overshoot * jnp.exp(lax.stop_gradient(hazard) - hazard)
+            values |= {"hazard": hazard, "overshoot": excess}
+        return jnp.stack([values[name] for name in statistics]), (error, lax.stop_gradient(fit))
+
+    spreads, (error, fit) = delta_method(statistic, sample)
+    law, short_hit = method.law(sample, fit), 0.0
+    if timed and law.from_hit_lengths:
+        when = lax.stop_gradient(t)
+        chance = jnp.minimum(fit.hit.rest_mean / when, 1) * jnp.minimum(when / fit.hit.lead_mean, 1)
+        short_hit = fit.p * chance / sample.weighted.count
+    return Reading(
+        spreads=dict(zip(statistics, spreads, strict=True)),
+        unseen=unseen(lax.stop_gradient(sample), fit, law.crude_hit_shift()),
+        least_error=error,
+        short_hit=short_hit,
+        span=law.span() if timed else None,
+        status=sample.status(fit),
+    )
+
+
+def check_method(method: str, *others: str, mean: bool = False) -> str:
+    """A method's name, if it is a law, one of `others`, or for the mean one of `MEANS`."""
+    return _checks.choice("method", method, [*LAWS, *(MEANS if mean else ()), *others])

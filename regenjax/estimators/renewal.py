@@ -1,0 +1,89 @@
+"""The renewal estimator: the law of the papers' bootstrap, found without resampling."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from regenjax.estimators.law import Law, Point, hazard_from, log_positive
+from regenjax.estimators.measure import MAX_EXPONENT, ratio
+from regenjax.estimators.sample import Fit
+from regenjax.inversion import euler
+
+TERMS = 48
+"""Nodes of the inversion. They resolve features of the law down to about a twentieth of t."""
+
+
+class Renewal(Law):
+    """T is a geometric number of misses and then a hit, so its Laplace transform is
+
+        p H(s) / (p + (1 - p) (1 - K(s))).
+
+    Putting in the estimates of p, K and H and inverting gives an estimator with no asymptotic
+    bias at any p, whose cost does not depend on p. It is the default.
+    """
+
+    def __init__(self, fit: Fit, terms: int = TERMS) -> None:
+        super().__init__(fit)
+        self.terms = terms
+
+    def log_mean(self) -> Array:
+        return self._log_mean(self.fit.miss.mean, self.fit.hit.mean)
+
+    def _log_mean(self, miss: Array, hit: Array) -> Array:
+        p = self.fit.p
+        return jnp.log((1 - p) * miss + p * hit) - jnp.log(p)
+
+    def crude_hit_shift(self) -> float:
+        return 0.0
+
+    def transform(self, t: Array, real: Array, terms: int) -> tuple[Array, Array, Array]:
+        """E[exp(-zT/t)] and its complement at the nodes, and whether they converge there."""
+        fit, p = self.fit, self.fit.p
+        missed = (1 - p) * fit.miss.complement(t, real, terms)
+        hit = fit.hit.complement(t, real, terms)
+        # Scale the fraction to order 1: its derivative squares the denominator.
+        scale = lax.stop_gradient(1 / jnp.maximum(p, jnp.abs(missed[0])))
+        p, missed = p * scale, missed * scale
+        converges = ((p + missed[0]).real > 0) & (t + real * fit.hit.lead_mean > 0)
+        return p * (1 - hit) / (p + missed), (p * hit + missed) / (p + missed), converges
+
+    def _saddle(self, t: Array) -> Array:
+        """The z < 0 at which the Chernoff bound on P(T > t) is least, or 0 if that is near."""
+
+        def bound(z: Array) -> Array:
+            _, complement, converges = self.transform(t, z, 1)
+            return jnp.where(converges, z + jnp.log(complement[0] / z), jnp.nan)
+
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            here, right = lax.map(bound, jnp.stack([middle, middle + 0.1]))
+            rising = right > here
+            return jnp.where(rising, ends[0], middle), jnp.where(rising, middle, ends[1])
+
+        saddle = lax.fori_loop(0, 11, halve, (jnp.asarray(-MAX_EXPONENT), jnp.zeros(())))[1]
+        return jnp.where(saddle < -2, saddle, 0.0)
+
+    def at(self, t: Array, tail: bool) -> Point:
+        rule, fit = euler(self.terms), self.fit
+        shift = jnp.zeros(())
+        if tail:
+            shift = Renewal(lax.stop_gradient(fit), self.terms)._saddle(lax.stop_gradient(t))
+        real = rule.offset + shift
+        real = jnp.where(jnp.abs(real) < 0.25, 0.25, real)  # keep off the removable pole at 0
+        z = real + 1j * rule.heights
+        transform, complement, _ = self.transform(t, real, self.terms)
+        below, above = (transform / z).real, (complement / z).real
+
+        cdf = jnp.where(shift == 0, jnp.exp(rule.offset) * (rule.weights @ below), 1.0)
+        cdf = jnp.where(t > fit.hit.shortest, jnp.maximum(cdf, 0.0), 0.0)
+        scaled_sf = jnp.maximum(rule.weights @ above, 1e-30)
+        hazard = hazard_from(cdf, jnp.minimum(real + log_positive(scaled_sf), 0.0))
+        error = jnp.where(
+            cdf < 0.5, jnp.exp(rule.offset) * (rule.check @ below), (rule.check @ above) / scaled_sf
+        )
+
+        # The mean must be that of the masses, for the pole of the next transform to cancel.
+        means = (law.lead_mean + law.mass @ law.points for law in (fit.miss, fit.hit))
+        log_mean = self._log_mean(*means)
+        unit = lax.stop_gradient(jnp.maximum(jnp.exp(log_mean), t))
+        excess = ((jnp.exp(log_mean) / unit - t / unit * complement / z) / z).real
+        return Point(hazard, unit * ratio(rule.weights @ excess, scaled_sf), jnp.abs(error))

@@ -1,0 +1,159 @@
+"""The crude and the weighted cycles together, and the delta method for any function of them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from regenjax._pytree import Node
+from regenjax.estimators.measure import Measure, measure, ratio
+from regenjax.estimators.tally import Part, Tally
+
+OK, NO_HIT, CAPPED, OUT_OF_RANGE, TOO_LONG = range(5)
+FAILURES = {
+    NO_HIT: "No weighted cycle hit the target, so nothing can be estimated. Use a sampler that "
+    "drives cycles to the target (sampler=None lets the library choose), or more cycles.",
+    CAPPED: "Some cycles were cut short by the step cap, so any estimate would be biased. Raise "
+    "max_steps, or check that every cycle ends in the target or the regeneration state.",
+    OUT_OF_RANGE: "The hitting probability is below 1e-300 or the mean above 1e300, which 64-bit "
+    "floats cannot hold. Choose a nearer target or a longer unit of time; or, if the event is "
+    "not that rare, a sampler whose weights vary less.",
+    TOO_LONG: "The bootstrap would need over 1e9 draws, since each resample sums about 1/p "
+    'cycles. Use method="renewal", which gives the same law without resampling.',
+}
+
+
+class Fit(NamedTuple):
+    """The three laws that the estimators combine."""
+
+    miss: Measure
+    """K, from crude cycles."""
+    crude_hit: Measure
+    """H as the crude cycles see it. Only the classical estimators use it."""
+    hit: Measure
+    """H, from weighted cycles."""
+
+    @property
+    def log_p(self) -> Array:
+        return self.hit.log_share
+
+    @property
+    def p(self) -> Array:
+        return jnp.minimum(jnp.exp(self.log_p), 1.0)
+
+
+class Sample(Node):
+    """Two independent tallies."""
+
+    crude: Tally
+    weighted: Tally
+    exact_weights: Any = False
+    """Whether the sampler is known to have zero variance, so that no weight can be unseen."""
+
+    @property
+    def tallies(self) -> tuple[Tally, ...]:
+        return self.crude, self.weighted
+
+    def with_tallies(self, tallies: tuple[Tally, ...]) -> "Sample":
+        return self._with(crude=tallies[0], weighted=tallies[1])
+
+    def fit(self) -> Fit:
+        crude, weighted = self.crude, self.weighted
+        assert crude.miss is not None
+        return Fit(
+            measure(crude, crude.miss), measure(crude, crude.hit), measure(weighted, weighted.hit)
+        )
+
+    def status(self, fit: Fit) -> Array:
+        """`OK`, or the key of a message in `FAILURES`."""
+        log_mean = jnp.log(fit.miss.mean * fit.miss.share + fit.p * fit.hit.mean) - fit.log_p
+        capped = self.crude.capped + self.weighted.capped > 0
+        in_range = (fit.log_p > -690) & (log_mean < 690)
+        return jnp.select(
+            [capped, ~(fit.hit.total > 0), ~in_range], [CAPPED, NO_HIT, OUT_OF_RANGE], OK
+        )
+
+
+class Spread(NamedTuple):
+    """A statistic, and the variance that each tally gives it, in multiples of `unit ** 2`."""
+
+    value: Any
+    unit: Any
+    crude: Any
+    weighted: Any
+
+    @property
+    def variance(self) -> Any:
+        return self.crude + self.weighted
+
+
+def delta_method(
+    statistics: Callable[[Fit], tuple[Array, Any]], sample: Sample
+) -> tuple[list[Spread], Any]:
+    """A vector of statistics with their asymptotic variances, and what else came with them.
+
+    The gradient with respect to the masses gives each cycle's influence, and cycles are independent.
+    """
+    values, pull_back, extra = jax.vjp(
+        lambda *tallies: statistics(sample.with_tallies(tallies).fit()),
+        *sample.tallies,
+        has_aux=True,
+    )
+    units = lax.stop_gradient(jnp.maximum(jnp.abs(values), 1e-300))
+
+    def variances(seed: Array, unit: Array) -> list[Array]:
+        return [
+            _variance(*pair, unit) for pair in zip(sample.tallies, pull_back(seed), strict=True)
+        ]
+
+    crude, weighted = jax.vmap(variances)(jnp.eye(len(values)), units)
+    return [Spread(*row) for row in zip(values, units, crude, weighted, strict=True)], extra
+
+
+def _variance(tally: Tally, slopes: Tally, unit: Array) -> Array:
+    total: Any = 0.0
+    squares: Any = 0.0
+    for part, slope in ((tally.miss, slopes.miss), (tally.hit, slopes.hit)):
+        if part is not None and slope is not None:
+            first, second = _influence_sums(part, slope, unit)
+            total, squares = total + first, squares + second
+    spread = jnp.maximum(squares - total**2 / tally.count, 0.0)
+    return spread * tally.count / jnp.maximum(tally.count - 1, 1)
+
+
+def _influence_sums(part: Part, slope: Any, unit: Array) -> tuple[Array, Array]:
+    """The sum of the cycles' influences, and of their squares."""
+    at_point = jnp.where(part.square != 0, slope.mass, 0.0) / unit
+    first, second = jnp.sum(part.mass * at_point), jnp.sum(part.square * at_point**2)
+    if part.cross is not None:
+        control = slope.control / unit
+        first += control * part.control
+        second += control * (2 * jnp.sum(part.cross * at_point) + control * part.control_square)
+    return first, second
+
+
+def unseen(sample: Sample, fit: Fit, crude_hit_shift: Array | float) -> Array:
+    """A relative variance for the mean, to allow for kinds of cycle that the sample lacks.
+
+    When failures are rare nearly all cycles are alike, and the few that differ are a Poisson
+    count. Their sample variance is then too small just when the estimate is too low, and may be 0.
+    So allow for one more cycle of each unusual kind: as long as the longest, or twice the mean;
+    as heavy as the heaviest, or a miss; and a crude hit, as far as one is to be expected, which
+    changes the sum of lengths by `crude_hit_shift`. This fades like 1/n ** 2.
+    """
+    crude, weighted = sample.crude, sample.weighted
+    cycle = (1 - fit.p) * fit.miss.mean + fit.p * fit.hit.mean
+
+    def longer(tally: Tally, law: Measure) -> Array:
+        return jnp.maximum(tally.longest - law.rest_mean, law.rest_mean) / tally.count / cycle
+
+    heavier = jnp.maximum(ratio(1 - fit.hit.total, fit.hit.total), 1.0) / weighted.count
+    return (
+        longer(crude, fit.miss) ** 2 * jnp.minimum((1 - fit.p) * crude.count, 1.0)
+        + (fit.p * longer(weighted, fit.hit)) ** 2
+        + (crude_hit_shift / cycle / crude.count) ** 2 * jnp.minimum(fit.p * crude.count, 1.0)
+        + jnp.where(sample.exact_weights, 0.0, heavier**2)
+        + 1e-17  # rounding, in the tables and in the inversion
+    )

@@ -1,0 +1,234 @@
+"""Sums over cycles that hold all that the estimators need.
+
+Every estimator is a smooth function of weighted sums of g(length), for various g. So cycles can
+be replaced by masses on points. The points are the lengths themselves, or a grid of fixed size.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from regenjax._pytree import Node, static
+from regenjax.cycles import Cycles
+
+
+class Part(NamedTuple):
+    """The cycles that missed, or those that hit. Below, w is a weight and m an expected length."""
+
+    points: Array
+    """Lengths, without the lead."""
+    mass: Array
+    """The sum of w at each point."""
+    square: Array
+    """The sum of w * w at each point."""
+    cross: Array | None
+    """The sum of w * w * m at each point. This and the next two are None without conditioning."""
+    control: Array | None
+    """The sum of w * m."""
+    control_square: Array | None
+    """The sum of (w * m) ** 2."""
+
+
+class Tally(Node):
+    """One batch of cycles. Weights are divided by `exp(log_scale)`, so that squares survive."""
+
+    miss: Part | None
+    hit: Part
+    count: Any
+    hits: Any
+    capped: Any
+    steps: Any
+    log_scale: Any
+    longest: Any
+    """Without the lead; the expected length where there is one."""
+    lead: Any
+    discrete: bool = static()
+    sampled: bool = static()
+    """False if the points are expected lengths, which say nothing of the law's shape."""
+
+
+class Grid(NamedTuple):
+    """Bins of equal relative width, each with a point at both ends and one in the middle.
+
+    A cycle's weight is shared among the three points of its bin so as to keep every quadratic in
+    its length. What is lost is of fourth order in the bins' width, as in Simpson's rule.
+    """
+
+    bits: int
+    """An octave has 2 ** bits bins."""
+    octaves: int
+
+    @property
+    def bins(self) -> int:
+        return (self.octaves + 1) << self.bits
+
+    def points(self, top: Array) -> Array:
+        """The points up to `top`. Below the lowest octave they are evenly spaced."""
+        octave, within = np.divmod(np.arange(2 * self.bins + 1), 2 << self.bits)
+        shifted = 2.0**octave * (1 + within / (2 << self.bits))
+        lowest = np.arange(2 * self.bins + 1) < 2 << self.bits
+        return jnp.where(lowest, shifted - 1, shifted / 2) * (top / 2.0**self.octaves)
+
+    def locate(self, length: Array, top: Array) -> tuple[Array, Array]:
+        """Each length's bin, read from its float's bits, and how far into the bin it lies."""
+        scaled = length * (2.0**self.octaves / top)
+        # The lowest octave, [0, 1), is mapped to [1, 2), and [1, 2 ** octaves) follows it.
+        word = lax.bitcast_convert_type(jnp.where(scaled < 1, scaled + 1, 2 * scaled), np.int64)
+        word -= np.float64(1).view(np.int64)
+        shift = 52 - self.bits
+        fraction = ((word & (1 << shift) - 1) << self.bits) + np.float64(1).view(np.int64)
+        index = (word >> shift).astype(np.int32)
+        beyond = 1 + (scaled / 2.0**self.octaves - 1) * (2 << self.bits)
+        inside = lax.bitcast_convert_type(fraction, np.float64) - 1
+        return jnp.clip(index, 0, self.bins - 1), jnp.where(index < self.bins, inside, beyond)
+
+
+def _spread(moments: Array) -> Array:
+    """From each bin's sums of 1, u and u * u, the masses at u = 0, 1/2 and 1, along the grid."""
+    one, u, uu = moments[:, 0], moments[:, 1], moments[:, 2]
+    ends = jnp.pad(one - 3 * u + 2 * uu, (0, 1)) + jnp.pad(2 * uu - u, (1, 0))
+    return jnp.append(jnp.stack([ends[:-1], 4 * (u - uu)], axis=1), ends[-1])
+
+
+def tally(
+    cycles: Cycles,
+    *,
+    misses: bool = True,
+    grid: Grid | None = None,
+    top: Any = None,
+    used: Any = None,
+    unweighted: bool = False,
+) -> Tally:
+    """Sum up cycles.
+
+    Args:
+        cycles: the record.
+        misses: whether to keep the cycles that missed.
+        grid: None to keep each length as a point, which is exact and differentiable.
+        top: where the grid ends. Longer cycles keep their mean and variance only.
+        used: a mask of the cycles that count, if not all do.
+        unweighted: a promise that every weight is 1, which saves work.
+    """
+    conditional = cycles.holding == "both"
+    length = jnp.asarray(cycles.rest if conditional else cycles.length)
+    expected = jnp.asarray(cycles.expected_rest) if conditional else None
+    used = jnp.ones(length.shape, bool) if used is None else used
+    hit = used & cycles.hit
+    kept = used if misses else hit
+    log_scale, weight = jnp.zeros(()), kept.astype(float)
+    if not unweighted:
+        log_weight = jnp.where(kept, cycles.log_weight, -jnp.inf)
+        log_scale = lax.stop_gradient(jnp.maximum(jnp.max(log_weight), -1e300))
+        weight = jnp.exp(log_weight - log_scale)
+    columns = [weight] if unweighted else [weight, weight**2]
+    if expected is not None:
+        columns.append(weight**2 * expected)
+
+    sides = [~hit, hit] if misses else [hit]
+    if grid is None:
+        points, sums = length, [[jnp.where(side, c, 0.0) for c in columns] for side in sides]
+    else:
+        index, u = grid.locate(length, top)
+        index += grid.bins * (hit & misses)
+        binned = [_bin(index, c, u, len(sides) * grid.bins) for c in columns]
+        points = grid.points(top)
+        sums = [
+            [_spread(b[i * grid.bins :][: grid.bins]) for b in binned] for i in range(len(sides))
+        ]
+
+    def part(side: Array, sums: list[Array]) -> Part:
+        mass, square = sums[0], sums[0 if unweighted else 1]
+        if expected is None:
+            return Part(points, mass, square, None, None, None)
+        control = jnp.where(side, weight * expected, 0.0)
+        return Part(points, mass, square, sums[-1], jnp.sum(control), jnp.sum(control**2))
+
+    parts = [part(side, values) for side, values in zip(sides, sums, strict=True)]
+    return Tally(
+        miss=parts[0] if misses else None,
+        hit=parts[-1],
+        count=jnp.sum(used, dtype=float),
+        hits=jnp.sum(hit, dtype=float),
+        capped=jnp.sum(used & cycles.capped, dtype=float),
+        steps=jnp.sum(used * (1 if cycles.steps is None else cycles.steps), dtype=float),
+        log_scale=log_scale,
+        longest=jnp.max(jnp.where(kept, length if expected is None else expected, 0.0)),
+        lead=cycles.lead if conditional else None,
+        discrete=cycles.discrete,
+        sampled=cycles.holding != "expected",
+    )
+
+
+def _bin(index: Array, weight: Array, u: Array, bins: int) -> Array:
+    # Four columns fill one vector register, and scatter faster than three.
+    column = np.arange(4)[None]
+    weight, u = weight[:, None], u[:, None]
+    values = weight * jnp.where(column > 0, u, 1.0) * jnp.where(column > 1, u, 1.0)
+    return (
+        jnp.zeros((bins, 4))
+        .at[index]
+        .add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+
+
+LATTICE_POINTS = 2048
+"""A merged tally in discrete time has this many points."""
+
+
+def merge(first: Tally, second: Tally | None = None) -> Tally:
+    """The tally of two batches together, in NumPy. In continuous time they share a grid.
+
+    In discrete time each distinct length is a point, so that the law stays on its lattice.
+    """
+    tallies = jax.device_get([first] if second is None else [first, second])
+    log_scale = max(t.log_scale for t in tallies)
+    scales = [np.exp(t.log_scale - log_scale) for t in tallies]
+
+    def merged(parts: list[Any]) -> Part:
+        def scaled(name: str, power: int) -> list[np.ndarray]:
+            return [getattr(p, name) * s**power for p, s in zip(parts, scales, strict=True)]
+
+        def total(name: str, power: int) -> Any:
+            return None if getattr(parts[0], name) is None else sum(scaled(name, power))
+
+        points = parts[0].points
+        controls = total("control", 1), total("control_square", 2)
+        if not first.discrete:
+            return Part(points, total("mass", 1), total("square", 2), total("cross", 2), *controls)
+        lengths = np.concatenate([p.points for p in parts])
+        points, share = _lattice(lengths, np.concatenate(scaled("mass", 1)) > 0)
+        cross = None if parts[0].cross is None else share(scaled("cross", 2))
+        return Part(points, share(scaled("mass", 1)), share(scaled("square", 2)), cross, *controls)
+
+    sums = {n: sum(getattr(t, n) for t in tallies) for n in ("count", "hits", "capped", "steps")}
+    return tallies[0]._with(
+        miss=None if first.miss is None else merged([t.miss for t in tallies]),
+        hit=merged([t.hit for t in tallies]),
+        log_scale=log_scale,
+        longest=max(t.longest for t in tallies),
+        **sums,
+    )
+
+
+def _lattice(lengths: np.ndarray, present: np.ndarray) -> tuple[Any, Any]:
+    """Points among the lengths, and a function that shares values out between neighbours.
+
+    Nothing is shared unless there are too many lengths, and then only among the longer ones.
+    """
+    points = np.unique(lengths[present]) if present.any() else np.ones(1)
+    half = LATTICE_POINTS // 2
+    if len(points) > LATTICE_POINTS:
+        wanted = np.searchsorted(points, np.geomspace(points[half], points[-1], half))
+        points = np.union1d(points[:half], points[np.minimum(wanted, len(points) - 1)])
+    place = np.interp(lengths, points, np.arange(len(points)))
+    below, over = np.floor(place).astype(int), place % 1
+
+    def share(values: list[np.ndarray]) -> np.ndarray:
+        value = np.concatenate(values)
+        lower = np.bincount(below, value * (1 - over), LATTICE_POINTS)
+        return lower + np.bincount(below + 1, value * over, LATTICE_POINTS + 1)[:-1]
+
+    return np.pad(points, (0, LATTICE_POINTS - len(points)), "edge"), share

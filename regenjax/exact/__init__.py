@@ -1,0 +1,1 @@
+"""Finite chains without simulation, in SciPy."""

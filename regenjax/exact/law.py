@@ -1,0 +1,166 @@
+"""The law of T for a chain that can be listed, without simulation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.special
+from numpy.typing import ArrayLike
+
+from regenjax import _checks
+from regenjax._pytree import cache_by_value
+from regenjax._roots import time_of_hazard
+from regenjax.exact import variance
+from regenjax.exact.censored import Censored
+from regenjax.exact.certainty import require_certain
+from regenjax.exact.tails import DiscreteInverter, Inverter
+from regenjax.models.jump import JumpModel
+from regenjax.models.listing import MAX_DEPTH, MAX_SEARCHED, Listing, list_states
+from regenjax.models.shapes import check_shapes
+from regenjax.samplers.base import Sampler, check_sampler, listed_log_proposal
+from regenjax.samplers.guided import Tabular
+
+MAX_SOLVED = 1_100_000
+"""The most states outside the target."""
+
+
+def _each(function: Callable[[float], float], values: Any) -> Any:
+    results = np.array([function(x) for x in np.ravel(values).tolist()], float)
+    return results.reshape(np.shape(values))[()]
+
+
+class ExactLaw:
+    """The law of the hitting time, from `rj.solve`. Its methods give plain numbers.
+
+    The mean is good to about 1e-10 and the rest to 1e-8, as relative errors, in both tails.
+
+    Attributes:
+        model: the model that was solved.
+        states: how many states can be visited before the target.
+    """
+
+    def __init__(self, model: JumpModel, listing: Listing) -> None:
+        require_certain(model, listing)
+        self.model, self.states, self._listing = model, listing.size, listing
+        with np.errstate(all="ignore"):
+            self._chain = Censored(listing)
+            self._means = self._chain.solve(np.ones(listing.size))
+        if not 0 < self._means[0] < 1e300:
+            raise ValueError(
+                "The mean time is above 1e300, or the hitting probability below 1e-300, which "
+                "64-bit floats cannot hold. Choose a nearer target or a longer unit of time."
+            )
+        inverter = (DiscreteInverter if listing.discrete else Inverter)(self._chain, self._means)
+        self._at = functools.lru_cache(4096)(inverter.at)
+
+    @functools.cached_property
+    def _hitting(self) -> np.ndarray:
+        return self._chain.reaching(self._listing.size)
+
+    @property
+    def p(self) -> float:
+        """P(T < tau): the chance of a hit before the process returns to its start."""
+        return min(float(self._hitting[0]), 1.0)
+
+    def mean(self) -> float:
+        """E[T]."""
+        return float(self._means[0])
+
+    def moment(self, order: int) -> float:
+        """E[T ** order]."""
+        return self._moment(order, np.ones(self.states), one_cycle=False)
+
+    def cycle_moment(self, order: int, *, hit: bool) -> float:
+        """E[T ** order; T < tau] if `hit`, and otherwise E[tau ** order; tau < T]."""
+        chance = self._hitting if hit else self._chain.reaching(self._listing.home)
+        return self._moment(order, chance, one_cycle=True)
+
+    def _moment(self, order: int, values: np.ndarray, one_cycle: bool) -> float:
+        order, moments = _checks.whole("order", order, least=0), [values[0]]
+        with np.errstate(over="ignore", invalid="ignore"):
+            for k in range(1, order + 1):
+                values = k * self._chain.solve(values, one_cycle=one_cycle)
+                moments.append(values[0])
+        if not np.isfinite(moments[-1]):
+            raise ValueError(
+                f"Moment {order} is too large for a 64-bit float. Use a longer unit of time."
+            )
+        if not self._listing.discrete:
+            return float(moments[-1])
+        j = np.arange(order + 1)  # in discrete time these are rising factorial moments
+        return float((-1.0) ** (order - j) * scipy.special.stirling2(order, j) @ moments)
+
+    def cdf(self, t: ArrayLike) -> Any:
+        """P(T <= t)."""
+        return _each(lambda x: self._at(x).cdf, _checks.real("t", t))
+
+    def sf(self, t: ArrayLike) -> Any:
+        """P(T > t)."""
+        return _each(lambda x: self._at(x).sf, _checks.real("t", t))
+
+    def quantile(self, q: ArrayLike) -> Any:
+        """The first t with P(T <= t) >= q."""
+        return _each(self._quantile, _checks.probabilities("q", q))
+
+    def cte(self, q: ArrayLike) -> Any:
+        """E[T | T > quantile(q)]; or the quantile, if T cannot exceed it."""
+
+        def beyond(t: float) -> float:
+            tails = self._at(t)
+            return t + (tails.excess / tails.sf if tails.sf > 0 else 0.0)
+
+        return _each(beyond, self.quantile(q))
+
+    def _quantile(self, q: float) -> float:
+        def hazard(t: Any) -> float:
+            return self._at(float(t)).hazard
+
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(time_of_hazard(hazard, -np.log1p(-q), self.mean(), self._listing.discrete))
+
+    def relative_variance(self, sampler: Sampler) -> float:
+        """The variance of one cycle's estimate of p, over p ** 2.
+
+        It is `inf` where the variance is infinite, and for a sampler that rules out some path to
+        the target, which is biased.
+        """
+        check_sampler(sampler)
+        with jax.enable_x64(True):
+            log_proposal = listed_log_proposal(self.model, sampler, self._listing)
+        ideal = variance.ideal_log_proposal(self._listing, self._hitting)
+        return variance.relative_variance(self._listing, ideal, log_proposal)
+
+    def zero_variance_sampler(self) -> Tabular:
+        """The sampler under which every cycle hits, with weight p."""
+        with np.errstate(divide="ignore"):
+            return Tabular(self._listing.states, np.log(np.maximum(self._hitting, 0)))
+
+    def __repr__(self) -> str:
+        return f"ExactLaw(mean={self.mean():.10g}, p={self.p:.10g}, states={self.states:,})"
+
+
+@cache_by_value(2)
+def _solve(model: JumpModel) -> ExactLaw:
+    listing = list_states(model)
+    if listing is None or listing.size > MAX_SOLVED:
+        raise ValueError(
+            f"{type(model).__name__} has too many states to solve exactly. The limit is "
+            f"{MAX_SOLVED:,}; or, without an all_states method, {MAX_SEARCHED:,} within "
+            f"{MAX_DEPTH:,} moves of the start. rj.estimate has no such limit."
+        )
+    return ExactLaw(model, listing)
+
+
+def solve(model: JumpModel) -> ExactLaw:
+    """The exact law of the hitting time, for a Markov model whose states can be listed.
+
+    >>> import regenjax as rj
+    >>> law = rj.solve(rj.models.MM1(arrival_rate=0.5, service_rate=1.0, level=5))
+    >>> round(law.mean(), 6), round(float(law.cdf(114.0)), 6)
+    (114.0, 0.632044)
+    """
+    with jax.enable_x64(True):
+        check_shapes(model)
+        return _solve(model)

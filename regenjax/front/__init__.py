@@ -1,0 +1,1 @@
+"""What users call: `estimate`, its result, and the command."""

@@ -1,0 +1,102 @@
+"""Running any number of cycles in constant memory, a batch at a time."""
+
+import functools
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from regenjax.cycles import Cycles
+from regenjax.engine.simulate import Program, run
+from regenjax.engine.tables import PathTable
+from regenjax.estimators.evaluate import EstimationError
+from regenjax.estimators.tally import Grid, Tally, merge, tally
+from regenjax.front.faults import explain_cap
+
+GRID = Grid(bits=4, octaves=48)
+HEADROOM = 2.0**12
+"""The grid ends this far past the longest cycle of the first batch."""
+SMALL_BATCH, LARGE_BATCH = 8192, 131_072
+KEPT = 1_000_000
+"""The records of this many cycles are kept for the user, and for the bootstrap."""
+
+
+def key_for(seed: int, *path: int) -> jax.Array:
+    """The key at one place in a seed's tree of keys. Made on the host, so it compiles nothing."""
+    data: Any = np.random.SeedSequence(seed, spawn_key=path).generate_state(2)
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+@functools.partial(jax.jit, static_argnames="misses")
+def _tally(cycles: Cycles, wanted: Any, top: Any, misses: bool) -> Tally:
+    used = jnp.arange(len(cycles.hit)) < wanted
+    return tally(cycles, misses=misses, grid=None if cycles.discrete else GRID, top=top, used=used)
+
+
+def _first(cycles: Cycles, count: int) -> Cycles:
+    return jax.tree.map(lambda x: np.asarray(x)[:count] if np.ndim(x) else np.asarray(x), cycles)
+
+
+class Source:
+    """An endless supply of independent cycles of one kind, and the tally of those drawn so far."""
+
+    def __init__(
+        self,
+        model: Any,
+        program: Program,
+        holding: str,
+        max_steps: int,
+        path: tuple[int, ...],
+        misses: bool,
+    ) -> None:
+        self.model, self.program, self.holding, self.max_steps = model, program, holding, max_steps
+        self.path, self.misses = path, misses
+        self.count, self.seconds = 0, 0.0
+        self.tally: Any = None
+        self._batches, self._top = 0, 0.0
+        self._kept: list[Cycles] = []
+
+    def batches(self, count: int) -> Iterator[Cycles]:
+        """`count` fresh cycles. A capped one is an error."""
+        large = count > 4 * LARGE_BATCH and isinstance(self.program, PathTable)
+        size = LARGE_BATCH if large else SMALL_BATCH
+        for first in range(0, count, size):
+            wanted, key = min(size, count - first), key_for(*self.path, self._batches)
+            self._batches += 1
+            cycles, culprit = run(
+                self.program,
+                key,
+                wanted,
+                self.max_steps,
+                cycles=size,
+                holding=self.holding,
+                halt=True,
+            )
+            if np.asarray(cycles.capped)[:wanted].any():
+                raise EstimationError(
+                    explain_cap(self.model, self.program, culprit, self.max_steps)
+                )
+            yield cycles
+
+    def draw(self, count: int) -> None:
+        """Add `count` cycles to the tally."""
+        started, goal = time.perf_counter(), self.count + count
+        for cycles in self.batches(count):
+            wanted = min(len(cycles.hit), goal - self.count)
+            record = _first(cycles, wanted)
+            if not self._top:
+                longest = np.max(record.length if record.rest is None else record.rest)
+                self._top = HEADROOM * 2.0 ** np.ceil(np.log2(longest or 1.0)).item()
+            batch = _tally(cycles, wanted, self._top, True)
+            self.tally = merge(batch if self.misses else batch._with(miss=None), self.tally)
+            if self.count < KEPT:
+                self._kept.append(_first(record, KEPT - self.count))
+            self.count += wanted
+        self.seconds += time.perf_counter() - started
+
+    def records(self) -> Cycles:
+        """The first cycles drawn, up to `KEPT` of them."""
+        return jax.tree.map(lambda *x: np.concatenate(x) if x[0].ndim else x[0], *self._kept)

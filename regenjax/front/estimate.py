@@ -1,0 +1,119 @@
+"""`rj.estimate`: from a model to the law of its hitting time."""
+
+import time
+
+import jax
+import numpy as np
+
+from regenjax import _checks
+from regenjax.front.batches import Source
+from regenjax.front.plan import MAIN, PILOT, Plan, best_fraction, make_plan, pilot_size, split
+from regenjax.front.result import Result, mean_of
+from regenjax.models.jump import JumpModel
+from regenjax.models.shapes import check_shapes
+from regenjax.samplers.base import Sampler
+
+DEFAULT_CYCLES = 10_000
+MOST_CYCLES = 10**10
+"""A run to a relative error that would need more is refused, unless `cycles` or `seconds` bounds it."""
+
+
+def estimate(
+    model: JumpModel,
+    cycles: int | None = None,
+    seed: int = 0,
+    sampler: Sampler | None = None,
+    crude_fraction: float | None = None,
+    conditional: bool = True,
+    *,
+    seconds: float | None = None,
+    relative_error: float | None = None,
+    max_steps: int | None = None,
+) -> Result:
+    """Estimate the law of the time until `model` first reaches its target.
+
+    The run stops at the first budget that it meets. With none given, it takes 10,000 cycles.
+
+    Args:
+        model: the process.
+        cycles: how many cycles to run, crude and weighted together. A pilot run comes on top.
+        seed: the same seed gives the same result, except under a budget in seconds.
+        sampler: the change of measure. By default the library chooses.
+        crude_fraction: the share of the cycles that are crude. By default a pilot run chooses.
+        conditional: whether to use the holding times' means given each path, which lowers the
+            variance. `False` uses sampled holding times alone, as the 2020 paper does.
+        seconds: how long to simulate. Compilation and the pilot run are not counted.
+        relative_error: the mean's standard error, over the mean, to stop at.
+        max_steps: the longest cycle to allow. A longer one is an error.
+
+    Raises:
+        ValueError: for bad input. `rj.EstimationError`, a subclass, if no cycle hits the target
+            or one does not end.
+
+    >>> import regenjax as rj
+    >>> result = rj.estimate(rj.models.HRMS([5, 5, 5], min_up=2, failure_rate=1e-4))
+    >>> f"{result.mean().value:.3g}"
+    '1.67e+14'
+    """
+    seed = _checks.whole("seed", seed, least=0)
+    if crude_fraction is not None:
+        crude_fraction = _checks.probability("crude_fraction", crude_fraction)
+    if seconds is not None:
+        seconds = _checks.positive("seconds", seconds)
+    if relative_error is not None:
+        relative_error = _checks.probability("relative_error", relative_error)
+    if cycles is not None or (seconds is None and relative_error is None):
+        cycles = _checks.whole("cycles", DEFAULT_CYCLES if cycles is None else cycles, least=4)
+
+    with jax.enable_x64(True):
+        check_shapes(model)
+        plan = make_plan(model, sampler, conditional, max_steps)
+        if crude_fraction is None or seconds is not None:  # the pilot compiles, off the clock
+            pilots = plan.sources(seed, PILOT)
+            for source in pilots:
+                source.draw(pilot_size(cycles or 10 * DEFAULT_CYCLES))
+            crude_fraction = crude_fraction or best_fraction(plan, *pilots)
+        sources = plan.sources(seed, MAIN)
+        notes = _spend(plan, sources, crude_fraction, cycles, seconds, relative_error)
+        return Result(plan, seed, *sources, notes)
+
+
+def _spend(
+    plan: Plan,
+    sources: tuple[Source, Source],
+    crude_fraction: float,
+    cycles: int | None,
+    seconds: float | None,
+    relative_error: float | None,
+) -> list[str]:
+    """Draw cycles in rounds until a budget is met, and give any warning about it.
+
+    Each round's size is fixed before it starts, so no cycle is dropped for being slow.
+    """
+    started, limit = time.perf_counter(), cycles or np.inf
+    total = limit if seconds is None and relative_error is None else min(limit, DEFAULT_CYCLES)
+    while True:
+        for source, count in zip(sources, split(int(total), crude_fraction), strict=True):
+            source.draw(count - source.count)
+        wanted, error = limit, np.inf
+        if relative_error is not None:
+            if sources[1].tally.hits or total >= 100 * DEFAULT_CYCLES:
+                error = float(mean_of(plan.sample(*sources)).relative_error)
+            if error <= relative_error:
+                return []
+            needed = total * 1.1 * (error / relative_error) ** 2
+            wanted = min(wanted, needed, 10 * total)
+            if cycles is None and seconds is None and total >= 1e6 and needed > MOST_CYCLES:
+                raise ValueError(
+                    f"A relative error of {relative_error:g} would need about {needed:.0e} cycles. "
+                    "Ask for less, use a better sampler, or bound the run with cycles or seconds."
+                )
+        if seconds is not None:
+            spent = time.perf_counter() - started
+            wanted = min(wanted, total * min(4, seconds / spent) if spent < 0.95 * seconds else 0)
+        if int(wanted) <= total:
+            missed = (
+                f"The budget ran out at a relative error of {error:.2g}, above the one asked for."
+            )
+            return [] if relative_error is None else [f"{missed} Allow more cycles or seconds."]
+        total = int(wanted)

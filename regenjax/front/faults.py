@@ -1,0 +1,37 @@
+"""Saying why a cycle did not end."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from regenjax.engine.simulate import Program
+from regenjax.models.jump import moves_from
+from regenjax.models.listing import check_rates, state_name
+from regenjax.samplers.base import log_proposal
+
+
+def explain_cap(model: Any, program: Program, state: Any, max_steps: int) -> str:
+    """The cause and the remedy, given the state in which the kernel gave up, if it says."""
+    where = ""
+    if state is not None:
+        name = state_name(model, np.asarray(state))
+        moves, staying = moves_from(model, state)
+        check_rates(model, *(np.asarray(x)[None] for x in (state, moves.rates, staying)))
+        if not np.any(np.asarray(moves.rates) > 0):
+            return (
+                f"No move leaves state {name}, so the target is not certain to be reached and the "
+                "mean time is infinite. Add that state to the target, or give it a way back."
+            )
+        sampler = program.sampler  # type: ignore[union-attr]
+        if np.isnan(jax.device_get(log_proposal(model, sampler, state, moves))).any():
+            return (
+                f"{type(sampler).__name__} gives NaN or infinite odds in state {name}. Check its "
+                "parameters, or the guess that it uses."
+            )
+        where = f" It had come to state {name}."
+    return (
+        f"A cycle had not ended after {max_steps:,} steps, and leaving it out would bias the "
+        f"estimate.{where} Check that the process always comes back to its start or reaches the "
+        "target, also under the sampler. If cycles really are that long, raise max_steps."
+    )

@@ -1,0 +1,193 @@
+"""Finite chains given by a matrix."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+
+from regenjax import _checks
+from regenjax._pytree import static
+from regenjax.models.jump import JumpModel
+
+ROW_SUM_TOLERANCE = 1e-5
+"""Storm and PRISM have written probabilities to as few as six digits."""
+
+
+class Chain(JumpModel):
+    """A finite Markov chain, stored by rows. Make one with `from_rates` or `from_probabilities`.
+
+    The moves of state `i` are entries `row_starts[i]` to `row_starts[i + 1]` of `columns` and
+    `rates`. `target` is a mask over the states.
+    """
+
+    rates: Any
+    columns: Any
+    row_starts: Any
+    target: Any
+    start: Any
+    time: str = static()  # type: ignore[misc]
+    degree: int = static()
+    names: tuple[str, ...] | None = static(default=None)
+
+    @classmethod
+    def from_rates(
+        cls, matrix: Any, target: Any, start: int | str = 0, *, names: Sequence[str] | None = None
+    ) -> "Chain":
+        """A continuous-time chain.
+
+        Args:
+            matrix: dense or `scipy.sparse`; entry (i, j) is the rate from i to j. The diagonal
+                may hold zeros, self-loops, or a generator's negated row sums.
+            target: the target states, as numbers, names or a mask.
+            start: the state at time 0.
+            names: a name for each state, used in messages and reports.
+        """
+        entries = _entries(matrix)
+        diagonal = entries.diagonal()
+        entries = (entries - sp.diags_array(diagonal)).tocsr()
+        _refuse_negative(entries, "rate", names)
+        leaving = entries.sum(axis=1)
+        wrong = (diagonal < 0) & (np.abs(diagonal + leaving) > ROW_SUM_TOLERANCE * leaving)
+        if wrong.any():
+            row = int(wrong.argmax())
+            raise ValueError(
+                f"State {_name(row, names)} has diagonal entry {diagonal[row]:g}, but its other "
+                f"rates sum to {leaving[row]:g}. A generator's rows sum to 0; if its columns do, "
+                "pass the transpose."
+            )
+        return cls._build(entries, target, start, "continuous", names)
+
+    @classmethod
+    def from_probabilities(
+        cls, matrix: Any, target: Any, start: int | str = 0, *, names: Sequence[str] | None = None
+    ) -> "Chain":
+        """A discrete-time chain, whose T counts steps. The arguments are those of `from_rates`.
+
+        Rows sum to 1, up to rounding. An empty row is a state that is never left.
+        """
+        entries = _entries(matrix)
+        _refuse_negative(entries, "probability", names)
+        sums = entries.sum(axis=1)
+        wrong = (sums > 0) & (np.abs(sums - 1) > ROW_SUM_TOLERANCE)
+        if wrong.any():
+            row = int(wrong.argmax())
+            raise ValueError(
+                f"The probabilities out of state {_name(row, names)} sum to {sums[row]:.10g}, "
+                "not 1. Correct the row; or, if these are rates, use continuous time."
+            )
+        entries.data /= np.repeat(sums, np.diff(entries.indptr))
+        return cls._build(entries, target, start, "discrete", names)
+
+    @classmethod
+    def _build(cls, entries: Any, target: Any, start: Any, time: str, names: Any) -> "Chain":
+        size = entries.shape[0]
+        if names is not None:
+            names = tuple(map(str, names))
+            if len(names) != size or len(set(names)) != size:
+                raise ValueError(f"names must give each of the {size} states a name of its own.")
+        mask = np.zeros(size, bool)
+        mask[_state_numbers("target", target, size, names)] = True
+        if not mask.any():
+            raise ValueError("The target holds no state. Name at least one.")
+        if np.ndim(start) != 0:
+            raise ValueError(f"start must be one state, not {start!r}.")
+        first = int(_state_numbers("start", start, size, names)[0])
+        if mask[first]:
+            raise ValueError(
+                f"The start, state {_name(first, names)}, is inside the target, so T is 0. "
+                "Choose another start or target."
+            )
+        entries.eliminate_zeros()
+        if entries.nnz == 0:
+            raise ValueError("The matrix has no transitions, so the target cannot be reached.")
+        arrays = [entries.data, entries.indices.astype(np.int32), entries.indptr.astype(np.int32)]
+        for array in (*arrays, mask):
+            array.flags.writeable = False
+        rates, columns, row_starts = arrays
+        degree = int(np.diff(row_starts).max())
+        return cls(
+            rates=rates,
+            columns=columns,
+            row_starts=row_starts,
+            target=mask,
+            start=first,
+            time=time,
+            degree=degree,
+            names=names,
+        )
+
+    def initial_state(self) -> Any:
+        return self.start
+
+    def transitions(self, state: Array) -> tuple[Array, Array]:
+        row_starts = jnp.asarray(self.row_starts)
+        entry = row_starts[state] + np.arange(self.degree)
+        used = entry < row_starts[state + 1]
+        entry = jnp.where(used, entry, 0)
+        return jnp.asarray(self.columns)[entry], jnp.where(used, jnp.asarray(self.rates)[entry], 0)
+
+    def is_target(self, state: Array) -> Array:
+        return jnp.asarray(self.target)[state]
+
+    def __repr__(self) -> str:
+        return (
+            f"Chain({np.size(self.target):,} states, {np.size(self.rates):,} transitions, "
+            f"{self.time} time)"
+        )
+
+
+def _entries(matrix: Any) -> Any:
+    """A private CSR copy of a square matrix of finite numbers."""
+    try:
+        matrix = matrix if sp.issparse(matrix) else np.asarray(matrix)
+        if matrix.dtype.kind == "c":
+            raise TypeError("it is complex")
+        entries = sp.csr_array(matrix.astype(np.float64), copy=True)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"matrix must be a square table of real numbers: {error}.") from None
+    if entries.ndim != 2 or entries.shape[0] != entries.shape[1]:
+        raise ValueError(f"matrix must be square, but has shape {entries.shape}.")
+    entries.sum_duplicates()
+    if not np.isfinite(entries.data).all():
+        row, column, value = _first_entry(entries, ~np.isfinite(entries.data))
+        raise ValueError(f"Entry ({row}, {column}) is {value}. Every entry must be finite.")
+    return entries
+
+
+def _first_entry(entries: Any, where: np.ndarray) -> tuple[int, int, float]:
+    at = int(where.argmax())
+    return (
+        int(np.searchsorted(entries.indptr, at, "right")) - 1,
+        entries.indices[at],
+        entries.data[at],
+    )
+
+
+def _refuse_negative(entries: Any, kind: str, names: Sequence[str] | None) -> None:
+    if (entries.data < 0).any():
+        row, column, value = _first_entry(entries, entries.data < 0)
+        raise ValueError(
+            f"The {kind} from state {_name(row, names)} to state {_name(column, names)} is "
+            f"{value:g}. It must not be negative."
+        )
+
+
+def _name(state: int, names: Sequence[str] | None) -> str:
+    return repr(names[state]) if names is not None and state < len(names) else str(state)
+
+
+def _state_numbers(role: str, states: Any, size: int, names: tuple[str, ...] | None) -> np.ndarray:
+    given = np.atleast_1d(sorted(states) if isinstance(states, set | frozenset) else states)
+    if given.dtype.kind == "U" and names is not None:
+        number = {name: i for i, name in enumerate(names)}
+        return np.array(
+            [number[_checks.choice(f"{role} state", s, number)] for s in given.tolist()]
+        )
+    if given.dtype == bool and given.shape == (size,):
+        return np.flatnonzero(given)
+    if given.size and (given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= size):
+        raise ValueError(f"{role} must name states from 0 to {size - 1}, not {states!r}.")
+    return given.astype(int)

@@ -1,0 +1,119 @@
+"""The protocol for Markov jump models."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from regenjax._pytree import Node
+
+
+class JumpModel(Node, abc.ABC):
+    """A Markov chain, described for one state at a time. The engine does the batching.
+
+    Declare parameters as annotated fields, and write the three abstract methods with
+    `jax.numpy`. A state is an integer, or an integer array of fixed shape.
+
+    >>> import jax.numpy as jnp, regenjax as rj
+    >>> class Buffer(rj.JumpModel):
+    ...     load: float
+    ...     def initial_state(self):
+    ...         return 0
+    ...     def transitions(self, n):
+    ...         return jnp.array([n + 1, n - 1]), jnp.array([self.load, n > 0])
+    ...     def is_target(self, n):
+    ...         return n >= 10
+    >>> round(rj.solve(Buffer(load=0.5)).mean())
+    4072
+    """
+
+    time: ClassVar[str] = "continuous"
+    """`"continuous"` if `transitions` gives rates, `"discrete"` if it gives probabilities."""
+
+    @abc.abstractmethod
+    def initial_state(self) -> ArrayLike:
+        """The state at time 0."""
+
+    @abc.abstractmethod
+    def transitions(self, state: Array) -> tuple[ArrayLike, ArrayLike]:
+        """The next states, stacked along a first axis, and the rate of the move to each.
+
+        Every state lists the same number of moves. Give rate 0 to one that does not apply.
+        """
+
+    @abc.abstractmethod
+    def is_target(self, state: Array) -> ArrayLike:
+        """Whether reaching `state` is the rare event."""
+
+    def regeneration_state(self) -> ArrayLike:
+        """The state whose visits end cycles. By default, the initial state."""
+        return self.initial_state()
+
+    def log_guess(self, state: Array) -> ArrayLike:
+        """Optional: a guess of log P(target before regeneration), for `ZeroVarianceApprox`."""
+        raise self._lacks("log_guess(state)", "ZeroVarianceApprox")
+
+    def is_failure(self, state: Array) -> ArrayLike:
+        """Optional: which of the moves from `state` lead towards the target."""
+        raise self._lacks("is_failure(state)", "Failure biasing")
+
+    def swapped(self) -> "JumpModel":
+        """Optional: the same model with its rates exchanged so that it drifts to the target."""
+        raise self._lacks("swapped()", "RateSwap")
+
+    def all_states(self, limit: int) -> ArrayLike | None:
+        """Optional: the states outside the target, if they are quicker to name than to search for.
+
+        Return None if there are more than `limit`.
+        """
+        raise self._lacks("all_states(limit)", "Listing")
+
+    def _lacks(self, method: str, user: str) -> ValueError:
+        return ValueError(
+            f"{user} needs the model's {method}, which {type(self).__name__} does not define. "
+            "Define it, or leave the sampler to the library with sampler=None."
+        )
+
+
+def defines(model: Any, method: str) -> bool:
+    """Whether a model has one of the protocol's optional methods."""
+    base = getattr(JumpModel, method)
+    return getattr(type(model), method, base) is not base
+
+
+class Moves(NamedTuple):
+    """The moves out of one state. Each field has one entry a move."""
+
+    states: Array
+    """Where the move leads."""
+    rates: Array
+    """Its rate or probability; 0 if it does not apply."""
+    hits: Array
+    """Whether it enters the target."""
+    returns: Array
+    """Whether it enters the regeneration state."""
+
+
+def as_state(state: ArrayLike) -> Array:
+    """A state in the one dtype that the kernels carry."""
+    return jnp.asarray(state).astype(jnp.int32)
+
+
+def moves_from(model: JumpModel, state: Array) -> tuple[Moves, Array]:
+    """The moves that leave `state`, and the total rate of its self-loops.
+
+    A self-loop only lengthens the holding time, so it is no move. The exception is a step of a
+    discrete-time chain from the regeneration state to itself, which is a whole cycle.
+    """
+    states, rates = model.transitions(state)
+    states, rates = as_state(states), jnp.asarray(rates, float)
+    home = as_state(model.regeneration_state())
+    returns = jax.vmap(jnp.array_equal, (0, None))(states, home)
+    stays = jax.vmap(jnp.array_equal, (0, None))(states, state)
+    if model.time == "discrete":
+        stays &= ~returns
+    hits = jax.vmap(lambda y: jnp.asarray(model.is_target(y), bool))(states)
+    return Moves(states, jnp.where(stays, 0.0, rates), hits, returns), jnp.sum(rates * stays)

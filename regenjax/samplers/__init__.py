@@ -1,0 +1,16 @@
+"""Changes of measure, as pytrees whose leaves are the IS parameters."""
+
+from regenjax.samplers.base import Sampler
+from regenjax.samplers.classic import BalancedFailureBiasing, Crude, RateSwap, SimpleFailureBiasing
+from regenjax.samplers.guided import FromGuess, Tabular, ZeroVarianceApprox
+
+__all__ = [
+    "BalancedFailureBiasing",
+    "Crude",
+    "FromGuess",
+    "RateSwap",
+    "Sampler",
+    "SimpleFailureBiasing",
+    "Tabular",
+    "ZeroVarianceApprox",
+]

@@ -1,0 +1,130 @@
+"""Changes of measure built from v(y), a guess of the chance of a hit before regeneration.
+
+Each draws the move from x to y in proportion to rate(x, y) v(y), with v = 1 on the target and 0
+at the regeneration state. If v is exact, every cycle hits with the same weight.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from regenjax._pytree import static
+from regenjax.models.jump import JumpModel, Moves
+from regenjax.models.listing import Listing, state_numbers
+from regenjax.samplers.base import Sampler, log_rates
+
+
+def guided_log_proposal(listing: Listing, log_values: np.ndarray) -> np.ndarray:
+    """The log probability of each listed move, given log v for each state and then the target."""
+    odds, best = np.log(listing.rate) + log_values[listing.dest], np.full(listing.size, -np.inf)
+    np.maximum.at(best, listing.source, odds)
+    stuck = (best == -np.inf)[listing.source]
+    odds = np.where(
+        stuck, np.log(listing.probability), odds - np.where(stuck, 0, best[listing.source])
+    )
+    return odds - np.log(np.bincount(listing.source, np.exp(odds))[listing.source])
+
+
+class Guided(Sampler):
+    """The rule shared by this module's samplers."""
+
+    @abc.abstractmethod
+    def log_value(self, model: JumpModel, state: Array) -> ArrayLike:
+        """The guess of log v, for a state between the regeneration state and the target."""
+
+    def log_odds(self, model: JumpModel, state: Array, moves: Moves) -> Array:
+        # The guess sees only states that can occur, so that a NaN elsewhere spoils no gradient.
+        inside = (moves.rates > 0) & ~moves.hits & ~moves.returns
+        stand_in = jnp.where(jnp.any(inside), moves.states[jnp.argmax(inside)], state)
+        asked = jax.vmap(jnp.where, (0, 0, None))(inside, moves.states, stand_in)
+        values = jax.vmap(lambda y: jnp.asarray(self.log_value(model, y), float))(asked)
+        return log_rates(moves.rates) + jnp.where(
+            moves.hits, 0.0, jnp.where(moves.returns, -jnp.inf, values)
+        )
+
+
+class ZeroVarianceApprox(Guided):
+    """The zero-variance approximation, with the model's own `log_guess`.
+
+    It follows L'Ecuyer and Tuffin (2012) as the 2018 to 2020 papers use it.
+    """
+
+    def log_value(self, model: JumpModel, state: Array) -> ArrayLike:
+        return model.log_guess(state)
+
+
+class FromGuess(Guided):
+    """The zero-variance approximation, with a guess of your own.
+
+    Args:
+        log_guess: the log of the guessed probability, as `log_guess(state)`; or as
+            `log_guess(state, parameters)`, if there are parameters.
+        parameters: any pytree of floats. They can be differentiated and tuned.
+    """
+
+    log_guess: Callable[..., ArrayLike] = static()
+    parameters: Any = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.log_guess):
+            raise ValueError(f"log_guess must be a function of the state, not {self.log_guess!r}.")
+
+    def log_value(self, model: JumpModel, state: Array) -> ArrayLike:
+        if self.parameters is None:
+            return self.log_guess(state)
+        return self.log_guess(state, self.parameters)
+
+
+class Tabular(Guided):
+    """A guess for each listed state. A state that is not in the table gets the smallest.
+
+    Args:
+        states: the states, stacked along a first axis.
+        log_values: the log of the guessed probability for each.
+    """
+
+    states: Any
+    log_values: Any
+
+    def __post_init__(self) -> None:
+        states = np.asarray(self.states, np.int32)
+        if states.ndim == 0 or np.shape(self.log_values) != states.shape[:1] or not len(states):
+            raise ValueError("Tabular needs one entry of log_values for each of its states.")
+        order = np.lexsort(states.reshape(len(states), -1).T[::-1])
+        values = self.log_values
+        values = values if isinstance(values, jax.Array) else np.asarray(values, float)
+        self._set(states=states[order], log_values=values[order])
+
+    def log_value(self, model: JumpModel, state: Array) -> Array:
+        table, values = jnp.asarray(self.states), jnp.asarray(self.log_values)
+        rows, wanted = table.reshape(len(table), -1), state.ravel()
+
+        def halve(level: Array, at: Array) -> Array:
+            """Binary search for the last row that does not sort after the wanted one."""
+            probe = jnp.minimum(at + (1 << (levels - 1 - level)), len(rows) - 1)
+            gap = rows[probe] - wanted
+            return jnp.where(gap[jnp.argmax(gap != 0)] <= 0, probe, at)
+
+        levels = len(rows).bit_length()
+        at = jax.lax.fori_loop(0, levels, halve, jnp.zeros((), int))
+        smallest = jax.lax.stop_gradient(jnp.min(values, where=values > -jnp.inf, initial=0.0))
+        return jnp.where(jnp.array_equal(rows[at], wanted), values[at], smallest)
+
+    def _on_listing(self, model: JumpModel, listing: Listing) -> np.ndarray:
+        """The same in NumPy, which spares the default sampler a compilation."""
+        table, values = np.asarray(self.states), np.asarray(self.log_values)
+        if table.shape[1:] != listing.states.shape[1:]:
+            raise ValueError("This Tabular sampler was made for a model with other states.")
+        at = state_numbers(table)(listing.states)
+        values = np.where(at >= 0, values[at], np.min(values, where=values > -np.inf, initial=0.0))
+        values[listing.home] = -np.inf
+        return guided_log_proposal(listing, np.append(values, 0.0))
+
+    def __repr__(self) -> str:
+        return f"Tabular({np.size(self.log_values):,} states)"
