@@ -68,7 +68,8 @@ def run(
 ) -> tuple[Cycles, Any]:
     """The cycles, and a state in which one was cut short, where that is known.
 
-    Only the first `wanted` need be run. With `halt`, a capped cycle ends the run early, and those not yet run count as capped.
+    Only the first `wanted` need be run. With `halt`, a capped cycle ends the run early, and those
+    not yet run count as capped.
     """
     stream = open_stream(key, cycles)
     if isinstance(program, PathTable):
