@@ -30,7 +30,7 @@ class Renewal(Law):
 
     def _log_mean(self, miss: Array, hit: Array) -> Array:
         p = self.fit.p
-        return jnp.log((1 - p) * miss + p * hit) - jnp.log(p)
+        return jnp.log((1 - p) * miss + p * hit) - jnp.minimum(self.fit.log_p, 0.0)
 
     def crude_hit_shift(self) -> float:
         return 0.0

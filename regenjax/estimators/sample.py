@@ -103,32 +103,30 @@ def delta_method(
     )
     units = lax.stop_gradient(jnp.maximum(jnp.abs(values), 1e-300))
 
-    def variances(seed: Array, unit: Array) -> list[Array]:
-        return [
-            _variance(*pair, unit) for pair in zip(sample.tallies, pull_back(seed), strict=True)
-        ]
+    def variances(seed: Array) -> list[Array]:
+        return [_variance(*pair) for pair in zip(sample.tallies, pull_back(seed), strict=True)]
 
-    crude, weighted = jax.vmap(variances)(jnp.eye(len(values)), units)
+    crude, weighted = jax.vmap(variances)(jnp.diag(1 / units))
     return [Spread(*row) for row in zip(values, units, crude, weighted, strict=True)], extra
 
 
-def _variance(tally: Tally, slopes: Tally, unit: Array) -> Array:
+def _variance(tally: Tally, slopes: Tally) -> Array:
     total: Any = 0.0
     squares: Any = 0.0
     for part, slope in ((tally.miss, slopes.miss), (tally.hit, slopes.hit)):
         if part is not None and slope is not None:
-            first, second = _influence_sums(part, slope, unit)
+            first, second = _influence_sums(part, slope)
             total, squares = total + first, squares + second
     spread = jnp.maximum(squares - total**2 / tally.count, 0.0)
     return spread * tally.count / jnp.maximum(tally.count - 1, 1)
 
 
-def _influence_sums(part: Part, slope: Any, unit: Array) -> tuple[Array, Array]:
+def _influence_sums(part: Part, slope: Any) -> tuple[Array, Array]:
     """The sum of the cycles' influences, and of their squares."""
-    at_point = jnp.where(part.square != 0, slope.mass, 0.0) / unit
+    at_point = jnp.where(part.square != 0, slope.mass, 0.0)
     first, second = jnp.sum(part.mass * at_point), jnp.sum(part.square * at_point**2)
     if part.cross is not None:
-        control = slope.control / unit
+        control = slope.control
         first += control * part.control
         second += control * (2 * jnp.sum(part.cross * at_point) + control * part.control_square)
     return first, second

@@ -155,7 +155,7 @@ def tally(
         capped=jnp.sum(used & cycles.capped, dtype=float),
         steps=jnp.sum(used * (1 if cycles.steps is None else cycles.steps), dtype=float),
         log_scale=log_scale,
-        longest=jnp.max(jnp.where(kept, length if expected is None else expected, 0.0)),
+        longest=jnp.max(jnp.where(weight > 0, length if expected is None else expected, 0.0)),
         lead=cycles.lead if conditional else None,
         discrete=cycles.discrete,
         sampled=cycles.holding != "expected",

@@ -159,10 +159,12 @@ class Censored:
         through = np.array([self._through(node) for node in s])
         flows = self.blocks.direct + through[..., :-1]
         hits, time = flows[..., count], 1 + through[..., -1]
+        # Far left of 0 the discounted hits outgrow the exit rate, and the usual form cancels less.
+        leaving = self.listing.exit_rate[self.anchors] + s[:, None]
+        usual = leaving - flows[..., :count].sum(axis=2)
+        slack = np.where(np.abs(hits) > 2 * np.abs(leaving), usual, hits + s[:, None] * time)
         with np.errstate(all="ignore"):
-            solution, pivots = gth(
-                flows[..., :count], hits + s[:, None] * time, np.stack([hits, time], 2)
-            )
+            solution, pivots = gth(flows[..., :count], slack, np.stack([hits, time], 2))
         if np.isrealobj(s):
             solution[~np.all(pivots > 0, axis=1)] = np.nan
         return solution[:, 0, 0], solution[:, 0, 1]

@@ -1,6 +1,5 @@
 """Running any number of cycles in constant memory, a batch at a time."""
 
-import functools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -30,10 +29,12 @@ def key_for(seed: int, *path: int) -> jax.Array:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
-@functools.partial(jax.jit, static_argnames="misses")
-def _tally(cycles: Cycles, wanted: Any, top: Any, misses: bool) -> Tally:
+@jax.jit
+def _tally(cycles: Cycles, wanted: Any, top: Any, misses: Any) -> Tally:
+    """`misses` is traced, so that crude and weighted cycles share one compilation."""
+    cycles = cycles._with(log_weight=jnp.where(cycles.hit | misses, cycles.log_weight, -jnp.inf))
     used = jnp.arange(len(cycles.hit)) < wanted
-    return tally(cycles, misses=misses, grid=None if cycles.discrete else GRID, top=top, used=used)
+    return tally(cycles, grid=None if cycles.discrete else GRID, top=top, used=used)
 
 
 def _first(cycles: Cycles, count: int) -> Cycles:
@@ -90,7 +91,7 @@ class Source:
             if not self._top:
                 longest = np.max(record.length if record.rest is None else record.rest)
                 self._top = HEADROOM * 2.0 ** np.ceil(np.log2(longest or 1.0)).item()
-            batch = _tally(cycles, wanted, self._top, True)
+            batch = _tally(cycles, wanted, self._top, self.misses)
             self.tally = merge(batch if self.misses else batch._with(miss=None), self.tally)
             if self.count < KEPT:
                 self._kept.append(_first(record, KEPT - self.count))

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from regenjax import _checks
+from regenjax.front.answers import Answers
 from regenjax.front.batches import Source
 from regenjax.front.plan import MAIN, PILOT, Plan, best_fraction, make_plan, pilot_size, split
-from regenjax.front.result import Result, mean_of
+from regenjax.front.result import Result
 from regenjax.models.jump import JumpModel
 from regenjax.models.shapes import check_shapes
 from regenjax.samplers.base import Sampler
@@ -98,7 +99,7 @@ def _spend(
         wanted, error = limit, np.inf
         if relative_error is not None:
             if sources[1].tally.hits or total >= 100 * DEFAULT_CYCLES:
-                error = float(mean_of(plan.sample(*sources)).relative_error)
+                error = Answers(plan.sample(*sources)).relative_error()
             if error <= relative_error:
                 return []
             needed = total * 1.1 * (error / relative_error) ** 2

@@ -2,18 +2,16 @@
 
 import dataclasses
 import functools
-from typing import Any
 
-import jax
 import numpy as np
 
 from regenjax import _checks
 from regenjax.engine.simulate import Program, compile_model, small_listing, step_cap
-from regenjax.estimators.allocation import FRACTION_LIMITS, Efficiency, efficiency_of
-from regenjax.estimators.reading import STATISTICS, Method, Reading, read
+from regenjax.estimators.allocation import FRACTION_LIMITS
 from regenjax.estimators.sample import Sample
 from regenjax.exact.certainty import require_certain
 from regenjax.exact.law import solve
+from regenjax.front.answers import Answers
 from regenjax.front.batches import Source
 from regenjax.models.jump import JumpModel, defines
 from regenjax.samplers import BalancedFailureBiasing, Crude, Sampler, ZeroVarianceApprox
@@ -21,13 +19,6 @@ from regenjax.samplers.base import check_sampler
 
 PILOT, MAIN, DIRECT, RESAMPLING = range(4)
 """The branches of a seed's tree of keys."""
-
-_read = jax.jit(read, static_argnums=(2, 3))
-
-
-def read_on_host(sample: Sample, t: Any, method: Method, statistics: tuple[str, ...]) -> Reading:
-    """`read`, giving NumPy values. It takes every statistic at once, so that it compiles once."""
-    return jax.device_get(_read(sample, np.float64(t), method, STATISTICS))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,12 +90,7 @@ def best_fraction(plan: Plan, crude: Source, weighted: Source) -> float:
     """The share of crude cycles that a pilot run recommends. If it has no hit, the least."""
     if not weighted.tally.hits:
         return FRACTION_LIMITS[0]
-    return float(efficiency(plan.sample(crude, weighted), "renewal").best_crude_fraction)
-
-
-def efficiency(sample: Sample, method: str) -> Efficiency:
-    """The variances and costs behind a sample's estimate of the mean."""
-    return efficiency_of(sample, read_on_host(sample, 1.0, Method(method), ("mean",)))
+    return float(Answers(plan.sample(crude, weighted)).efficiency("renewal").best_crude_fraction)
 
 
 def split(cycles: int, crude_fraction: float) -> tuple[int, int]:

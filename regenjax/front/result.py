@@ -16,9 +16,10 @@ from regenjax.estimators.allocation import Efficiency
 from regenjax.estimators.evaluate import EstimationError
 from regenjax.estimators.interval import Estimate
 from regenjax.estimators.pure import exact_sample
-from regenjax.estimators.reading import Method, check_method
+from regenjax.estimators.reading import check_method
 from regenjax.estimators.sample import FAILURES, TOO_LONG, Sample
 from regenjax.front import direct, plan
+from regenjax.front.answers import Answers
 from regenjax.front.batches import KEPT, Source, key_for
 
 FEW_HITS = 30
@@ -26,18 +27,6 @@ FEW_HITS = 30
 _resample = jax.jit(bootstrap.resample, static_argnums=2)
 _of_times = jax.jit(evaluate.of_times, static_argnums=3)
 _of_resamples = jax.jit(evaluate.of_resamples, static_argnums=4)
-
-
-def _on_host(sample: Sample, at: Any, z: Any, quantity: str, method: str) -> Estimate:
-    with np.errstate(all="ignore"):
-        return evaluate.of_sample(sample, at, z, quantity, Method(method), read=plan.read_on_host)
-
-
-def mean_of(sample: Sample) -> Estimate:
-    """The default estimate of the mean, or an error if there is none."""
-    estimate = _on_host(sample, 0.0, z_score(0.95), "mean", "renewal")
-    evaluate.raise_if_failed(estimate.status)
-    return estimate
 
 
 class Result:
@@ -71,7 +60,8 @@ class Result:
         self.crude_fraction = crude.count / self.cycles
         self.crude: Cycles = crude.records()
         self.weighted: Cycles = weighted.records()
-        mean_of(self._sample)
+        self._answers = Answers(self._sample)
+        self.mean()
         self.warnings = notes
         if (hits := int(weighted.tally.hits)) < FEW_HITS:
             self.warnings.append(
@@ -102,7 +92,7 @@ class Result:
     def efficiency(self, *, method: str = "renewal") -> Efficiency:
         """The variances and costs behind the mean: relative error, WNRV and the best allocation."""
         with jax.enable_x64(True):
-            return plan.efficiency(self._sample, check_method(method, mean=True))
+            return self._answers.efficiency(check_method(method, mean=True))
 
     def _estimate(self, quantity: str, at: Any, method: str, level: float) -> Estimate:
         check_method(method, "bootstrap", "empirical", mean=quantity == "mean")
@@ -119,7 +109,7 @@ class Result:
             return functools.partial(_of_resamples, *self._resamples)
         if method == "empirical":
             return functools.partial(_of_times, self._copies)
-        return functools.partial(_on_host, self._sample, method=method)
+        return functools.partial(self._answers.estimate, method=method)
 
     @property
     def _p(self) -> float:

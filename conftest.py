@@ -1,0 +1,42 @@
+"""Fixtures for the tests and the doctests."""
+
+import contextlib
+
+import jax
+import pytest
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def x64():
+    """The pure functions need this. Tests of the front calls go without, as users do."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _doctests_have_x64(request):
+    with jax.enable_x64(isinstance(request.node, pytest.DoctestItem)):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A context manager that lists the compilations made inside it."""
+
+    @contextlib.contextmanager
+    def listen():
+        seen = []
+
+        def note(event, duration, **details):
+            if event.endswith("backend_compile_duration"):
+                seen.append(details)
+
+        jax.monitoring.register_event_duration_secs_listener(note)
+        try:
+            yield seen
+        finally:
+            jax.monitoring.unregister_event_duration_listener(note)
+
+    return listen

@@ -1,0 +1,45 @@
+"""Estimates from a sample, worked out on the host around one compiled function for each method."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from regenjax.estimators import evaluate
+from regenjax.estimators.allocation import Efficiency, efficiency_of
+from regenjax.estimators.interval import Estimate
+from regenjax.estimators.reading import MEANS, STATISTICS, Method, Reading, read
+from regenjax.estimators.sample import Sample
+
+_read = jax.jit(read, static_argnums=(2, 3))
+
+
+class Answers:
+    """A sample, and the readings taken from it so far. A quantile and its CTE share theirs."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = jax.device_get(sample)
+        self._readings: dict[tuple[float, Method], Reading] = {}
+
+    def read(self, sample: Sample, t: Any, method: Method, _: tuple[str, ...]) -> Reading:
+        """`reading.read`, giving NumPy values. It takes every statistic, so as to compile once."""
+        key = (float(t), method._replace(name=MEANS.get(method.name, method.name)))
+        if key not in self._readings:
+            if len(self._readings) > 10_000:
+                self._readings.clear()
+            reading = _read(sample, np.float64(t), key[1], STATISTICS)
+            self._readings[key] = jax.tree.map(np.asarray, reading)
+        return self._readings[key]
+
+    def estimate(self, at: Any, z: Any, quantity: str, method: str) -> Estimate:
+        with np.errstate(all="ignore"):
+            return evaluate.of_sample(self.sample, at, z, quantity, Method(method), read=self.read)
+
+    def relative_error(self) -> float:
+        """Of the default estimate of the mean."""
+        estimate = self.estimate(0.0, 1.0, "mean", "renewal")
+        evaluate.raise_if_failed(estimate.status)
+        return float(estimate.relative_error)
+
+    def efficiency(self, method: str) -> Efficiency:
+        return efficiency_of(self.sample, self.read(self.sample, 1.0, Method(method), ("mean",)))

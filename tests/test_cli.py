@@ -1,0 +1,76 @@
+import json
+import subprocess
+import sys
+
+import pytest
+from reference import CASES
+from support import assert_close
+
+from regenjax.front.cli import main
+
+
+def run(capsys, *arguments):
+    status = main(arguments)
+    return status, *capsys.readouterr()
+
+
+def test_estimate_as_json(capsys):
+    case = CASES["hrms_5_eps0.0001"]
+    status, out, _ = run(
+        capsys, "estimate", "example:hrms", "--json", "--at", "1.67e14", "--quantile", "0.5"
+    )
+    report = json.loads(out)
+    assert status == 0
+    assert set(report["mean"]) == {"value", "stderr", "low", "high"}
+    for entry, truth in [
+        (report["mean"], case["mean"]),
+        (report["cdf"][0], case["cdf"][1.67e14]),
+        (report["quantile"][0], case["quantile"][0.5]),
+        (report["cte"][0], case["cte"][0.5]),
+    ]:
+        assert abs(entry["value"] - truth) < 4.5 * entry["stderr"] < 1e-4 * truth
+
+
+def test_tables(capsys):
+    assert "1.6676114e+14" in run(capsys, "solve", "example:hrms")[1]
+    out = run(
+        capsys, "estimate", "example:hrms", "--sampler", "zero-variance-approx", "--cycles", "2e4"
+    )[1]
+    for text in ("20,000 cycles", "95% low", "P(T <= 1.7e+14)", "quantile 0.5", "CTE 0.9"):
+        assert text in out
+
+
+def test_solve_as_json(capsys):
+    assert_close(
+        json.loads(run(capsys, "solve", "example:cascade", "--json")[1])["mean"], 119, 1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ('model = "MM1"\narival_rate = 1', [], "'arrival_rate'"),
+        ('model = "MM1"\narrival_rate = -1\nservice_rate = 1\nlevel = 3', [], "positive"),
+        ('model = "MM1"\narrival_rate = nan\nservice_rate = 1\nlevel = 3', [], "NaN"),
+        ('model = "MM1"\nlevel = ', [], "TOML"),
+        ("", ["--quantile", "1.5"], "between 0 and 1"),
+        ("", ["--method", "renewl"], "'renewal'"),
+        (None, [], "model.toml"),
+    ],
+)
+def test_bad_input_gets_one_line(capsys, tmp_path, text, options, message):
+    path = tmp_path / "model.toml"
+    if text is not None:
+        path.write_text(text)
+    status, out, err = run(capsys, "estimate", str(path), *options)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+
+
+@pytest.mark.parametrize("flag", ["--help", "--version"])
+def test_help_and_version_do_not_import_jax(flag):
+    command = [sys.executable, "-X", "importtime", "-m", "regenjax", flag]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "regenjax" in done.stdout
+    assert "regenjax.front.cli" in done.stderr
+    assert " jax" not in done.stderr
