@@ -85,7 +85,7 @@ def whole(name: str, value: Any, *, least: int = 1) -> int:
 
 def batch_size(cycles: Any) -> int:
     """A number of cycles that one call can hold a record of."""
-    if (cycles := whole("cycles", cycles)) > 2**30:
+    if (cycles := whole("cycles", cycles)) >= 2**30:
         raise ValueError(
             f"{cycles:,} cycles are too many to keep a record of each. rj.estimate takes any "
             "number, in constant memory."

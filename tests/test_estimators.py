@@ -12,7 +12,7 @@ import regenjax as rj
 from regenjax import estimators
 from regenjax.estimators.sample import Sample
 from regenjax.estimators.tally import Grid, merge, tally
-from regenjax.front.answers import Answers
+from regenjax.runs.answers import Answers
 
 pytestmark = pytest.mark.usefixtures("x64")
 N, P = 4000, 0.05

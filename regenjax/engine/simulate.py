@@ -37,7 +37,7 @@ def small_listing(model: JumpModel) -> Listing | None:
 
 
 @cache_by_value(8)
-def compile_model(model: JumpModel, sampler: Sampler, sampled: bool) -> Program:
+def compile_model(model: JumpModel, sampler: Sampler, holding: str) -> Program:
     """The fastest program for a model and a sampler whose parameters have values."""
     listing = small_listing(model)
     with jax.core.eval_context():  # type: ignore[attr-defined]
@@ -45,13 +45,13 @@ def compile_model(model: JumpModel, sampler: Sampler, sampled: bool) -> Program:
             return jax.device_put(JumpStepper(model, sampler))
         crude = type(sampler) is Crude
         log_proposal = None if crude else listed_log_proposal(model, sampler, listing)
-        return jax.device_put(build_table(listing, log_proposal, sampled))
+        return jax.device_put(build_table(listing, log_proposal, holding))
 
 
 def step_cap(max_steps: int | None, program: Program) -> int:
     """The user's step cap, checked, or the default."""
     if max_steps is None:
-        return MAX_STEPS + (len(program.cells) if isinstance(program, PathTable) else 0)
+        return MAX_STEPS + (len(program.link) if isinstance(program, PathTable) else 0)
     return min(_checks.whole("max_steps", max_steps), 10**9)
 
 
@@ -114,7 +114,7 @@ def simulate(
     cycles = _checks.batch_size(cycles)
     program: Program = JumpStepper(model, sampler)
     if tables and is_concrete((model, sampler)):
-        program = compile_model(model, sampler, holding != "expected")
+        program = compile_model(model, sampler, holding)
     cap = step_cap(max_steps, program)
     key = _checks.random_key(key)
     return run(program, key, cycles, cap, cycles=cycles, holding=holding, halt=False)[0]

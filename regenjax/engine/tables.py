@@ -11,8 +11,8 @@ from regenjax.models.listing import Listing
 
 SLOTS = 5
 """Random numbers for the holding times of one path. Each serves one or two of them."""
-ALIAS_BITS = 16
-"""A cell holds a threshold above an alias of this many bits, which bounds a row's width."""
+ROW_BITS = 16
+"""A row has at most 2 ** ROW_BITS cells. The other bits of a draw meet the cell's threshold."""
 START_WIDTH = 8192
 SHARED_WIDTH = 16_384
 """Cells shared among the other rows, beyond the one that each move needs."""
@@ -29,8 +29,9 @@ class PathTable(Node):
     nothing again.
     """
 
-    cells: Any
-    """Walker's alias table: threshold << ALIAS_BITS | alias."""
+    thresholds: Any
+    choices: Any
+    """Walker's alias table: for each cell, the path at or above its threshold, and the one below."""
     link: Any
     """steps << 32 | the row or outcome that the path leads to."""
     time: Any
@@ -40,19 +41,19 @@ class PathTable(Node):
     unit: Any
     start: Any
     lead: Any
-    """The mean of the first holding time, which the paths leave out; None in discrete time."""
+    """The mean of the first holding time, if the paths leave it out."""
     slots: int = static()
     discrete: bool = static()
 
 
-def build_table(listing: Listing, log_proposal: np.ndarray | None, sampled: bool) -> PathTable:
+def build_table(listing: Listing, log_proposal: np.ndarray | None, holding: str) -> PathTable:
     """Compile a listing. `log_proposal` is None for crude cycles."""
-    moves, unit = _one_step_paths(listing, log_proposal, sampled)
+    moves, unit = _one_step_paths(listing, log_proposal, holding)
     needed = _power_of_two(np.bincount(listing.source, minlength=listing.size))
     needed = np.append(needed, needed[0])
-    if needed.max() > 1 << ALIAS_BITS:
+    if needed.max() > 1 << ROW_BITS:
         raise ValueError(
-            f"A state has more than {1 << ALIAS_BITS:,} moves, the most that a table holds. "
+            f"A state has more than {1 << ROW_BITS:,} moves, the most that a table holds. "
             "Split its moves among intermediate states."
         )
     widths = _share_widths(moves, needed)
@@ -69,17 +70,20 @@ def build_table(listing: Listing, log_proposal: np.ndarray | None, sampled: bool
         table[at] = values
         return table
 
-    cells = np.zeros(size, np.uint64)
-    cells[1 : 1 + widths.sum()] = _alias(placed(paths.probability)[1 : 1 + widths.sum()], widths)
+    used = slice(1, 1 + widths.sum())
+    thresholds, choices = np.zeros(size, np.uint64), np.zeros((size, 2), np.int32)
+    thresholds[used], alias = _alias(placed(paths.probability)[used], widths)
+    choices[used] = 1 + np.column_stack([alias, np.arange(len(alias))])
     return PathTable(
-        cells=cells,
+        thresholds=thresholds,
+        choices=choices.ravel(),
         link=placed(paths.steps << 32 | rows[paths.dest]),
         time=placed(paths.time),
         log_weight=placed(paths.log_weight),
         scales=placed(paths.scales).ravel(),
         unit=np.float64(unit),
         start=np.int64(rows[listing.size]),
-        lead=None if listing.discrete else 1 / listing.exit_rate[0],
+        lead=1 / listing.exit_rate[0] if holding == "both" and not listing.discrete else None,
         slots=paths.scales.shape[1],
         discrete=listing.discrete,
     )
@@ -90,7 +94,7 @@ def _power_of_two(counts: np.ndarray) -> np.ndarray:
 
 
 def _one_step_paths(
-    listing: Listing, log_proposal: np.ndarray | None, sampled: bool
+    listing: Listing, log_proposal: np.ndarray | None, holding: str
 ) -> tuple[Paths, float]:
     """The moves, with those of the start repeated as state `size`, which begins every cycle."""
     size, log_probability = listing.size, np.log(listing.probability)
@@ -104,9 +108,15 @@ def _one_step_paths(
         time = np.where(waits, 1 / exit_rate, 1.0)
         scale, unit = np.where(waits, -1 / np.log1p(-np.where(waits, exit_rate, 0.5)), 0.0), 1.0
     else:
-        time = scale = np.where(leads, 0.0, 1 / exit_rate)
-        unit = float(np.exp(-np.mean(np.log([exit_rate.min(), exit_rate.max()]))))
-    slots = SLOTS if sampled and (scale.any() or not listing.discrete) else 0
+        time = scale = np.where(leads & (holding == "both"), 0.0, 1 / exit_rate)
+        scales_seen = np.log(scale[scale > 0]) if scale.any() else np.zeros(1)
+        unit = float(np.exp((scales_seen.min() + scales_seen.max()) / 2))
+    if holding != "expected" and scale.max() / unit > 1e35:
+        raise ValueError(
+            "The model's exit rates span over 70 orders of magnitude, too many for sampled holding "
+            "times. Merge each instantaneous state into its neighbours."
+        )
+    slots = SLOTS if holding != "expected" and (scale.any() or not listing.discrete) else 0
     scales = np.zeros((len(move), slots), np.float32)
     scales[:, :1] = (scale / unit)[:, None]
     paths = Paths(
@@ -138,12 +148,12 @@ def _share_widths(moves: Paths, needed: np.ndarray) -> np.ndarray:
     share = np.sqrt(visits)
     extra = np.minimum(SHARED_WIDTH * share / max(share.sum(), 1e-300), 2048)
     extra[-1] = START_WIDTH
-    return np.minimum(1 << np.log2(needed + extra).astype(np.int64), 1 << ALIAS_BITS)
+    return np.minimum(1 << np.log2(needed + extra).astype(np.int64), 1 << ROW_BITS)
 
 
-def _alias(probability: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Alias cells for consecutive rows, built in exact integer arithmetic, all rows at once."""
-    bits = min(64 - ALIAS_BITS, 62 - len(probability).bit_length())
+def _alias(probability: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Thresholds and aliases for consecutive rows, built all at once in exact integer arithmetic."""
+    bits = min(64 - ROW_BITS, 62 - len(probability).bit_length())
     full = 1 << bits
     starts, row = np.cumsum(widths) - widths, np.repeat(np.arange(len(widths)), widths)
     share = probability / np.maximum(np.add.reduceat(probability, starts), 1e-300)[row]
@@ -160,5 +170,4 @@ def _alias(probability: np.ndarray, widths: np.ndarray) -> np.ndarray:
     overdrawn = deficit[np.searchsorted(deficit, surplus)] - surplus
     threshold[heavy] -= overdrawn
     alias[heavy[overdrawn > 0]] = heavy[np.flatnonzero(overdrawn > 0) + 1]
-    threshold = (np.minimum(threshold, full - 1) << (64 - ALIAS_BITS - bits)).astype(np.uint64)
-    return threshold << np.uint64(ALIAS_BITS) | (alias - starts[row]).astype(np.uint64)
+    return np.minimum(threshold, full - 1).astype(np.uint64) << np.uint64(64 - bits), alias

@@ -4,6 +4,7 @@ All rest on limits as p tends to 0, so their bias stays however many cycles ther
 """
 
 import abc
+import functools
 import math
 
 import jax
@@ -37,19 +38,20 @@ class Exponential(Law):
         return self.fit.hit.mean - self.fit.miss.mean
 
 
-@jax.custom_jvp
-def _gamma_hazard(shape: Array, x: Array) -> Array:
-    return hazard_from(special.gammainc(shape, x), log_positive(special.gammaincc(shape, x)))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _gamma_hazard(tail: bool, shape: Array, x: Array) -> Array:
+    log_sf = log_positive(special.gammaincc(shape, x)) if tail else None
+    return hazard_from(special.gammainc(shape, x), log_sf)
 
 
 @_gamma_hazard.defjvp
 def _gamma_hazard_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+    tail: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """JAX has no second derivative in the shape, so take the first by central differences."""
     (shape, x), step = primals, 1e-5 * jnp.sqrt(primals[0])
     low, hazard, high = _gamma_hazard(
-        jnp.stack([shape - step, shape, shape + step]), jnp.stack([x] * 3)
+        tail, jnp.stack([shape - step, shape, shape + step]), jnp.stack([x] * 3)
     )
     rate = jnp.exp(hazard + (shape - 1) * jnp.log(x) - x - special.gammaln(shape))
     return hazard, (high - low) / (2 * step) * tangents[0] + rate * tangents[1]
@@ -69,7 +71,7 @@ class Gamma(Exponential):
     def at(self, t: Array, tail: bool) -> Point:
         shape, scaled = self.shape(), super().at(t, tail)
         x = jnp.clip(shape * scaled.hazard, 1e-300, 1e300)
-        hazard = _gamma_hazard(shape, x)
+        hazard = _gamma_hazard(tail, shape, x)
         edge = jnp.exp(hazard + shape * jnp.log(x) - x - special.gammaln(shape + 1))
         return Point(hazard, scaled.overshoot * (1 + edge) - t)
 

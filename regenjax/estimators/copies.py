@@ -15,19 +15,18 @@ def mean(times: Array, _: Any, z: Any) -> tuple[Estimate]:
     return (positive_estimate(average, average * jnp.sqrt(spread), z),)
 
 
+def share(count: Array, n: int, z: Any) -> Estimate:
+    """`count` out of n, with Wilson's interval, which never has zero width."""
+    value, centre = count / n, (count + z**2 / 2) / (n + z**2)
+    reach = z * jnp.sqrt(count * (n - count) / n + z**2 / 4) / (n + z**2)
+    low, high = jnp.clip(centre - reach, 0, value), jnp.clip(centre + reach, value, 1)
+    return Estimate(value, reach / z, low, high)
+
+
 def tails(times: Array, t: Array, z: Any) -> tuple[Estimate, Estimate]:
-    """The shares up to t and beyond it, with Wilson's interval, which never has zero width."""
-    n = len(times)
-
-    def share(count: Array) -> Estimate:
-        centre = (count + z**2 / 2) / (n + z**2)
-        reach = z * jnp.sqrt(count * (n - count) / n + z**2 / 4) / (n + z**2)
-        value = count / n
-        return Estimate(
-            value, reach / z, jnp.clip(centre - reach, 0, value), jnp.clip(centre + reach, value, 1)
-        )
-
-    return share(jnp.sum(times <= t, dtype=float)), share(jnp.sum(times > t, dtype=float))
+    """The shares up to t and beyond it."""
+    below = jnp.sum(times <= t, dtype=float)
+    return share(below, len(times), z), share(len(times) - below, len(times), z)
 
 
 def risks(times: Array, q: Array, z: Any) -> tuple[Estimate, Estimate]:

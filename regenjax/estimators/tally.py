@@ -65,32 +65,54 @@ class Grid(NamedTuple):
     def bins(self) -> int:
         return (self.octaves + 1) << self.bits
 
-    def points(self, top: Array) -> Array:
+    def points(self, top: Array | float) -> Array:
         """The points up to `top`. Below the lowest octave they are evenly spaced."""
         octave, within = np.divmod(np.arange(2 * self.bins + 1), 2 << self.bits)
         shifted = 2.0**octave * (1 + within / (2 << self.bits))
         lowest = np.arange(2 * self.bins + 1) < 2 << self.bits
         return jnp.where(lowest, shifted - 1, shifted / 2) * (top / 2.0**self.octaves)
 
-    def locate(self, length: Array, top: Array) -> tuple[Array, Array]:
-        """Each length's bin, read from its float's bits, and how far into the bin it lies."""
-        scaled = length * (2.0**self.octaves / top)
+    def locate(self, x: Array) -> Array:
+        """The bin of a length that is x times the grid's end, read from its float's bits."""
+        scaled = x * 2.0**self.octaves
         # The lowest octave, [0, 1), is mapped to [1, 2), and [1, 2 ** octaves) follows it.
-        word = lax.bitcast_convert_type(jnp.where(scaled < 1, scaled + 1, 2 * scaled), np.int64)
-        word -= np.float64(1).view(np.int64)
-        shift = 52 - self.bits
-        fraction = ((word & (1 << shift) - 1) << self.bits) + np.float64(1).view(np.int64)
-        index = (word >> shift).astype(np.int32)
-        beyond = 1 + (scaled / 2.0**self.octaves - 1) * (2 << self.bits)
-        inside = lax.bitcast_convert_type(fraction, np.float64) - 1
-        return jnp.clip(index, 0, self.bins - 1), jnp.where(index < self.bins, inside, beyond)
+        word = lax.bitcast_convert_type(jnp.maximum(scaled + 1, 2 * scaled), np.int64)
+        index = (word >> 52 - self.bits).astype(np.int32) - (1023 << self.bits)
+        return jnp.clip(index, 0, self.bins - 1)
 
+    def spread(self, one: Array, x: Array, xx: Array) -> Array:
+        """From each bin's weighted sums of 1, x and x * x, the masses at the points."""
+        edges = self.points(1.0)[::2]
+        left, width = edges[:-1], jnp.diff(edges)
+        u, uu = (x - left * one) / width, (xx - left * (2 * x - left * one)) / width**2
+        ends = jnp.pad(one - 3 * u + 2 * uu, (0, 1)) + jnp.pad(2 * uu - u, (1, 0))
+        return jnp.append(jnp.stack([ends[:-1], 4 * (u - uu)], axis=1), ends[-1])
 
-def _spread(moments: Array) -> Array:
-    """From each bin's sums of 1, u and u * u, the masses at u = 0, 1/2 and 1, along the grid."""
-    one, u, uu = moments[:, 0], moments[:, 1], moments[:, 2]
-    ends = jnp.pad(one - 3 * u + 2 * uu, (0, 1)) + jnp.pad(2 * uu - u, (1, 0))
-    return jnp.append(jnp.stack([ends[:-1], 4 * (u - uu)], axis=1), ends[-1])
+    def sums(self, x: Array, side: Array, sides: int, columns: list[Array]) -> list[list[Array]]:
+        """For each side and each column of weights, the masses at the points."""
+        if self.bins == 1:  # a scatter into one place would wait on itself
+            terms = [
+                jnp.where(side == s, c, 0.0) * x**k
+                for s in range(sides)
+                for c in columns
+                for k in range(3)
+            ]
+            totals = lax.reduce(
+                terms, [0.0] * len(terms), lambda a, b: list(map(jnp.add, a, b)), [0]
+            )
+            table = jnp.stack(totals).reshape(sides, 1, len(columns), 3)
+        else:  # four numbers a column fill a vector register, and scatter faster than three
+            power, weight = np.arange(4)[None, None], jnp.stack(columns, axis=1)[..., None]
+            along = x[:, None, None]
+            values = weight * jnp.where(power > 0, along, 1.0) * jnp.where(power > 1, along, 1.0)
+            table = jnp.zeros((sides * self.bins, len(columns), 4)).at[
+                self.locate(x) + self.bins * side
+            ]
+            table = table.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+            table = table.reshape(sides, self.bins, len(columns), 4)
+        return [
+            [self.spread(*table[s, :, c, :3].T) for c in range(len(columns))] for s in range(sides)
+        ]
 
 
 def tally(
@@ -131,13 +153,8 @@ def tally(
     if grid is None:
         points, sums = length, [[jnp.where(side, c, 0.0) for c in columns] for side in sides]
     else:
-        index, u = grid.locate(length, top)
-        index += grid.bins * (hit & misses)
-        binned = [_bin(index, c, u, len(sides) * grid.bins) for c in columns]
         points = grid.points(top)
-        sums = [
-            [_spread(b[i * grid.bins :][: grid.bins]) for b in binned] for i in range(len(sides))
-        ]
+        sums = grid.sums(length / top, (hit & misses).astype(np.int32), len(sides), columns)
 
     def part(side: Array, sums: list[Array]) -> Part:
         mass, square = sums[0], sums[0 if unweighted else 1]
@@ -159,18 +176,6 @@ def tally(
         lead=cycles.lead if conditional else None,
         discrete=cycles.discrete,
         sampled=cycles.holding != "expected",
-    )
-
-
-def _bin(index: Array, weight: Array, u: Array, bins: int) -> Array:
-    # Four columns fill one vector register, and scatter faster than three.
-    column = np.arange(4)[None]
-    weight, u = weight[:, None], u[:, None]
-    values = weight * jnp.where(column > 0, u, 1.0) * jnp.where(column > 1, u, 1.0)
-    return (
-        jnp.zeros((bins, 4))
-        .at[index]
-        .add(values, mode="promise_in_bounds", wrap_negative_indices=False)
     )
 
 

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from regenjax import _checks
-from regenjax.front.answers import Answers
-from regenjax.front.batches import Source
-from regenjax.front.plan import MAIN, PILOT, Plan, best_fraction, make_plan, pilot_size, split
+from regenjax.runs.answers import Answers
+from regenjax.runs.batches import Source
+from regenjax.runs.plan import MAIN, PILOT, Plan, best_fraction, make_plan, pilot_size, split
 from regenjax.front.result import Result
 from regenjax.models.jump import JumpModel
 from regenjax.models.shapes import check_shapes

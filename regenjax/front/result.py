@@ -18,9 +18,9 @@ from regenjax.estimators.interval import Estimate
 from regenjax.estimators.pure import exact_sample
 from regenjax.estimators.reading import check_method
 from regenjax.estimators.sample import FAILURES, TOO_LONG, Sample
-from regenjax.front import direct, plan
-from regenjax.front.answers import Answers
-from regenjax.front.batches import KEPT, Source, key_for
+from regenjax.runs import direct, plan
+from regenjax.runs.answers import Answers
+from regenjax.runs.batches import KEPT, Source, key_for
 
 FEW_HITS = 30
 

@@ -11,8 +11,8 @@ from regenjax.estimators.allocation import FRACTION_LIMITS
 from regenjax.estimators.sample import Sample
 from regenjax.exact.certainty import require_certain
 from regenjax.exact.law import solve
-from regenjax.front.answers import Answers
-from regenjax.front.batches import Source
+from regenjax.runs.answers import Answers
+from regenjax.runs.batches import Source
 from regenjax.models.jump import JumpModel, defines
 from regenjax.samplers import BalancedFailureBiasing, Crude, Sampler, ZeroVarianceApprox
 from regenjax.samplers.base import check_sampler
@@ -34,9 +34,7 @@ class Plan:
     max_steps: int | None
 
     def program(self, crude: bool) -> Program:
-        return compile_model(
-            self.model, Crude() if crude else self.sampler, self.holding != "expected"
-        )
+        return compile_model(self.model, Crude() if crude else self.sampler, self.holding)
 
     def sources(self, seed: int, branch: int) -> tuple[Source, Source]:
         """Fresh supplies of crude and of weighted cycles."""

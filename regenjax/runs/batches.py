@@ -13,7 +13,7 @@ from regenjax.engine.simulate import Program, run
 from regenjax.engine.tables import PathTable
 from regenjax.estimators.evaluate import EstimationError
 from regenjax.estimators.tally import Grid, Tally, merge, tally
-from regenjax.front.faults import explain_cap
+from regenjax.runs.faults import explain_cap
 
 GRID = Grid(bits=4, octaves=48)
 HEADROOM = 2.0**12

@@ -6,7 +6,7 @@ import numpy as np
 
 from regenjax.engine.tables import PathTable
 from regenjax.estimators.evaluate import EstimationError
-from regenjax.front.plan import DIRECT, Plan
+from regenjax.runs.plan import DIRECT, Plan
 
 MAX_TABLE_STEPS, MAX_SINGLE_STEPS = 3e9, 1e8
 """About half a minute of work for each kernel."""
