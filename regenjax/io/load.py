@@ -1,12 +1,25 @@
 """`rj.load`: from a file to a model."""
 
+import dataclasses
 import os
+from collections.abc import Iterable, Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from regenjax import _checks
+from regenjax.io.drn import read_drn
+from regenjax.io.edge_list import read_edge_list
+from regenjax.io.formats import Format, detect
+from regenjax.io.graph import Graph
+from regenjax.io.lab import read_labels
+from regenjax.io.matrix_market import read_matrix_market
+from regenjax.io.options import Options, time_kind
+from regenjax.io.source import Source, as_path, read_source
+from regenjax.io.storm import build_graph
+from regenjax.io.text import Cursor, blaming_encoding, naming
 from regenjax.io.toml_model import parse_model
+from regenjax.io.tra import read_transitions
 
 EXAMPLE = "example:"
 
@@ -18,13 +31,82 @@ def example_path(name: str) -> Path:
     return folder / f"{_checks.choice('example', name, names)}.toml"
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read a model from a TOML file. `"example:hrms"` and the like name the shipped examples."""
-    name = os.fspath(path)
-    file = example_path(name.removeprefix(EXAMPLE)) if name.startswith(EXAMPLE) else Path(name)
-    try:
-        return parse_model(file.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise ValueError(f"Cannot read {name}: {error.strerror}. Check the path.") from error
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
+def load(
+    path: str | os.PathLike[str],
+    target: str | int | Iterable[str | int] | None = None,
+    time: str | None = None,
+    labels: str | os.PathLike[str] | None = None,
+    *,
+    start: str | int | None = None,
+    constants: str | Mapping[str, Any] | None = None,
+    encoding: str | None = None,
+) -> Any:
+    """Read a model from a file, plain or compressed, whose format is told from its content.
+
+    The formats are TOML models, the `.tra` and `.lab` files of PRISM and Storm, DRN, CSV and TSV
+    edge lists, Matrix Market and, with the extra `storm`, the PRISM language and JANI.
+
+    Args:
+        path: the file. `"example:hrms"` and the like name the shipped examples.
+        target: a label or a state, a list of them, or `"a,b"`; `"!up"` is a complement. In the
+            PRISM language and JANI it may be an expression. By default, what is called `target`.
+            Matrix Market states count from 1, and those of PRISM and Storm from 0.
+        time: `"continuous"` or `"discrete"`, for a file that does not say.
+        labels: the label file of a `.tra` file, if not the `.lab` file beside it.
+        start: the state at time 0. By default the one labelled `init`, or else the first.
+        constants: for the PRISM language and JANI, as `{"N": 2}` or `"N=2,p=0.7"`.
+        encoding: of a file that is not UTF-8 and has no byte-order mark, such as `"cp1252"`.
+
+    Raises:
+        ValueError: if the file is faulty, ambiguous or past a limit, or if an option does not
+            apply to it or contradicts it.
+
+    >>> load("example:mirror", target="rebuilding,lost")
+    Chain(4 states, 5 transitions, continuous time)
+    """
+    time = None if time is None else time_kind(time)
+    options = Options(target, time, labels, start, constants, encoding)
+    if isinstance(path, str) and path.startswith(EXAMPLE):
+        file = example_path(path.removeprefix(EXAMPLE))
+    else:
+        file = as_path(path)
+    with naming(os.fspath(path)):
+        source = read_source(file, encoding)
+        with blaming_encoding(source.text):
+            return _model(source, options)
+
+
+def _model(source: Source, options: Options) -> Any:
+    text, kind = source.text, detect(source.text, source.name)
+    if kind is not Format.TRA:
+        options.refuse(kind.value, "labels")
+    if kind not in (Format.PRISM, Format.JANI):
+        options.refuse(kind.value, "constants")
+    match kind:
+        case Format.TOML:
+            return parse_model(text, options)
+        case Format.TRA:
+            graph = _labelled(read_transitions(text), source, options)
+        case Format.DRN:
+            graph = read_drn(text)
+        case Format.EDGE_LIST:
+            graph = read_edge_list(text, options.time)
+        case Format.MATRIX_MARKET:
+            graph = read_matrix_market(text)
+        case Format.PRISM | Format.JANI:
+            graph = build_graph(text, options, jani=kind is Format.JANI)
+    return graph.chain(options)
+
+
+def _labelled(graph: Graph, source: Source, options: Options) -> Graph:
+    """Add the labels that the user names; or else, if it has none, those beside the file."""
+    if options.labels is not None:
+        path = as_path(options.labels, "labels")
+        with naming(name := str(path)):
+            text = read_source(path, options.encoding).text
+    elif not graph.labels and (beside := source.labels_beside(options.encoding)):
+        name, text = beside
+    else:
+        return graph
+    with naming(name), blaming_encoding(text):
+        return dataclasses.replace(graph, labels=read_labels(Cursor(text), graph.size))

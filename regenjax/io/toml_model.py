@@ -1,67 +1,147 @@
 """Model files in TOML: `model` names a class, and the other keys are its arguments."""
 
+import dataclasses
+import functools
+import importlib
 import inspect
-import tomllib
-from collections.abc import Callable
+import re
+import unicodedata
+from collections.abc import Callable, Collection
 from typing import Any
 
-import scipy.sparse as sp
+import numpy as np
 
 from regenjax import _checks, models
+from regenjax.io.graph import Graph
+from regenjax.io.names import Numbering
+from regenjax.io.options import Options, time_kind
+from regenjax.io.text import naming
+from regenjax.io.toml_text import decimal_comma_hint, line_of_key, parse_toml
 
 VERSION = 1
 
 
-def _chain(time: str, transitions: list[Any], target: Any, start: Any = None) -> models.Chain:
-    """A chain from `[from, to, rate]` triples. The first state named is the default start."""
-    _checks.choice("kind of time", time, ("continuous", "discrete"))
-    if not isinstance(transitions, list) or not transitions:
-        raise ValueError('transitions must be a list such as [["up", "down", 0.01], ...].')
-    number: dict[str, int] = {}
-    for move in transitions:
-        if not isinstance(move, list) or len(move) != 3:
-            raise ValueError(f"Each of the transitions must be [from, to, rate], not {move!r}.")
-        _checks.positive(f"The rate of {move!r}", move[2], zero=True)
-    ends = [
-        [number.setdefault(str(state), len(number)) for state in move[:2]] for move in transitions
-    ]
-    rates = [move[2] for move in transitions]
-    matrix = sp.coo_array((rates, tuple(zip(*ends, strict=True))), shape=(len(number),) * 2)
-    build = models.Chain.from_rates if time == "continuous" else models.Chain.from_probabilities
-    targets = [str(state) for state in (target if isinstance(target, list) else [target])]
-    return build(matrix, targets, 0 if start is None else str(start), names=list(number))
-
-
-BUILDERS: dict[str, Callable[..., Any]] = {name: getattr(models, name) for name in models.__all__}
-BUILDERS["Chain"] = _chain
-
-
-def build(name: str, builder: Callable[..., Any], arguments: dict[str, Any]) -> Any:
-    """Call a constructor with a table's keys, pointing out any that is unknown or missing."""
-    parameters = inspect.signature(builder).parameters
-    for key in arguments:
-        _checks.choice(f"key for {name}:", key, parameters)
-    missing = [
-        key for key, p in parameters.items() if p.default is p.empty and key not in arguments
-    ]
-    if missing:
-        raise ValueError(f"{name} needs a value for {', '.join(missing)}.")
-    return builder(**arguments)
-
-
-def parse_model(text: str) -> Any:
+def parse_model(text: str, options: Options | None = None) -> Any:
     """The model that a TOML document describes."""
     try:
-        table = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"This is not valid TOML: {error}.") from None
-    if _checks.whole("version", table.pop("version", VERSION)) > VERSION:
-        raise ValueError(
-            "The file is of a newer version than this regenjax reads. Upgrade regenjax."
+        return _Document(text).model(options or Options())
+    except RecursionError:
+        raise ValueError("Lists or tables are nested too deeply. Flatten them.") from None
+    except ValueError as error:
+        raise ValueError(f"{error}{decimal_comma_hint(text)}") from None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Document:
+    """Builds objects from a document's tables, and keeps its text to name the line of a key."""
+
+    text: str
+
+    def model(self, options: Options) -> Any:
+        table = _lower_keys(parse_toml(self.text))
+        if _checks.whole("version", table.pop("version", VERSION)) > VERSION:
+            raise ValueError(
+                "The file is of a newer version than this regenjax reads. Upgrade regenjax."
+            )
+        if "model" not in table:
+            raise ValueError(
+                'Add a line such as model = "HRMS", above any [table]. The models are '
+                f"{', '.join(models.__all__)}."
+            )
+        name = self._choose("model", table.pop("model"), models.__all__, "model")
+        if name == "Chain":
+            return self._build(name, functools.partial(_chain, options), table)
+        options.refuse(f"the model {name}, which has its own", "target", "start")
+        model = self._build(name, getattr(models, name), table)
+        options.settle_time(getattr(model, "time", "continuous"))
+        return model
+
+    def _build(self, name: str, builder: Callable[..., Any], table: dict[str, Any]) -> Any:
+        """Call a constructor with a table's keys, pointing out any that is unknown or missing."""
+        parameters = inspect.signature(builder).parameters
+        arguments = {}
+        for key, value in table.items():
+            parameter = self._choose(f"key for {name}:", key, parameters, key)
+            if parameter in arguments:
+                raise ValueError(f"{parameter} is given twice, in two spellings. Remove one.")
+            arguments[parameter] = self._value(key, value)
+        required = [key for key, p in parameters.items() if p.default is p.empty]
+        if missing := [key for key in required if key not in arguments]:
+            raise ValueError(f"{name} needs a value for {', '.join(missing)}.")
+        try:
+            return builder(**arguments)
+        except (TypeError, OverflowError) as error:
+            raise ValueError(f"{name} cannot take these values ({error}). Check them.") from None
+        except ValueError as error:
+            # The constructors' messages open with the name of the argument at fault.
+            raise self._placed(error, str(error).partition(" ")[0]) from None
+
+    def _value(self, key: str, value: Any) -> Any:
+        """A value with its keys in lower case, and its laws built, at any depth."""
+        if isinstance(value, list):
+            return [self._value(key, entry) for entry in value]
+        if not isinstance(value, dict):
+            return value
+        table = _lower_keys(value)
+        if "law" not in table:
+            return {inner: self._value(inner, entry) for inner, entry in table.items()}
+        laws = importlib.import_module("regenjax.distributions")
+        with naming(f"In {key}"):
+            name = self._choose("law", table.pop("law"), laws.__all__, "law")
+            return self._build(name, getattr(laws, name), table)
+
+    def _choose(self, what: str, word: Any, options: Collection[str], key: str) -> str:
+        """The option that `word` spells, whatever its letter case and hyphens."""
+        spellings = {_folded(option): option for option in options}
+        if isinstance(word, str):
+            word = spellings.get(_folded(word), word)
+        try:
+            return _checks.choice(what, word, options)
+        except ValueError as error:
+            raise self._placed(error, key) from None
+
+    def _placed(self, error: ValueError, key: str) -> ValueError:
+        line = line_of_key(self.text, key)
+        return ValueError(f"Line {line}: {error}") if line else error
+
+
+def _folded(word: str) -> str:
+    return re.sub(r"[\s_/-]", "", unicodedata.normalize("NFKC", word).casefold())
+
+
+def _lower_keys(table: dict[str, Any]) -> dict[str, Any]:
+    lowered: dict[str, Any] = {}
+    for key, value in table.items():
+        if key.lower() in lowered:
+            raise ValueError(f"{key} is given twice, in two letter cases. Remove one.")
+        lowered[key.lower()] = value
+    return lowered
+
+
+def _chain(
+    options: Options, /, transitions: Any, time: Any = None, target: Any = None, start: Any = None
+) -> models.Chain:
+    """A chain from `[from, to, rate]` triples. The first state named is the default start."""
+    if not isinstance(transitions, list) or not transitions:
+        raise ValueError('transitions must be a list such as [["up", "down", 0.01], ...].')
+    numbering, ends, rates = Numbering(), [], []
+    for move in transitions:
+        if not isinstance(move, list) or len(move) != 3 or not all(map(_is_name, move[:2])):
+            raise ValueError(f"Each of the transitions must be [from, to, rate], not {move!r}.")
+        rates.append(_checks.positive(f"The rate of {move!r}", move[2], zero=True))
+        ends.append([numbering[str(state)] for state in move[:2]])
+    source, dest = np.transpose(ends)
+    numbering.check_case(source, dest, lambda row: f"In {transitions[row]!r}")
+    stated = None if time is None else time_kind(time)
+    names = numbering.names
+    return Graph(len(names), (source, dest, np.array(rates)), stated, names=names).chain(
+        dataclasses.replace(
+            options,
+            target=target if options.target is None else options.target,
+            start=start if options.start is None else options.start,
         )
-    if "model" not in table:
-        raise ValueError(
-            f'Add a line such as model = "HRMS". The models are {", ".join(BUILDERS)}.'
-        )
-    name = _checks.choice("model", table.pop("model"), BUILDERS)
-    return build(name, BUILDERS[name], table)
+    )
+
+
+def _is_name(state: Any) -> bool:
+    return isinstance(state, str | int) and not isinstance(state, bool)
