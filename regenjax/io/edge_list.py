@@ -39,7 +39,9 @@ def read_edge_list(text: str, time: str | None) -> Graph:
         parts.append(_moves(batch, role, numbering, numbers))
         lines.append(batch.lines)
     numbers.finish()
-    moves = join(parts)
+    moves, start = join(parts), numbering.names[0]
+    if start.startswith("#") and start.lstrip("# ") in numbering:
+        raise at_line(lines[0][0], "CSV has no comments. Remove the row, or the # before it.")
     numbering.check_case(moves[0], moves[1], lambda row: f"Line {np.concatenate(lines)[row]}")
     return Graph(len(numbering.names), moves, _TIMES.get(role), names=numbering.names)
 

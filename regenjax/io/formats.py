@@ -60,21 +60,25 @@ def detect(text: str, name: str) -> Format:
         if re.match(pattern, opening):
             raise ValueError(refusal)
     table = find_table(head, edge_list.HEADINGS)
-    if table and len(table.columns) >= 3 and not re.search(_MODEL_KEY, head[table.body.position :]):
+    columns = len(table.columns) if table else 0
+    # A header that opens like a comment or a list may be a line of one of the languages.
+    if table and columns >= 3 and not table.header[0].lstrip().startswith(("#", "//", "[")):
         return Format.EDGE_LIST
     if re.search(_MODEL_KEY, head):
         return Format.TOML
     if re.search(r"(?m)^[^#\n]*?\bendmodule\b", head):
         return Format.PRISM
+    if columns >= 3:
+        return Format.EDGE_LIST
     for kind, suffixes in _SUFFIXES.items():
         if PurePosixPath(name).suffix.lower() in suffixes:
             return kind
-    if table and len(table.columns) == 2:
+    if columns == 2:
         return Format.EDGE_LIST
     if re.match(r"[\w-]+\s*=", opening):
         return Format.TOML
     raise ValueError(
-        f"The format is not known: the file opens with {shown(opening.partition(chr(10))[0])}. "
+        f"The format is not known: the file opens with {shown(Cursor(head).next_line())}. "
         "These are read: TOML models, .tra of PRISM or Storm, DRN, edge lists with the header "
         "from,to,rate, Matrix Market, the PRISM language and JANI."
     )

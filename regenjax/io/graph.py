@@ -60,11 +60,11 @@ class Graph:
     names: list[str] | None = None
 
     def chain(self, options: Options) -> Chain:
-        time = options.settle_time(self.time)
         source, dest, value = self.moves
         if not len(source):
             raise ValueError("The file has no transitions. Check that it was written in full.")
         self._check_degree()
+        time = options.settle_time(self.time)
         target, start = self._target(options.target), self._start(options.start)
         matrix = sp.csr_array((value, (source, dest)), shape=(self.size, self.size))
         build = Chain.from_rates if time == "continuous" else Chain.from_probabilities
@@ -111,9 +111,9 @@ class Graph:
             wanted = wanted if self._knows(wanted) else wanted.split(",")
         if isinstance(wanted, np.ndarray):
             wanted = wanted.tolist()
-        items = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
-        # One name is found faster by a scan than by indexing them all.
-        items = list(items)
+        several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+        items = list(wanted) if several else [wanted]
+        # A few names are found faster by scanning than by indexing them all.
         index = {name: i for i, name in enumerate(self.names or ())} if len(items) > 8 else {}
         for item in items:
             if isinstance(item, bool) or not isinstance(item, str | numbers.Integral):

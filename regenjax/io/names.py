@@ -9,12 +9,13 @@ import numpy as np
 from regenjax.io import limits
 from regenjax.io.text import is_decoded, shown
 
-_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
+_INVISIBLE = re.compile(r"[\u00ad\u200b\u200e\u200f\u2060\ufeff]|\x1b\[[0-9;]*m")
+"""Soft hyphens, marks of no width, and a terminal's colour codes."""
 
 
 def clean_name(name: str) -> str:
     """One spelling for names that look alike: composed accents, and single plain spaces."""
-    if not name.isascii():
+    if not name.isascii() or "\x1b" in name:
         name = unicodedata.normalize("NFC", _INVISIBLE.sub("", name))
     return " ".join(name.split())
 
@@ -41,7 +42,7 @@ class Numbering(dict[str, int]):
         if name != spelling:
             number = self[name]
         elif not name:
-            raise ValueError("A state has no name. Fill it in, or remove the row.")
+            raise ValueError("A state has no name. Fill it in, or remove a row of totals or units.")
         elif not is_decoded(name):
             raise ValueError(f"The name {shown(name)} cannot be decoded.")
         else:

@@ -16,7 +16,7 @@ _HEADINGS = {
     "length": ("length", "lengths", "cyclelength"),
     "hit": ("hit", "hits"),
     "weight": ("weight", "weights", "likelihoodratio"),
-    "log_weight": ("logweight", "logweights", "lnweight", "loglikelihoodratio"),
+    "log_weight": ("logweight", "logweights", "lnweight", "weightlog", "loglikelihoodratio"),
 }
 _EXAMPLE = "length,hit or length,hit,weight or length,hit,log_weight"
 _HITS = ("true", "t", "yes", "y", "wahr", "vrai", "verdadero", "vero")

@@ -16,7 +16,9 @@ from regenjax.io import limits
 from regenjax.io.drn import read_drn
 from regenjax.io.graph import Graph, time_of_type
 from regenjax.io.options import Options
+from regenjax.io.text import naming
 
+_ASTRAY = "out_of_bounds"
 _INSTALL = 'In the regenjax source folder, run: pip install ".[storm]" (on Linux or macOS).'
 
 
@@ -171,7 +173,9 @@ def _explore(stormpy: Any, program: Any, formulas: list[Any]) -> Any:
     # Given exactly one formula, Storm would not explore past the states where it holds.
     building = stormpy.BuilderOptions(formulas * 2)
     building.set_build_all_labels()
-    building.set_exploration_checks()  # Otherwise a variable that leaves its range wraps round.
+    # Without this, a variable that leaves its range wraps round. Storm's exploration checks
+    # would catch that too, but they refuse probabilities whose sum is 1 only up to rounding.
+    building.set_add_out_of_bounds_state()
     exploring = stormpy.developer.ExplicitModelBuilderOptions[float]()
     exploring.exploration_state_limit = limits.MAX_STATES + 1
     exploring.fix_deadlocks = True
@@ -179,6 +183,10 @@ def _explore(stormpy: Any, program: Any, formulas: list[Any]) -> Any:
     make = stormpy.developer.make_explicit_model_builder[float]
     model = make(description, building, exploration_options=exploring).build()
     limits.check_states(model.nr_states, "The model has at least")
+    if model.labeling.contains_label(_ASTRAY) and not model.labeling.get_states(_ASTRAY).empty():
+        raise ValueError(
+            "An update takes a variable out of its range. Widen the range, or tighten the guard."
+        )
     return model
 
 
@@ -187,4 +195,5 @@ def _exported(stormpy: Any, model: Any, path: Path) -> Graph:
     exporting = stormpy.io.DirectEncodingExporterOptions()
     exporting.output_precision = 17
     stormpy.io.export_to_drn(model, path, options=exporting)
-    return read_drn(path.read_text("utf-8"))
+    with naming("In the DRN that Storm made of the model"):
+        return read_drn(path.read_text("utf-8"))

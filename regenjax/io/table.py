@@ -10,13 +10,15 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from regenjax.io.text import Cursor, at_line, shown
+from regenjax.io.text import Cursor, at_line, line_of, shown
 
 SEPARATORS = ",;\t|"
 HEADER_LINES = 100
 """How far down the header may be, below titles and notes."""
 _HEADER_CHARACTERS = 2**17
+_TAIL_CHARACTERS = 2**12
 _BATCH_ROWS = 8192
+_TOTALS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 
 Headings = Mapping[str, Sequence[str]]
 """For each role that a column can have, the headings that give it that role, best first."""
@@ -28,8 +30,9 @@ def heading(cell: str) -> str:
     >>> heading("# From State"), heading("Rate (1/h)"), heading("log(weight)")
     ('fromstate', 'rate', 'logweight')
     """
-    text = unicodedata.normalize("NFKC", cell).casefold()
-    text = re.sub(r"(?<!log)(?<!log )(?<!ln)[(\[](?![^)\]]*(?:log|ln\b))[^()\[\]]*[)\]]", "", text)
+    text = unicodedata.normalize("NFKC", cell[:200]).casefold()
+    if not re.search(r"\b(log|ln)", text):  # With a logarithm, brackets hold more than a unit.
+        text = re.sub(r"\(.*?\)|\[.*?\]", "", text)
     return re.sub(r"[\W_]", "", text)
 
 
@@ -67,12 +70,22 @@ class Table:
 
     def batches(self) -> Iterator[Batch]:
         """The rows below the header, of which there must be some."""
+        self._refuse_totals()
         empty = True
         for batch in self._batches():
             empty = False
             yield batch
         if empty:
             raise at_line(self.line, "There are no rows below the header. Save the file again.")
+
+    def _refuse_totals(self) -> None:
+        """A last row of sums can pass for data, if its label is in a column that is not read."""
+        text = self.body.text
+        tail = max(self.body.position, len(text) - _TAIL_CHARACTERS)
+        kept = text[tail:].rstrip(self.separator + " \n")
+        last = kept.rpartition("\n")[2].split(self.separator)
+        if 0 not in self.columns.values() and heading(last[0]) in _TOTALS:
+            raise at_line(line_of(text, tail + len(kept)), "This is a row of totals. Remove it.")
 
     def _batches(self) -> Iterator[Batch]:
         blocks = self.body.blocks()
@@ -136,17 +149,17 @@ def find_table(text: str, headings: Headings) -> Table | None:
 
     The separator is whichever splits that line into them, so the data never decide it.
     """
-    best, position = None, 0
-    for number, line in enumerate(text[:_HEADER_CHARACTERS].split("\n")[:HEADER_LINES], 1):
-        position += len(line) + 1
-        for separator in SEPARATORS:
-            header = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-            columns = _columns(header, headings)
-            if len(columns) > (len(best.columns) if best else 0):
-                while not header[-1].strip():
-                    header.pop()
-                body = Cursor(text, min(position, len(text)))
-                best = Table(body, number, separator, header, columns)
+    best, lines = None, io.StringIO(text[:_HEADER_CHARACTERS]).readlines()
+    for first, separator in itertools.product(range(len(lines[:HEADER_LINES])), SEPARATORS):
+        # A quoted heading may be wrapped over a few lines.
+        reader = csv.reader(lines[first : first + 5], delimiter=separator, skipinitialspace=True)
+        header = next(reader)
+        columns = _columns(header, headings)
+        if len(columns) > (len(best.columns) if best else 0):
+            while not header[-1].strip():
+                header.pop()
+            body = Cursor(text, sum(map(len, lines[: first + reader.line_num])))
+            best = Table(body, first + 1, separator, header, columns)
     return best
 
 

@@ -1,12 +1,13 @@
 """Model files in TOML: `model` names a class, and the other keys are its arguments."""
 
+import contextlib
 import dataclasses
 import functools
 import importlib
 import inspect
 import re
 import unicodedata
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from regenjax import _checks, models
 from regenjax.io.graph import Graph
 from regenjax.io.names import Numbering
 from regenjax.io.options import Options, time_kind
-from regenjax.io.text import naming
+from regenjax.io.text import at_line, naming
 from regenjax.io.toml_text import decimal_comma_hint, line_of_key, parse_toml
 
 VERSION = 1
@@ -39,7 +40,9 @@ class _Document:
 
     def model(self, options: Options) -> Any:
         table = _lower_keys(parse_toml(self.text))
-        if _checks.whole("version", table.pop("version", VERSION)) > VERSION:
+        with self._about("version"):
+            version = _checks.whole("version", table.pop("version", VERSION))
+        if version > VERSION:
             raise ValueError(
                 "The file is of a newer version than this regenjax reads. Upgrade regenjax."
             )
@@ -69,12 +72,10 @@ class _Document:
         if missing := [key for key in required if key not in arguments]:
             raise ValueError(f"{name} needs a value for {', '.join(missing)}.")
         try:
-            return builder(**arguments)
+            with self._about():
+                return builder(**arguments)
         except (TypeError, OverflowError) as error:
             raise ValueError(f"{name} cannot take these values ({error}). Check them.") from None
-        except ValueError as error:
-            # The constructors' messages open with the name of the argument at fault.
-            raise self._placed(error, str(error).partition(" ")[0]) from None
 
     def _value(self, key: str, value: Any) -> Any:
         """A value with its keys in lower case, and its laws built, at any depth."""
@@ -95,14 +96,18 @@ class _Document:
         spellings = {_folded(option): option for option in options}
         if isinstance(word, str):
             word = spellings.get(_folded(word), word)
-        try:
+        with self._about(key):
             return _checks.choice(what, word, options)
-        except ValueError as error:
-            raise self._placed(error, key) from None
 
-    def _placed(self, error: ValueError, key: str) -> ValueError:
-        line = line_of_key(self.text, key)
-        return ValueError(f"Line {line}: {error}") if line else error
+    @contextlib.contextmanager
+    def _about(self, key: str | None = None) -> Iterator[None]:
+        """Name the line of `key` in any message. A constructor's message opens with its key."""
+        try:
+            yield
+        except ValueError as error:
+            if line := line_of_key(self.text, key or str(error).partition(" ")[0]):
+                raise at_line(line, str(error)) from None
+            raise
 
 
 def _folded(word: str) -> str:

@@ -8,7 +8,16 @@ from typing import Any
 from regenjax.io import limits
 from regenjax.io.text import at_line, is_decoded, line_of, shown
 
-_STRING = r'"""(?:[^\\]|\\.)*?"""' + r"|'''.*?'''" + r'|"(?:[^"\\\n]|\\.)*+"' + r"|\'[^'\n]*+'"
+_STRING = "|".join(
+    (
+        r'"""(?:[^"\\]|\\.?|"(?!""))*+(?:"""|\Z)',
+        r"'''.*?(?:'''|\Z)",
+        r'"(?:[^"\\\n]|\\.)*+"',
+        r'"[^"\\\n]*+\\[^\n]*',  # Never closed. It is taken whole, to keep the scan linear.
+        r"'[^'\n]*+'",
+    )
+)
+_HINT_CHARACTERS = 2**20
 _DOUBLE, _SINGLE = "\u201c\u201d\u201e\u00ab\u00bb", "\u2018\u2019\u201a"
 _PIECES = re.compile(
     rf"(?P<comment>#[^\n]*)|{_STRING}"
@@ -20,6 +29,8 @@ _PIECES = re.compile(
     re.DOTALL,
 )
 """Comments and sound strings, which are left alone, and then what may need mending."""
+_DEEP_KEY = re.compile(r"""^[ \t\[]*+(?:[\w"' \t-]++\.){100}""", re.MULTILINE)
+"""tomllib's time and memory grow as the square of the number of dots in a key."""
 
 
 def parse_toml(text: str) -> dict[str, Any]:
@@ -29,6 +40,8 @@ def parse_toml(text: str) -> dict[str, Any]:
             f"The file is past the limit of {limits.MAX_TOML_CHARACTERS:,} characters for TOML. "
             "Write a large chain as an edge list."
         )
+    if deep := _DEEP_KEY.search(text):
+        raise at_line(line_of(text, deep.start()), "The key is nested too deeply. Flatten it.")
     if not is_decoded(text):
         for line, code in enumerate(_PIECES.sub(_without_comment, text).split("\n"), 1):
             if not is_decoded(code):
@@ -47,7 +60,7 @@ def decimal_comma_hint(text: str) -> str:
 
     None is mended, as `0,5` could as well be two entries of a list.
     """
-    for piece in _PIECES.finditer(text[: limits.MAX_TOML_CHARACTERS]):
+    for piece in _PIECES.finditer(text[:_HINT_CHARACTERS]):
         if found := piece["comma"]:
             return (
                 f" If {found[:30]} on line {line_of(text, piece.start())} has a decimal comma, "

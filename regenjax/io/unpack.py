@@ -37,9 +37,11 @@ _FOREIGN_MEMBERS = {
 }
 _DAMAGE = (
     EOFError,
+    MemoryError,  # tarfile allocates whatever length a header claims for a long name.
     NotImplementedError,
     OSError,
     OverflowError,
+    RecursionError,
     UnicodeError,
     lzma.LZMAError,
     tarfile.TarError,
@@ -132,7 +134,7 @@ class _Unpacker:
                 bounded = entry.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
                 if entry.flag_bits & 1 or not bounded:
                     raise ValueError("The zip is encrypted, or not deflated. Unpack it first.")
-                if not entry.is_dir():
+                if not entry.filename.endswith("/"):
                     yield entry.filename, archive.open(entry)
 
     def _tar_members(self, file: IO[bytes]) -> Iterator[tuple[str, Any]]:
