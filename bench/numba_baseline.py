@@ -4,6 +4,8 @@ It is written for speed. It uses the kernel's generator, inlined; one draw and n
 step; and no bounds checks.
 """
 
+import math
+
 import numba
 import numpy as np
 
@@ -71,3 +73,76 @@ def cycles(table, stream, sampled, length, hit, log_weight):
             state = dest[x, move]
         length[i], hit[i], log_weight[i] = time, state == HIT, weight
     return stream
+
+
+@numba.njit(fastmath=True, error_model="numpy")
+def gamma_cdf(shape, x):
+    term = total = 1.0
+    order = shape
+    while term > 1e-16 * total:
+        order += 1
+        term *= x / order
+        total += term
+    return total * np.exp(shape * np.log(x) - x - math.lgamma(shape + 1))
+
+
+@numba.njit(fastmath=True, error_model="numpy")
+def four_cdfs(crude, weighted, times, out):
+    """The 2020 paper's estimators 1 to 4 at sorted times, with one pass over each sample."""
+    length, hit, _ = crude
+    first = second = miss1 = miss2 = miss3 = 0.0
+    for i in range(len(length)):
+        x, missed = length[i], length[i] * (not hit[i])
+        first, second = first + x, second + x * x
+        miss1, miss2, miss3 = miss1 + missed, miss2 + missed * x, miss3 + missed * x * x
+    n = len(length)
+    length, hit, weight = weighted
+    for i in range(len(length)):
+        weight[i] = np.exp(weight[i]) if hit[i] else 0.0
+    total = weight.sum()
+    p = total / len(length)
+    mean = first / n / p
+    shape = 1 / ((second / n + 2 * miss1 / n * mean) / p / mean**2 - 1)
+    a = miss1 / n / (1 - p)
+    b, c = miss2 / n / (1 - p) / a**2, miss3 / n / (1 - p) / a**3
+    rates = (p * n / miss1, (p + (1 - b / 2) * p**2 + (3 * b * b - 6 * b + 6 - c) / 6 * p**3) / a)
+    factors = (
+        1.0,
+        (1 - p) * np.exp((1 - b / 2) * p + (12 - 12 * b + 15 * b * b - 8 * c) / 24 * p * p),
+    )
+
+    # exp(-rate (t - A)) factorises, so each hit needs one exp a method, whatever the times.
+    sums = np.zeros((len(times) + 1, 3))
+    for i in range(len(length)):
+        if hit[i]:
+            k = 0 if length[i] <= times[0] else np.searchsorted(times, length[i])
+            sums[k, 0] += weight[i] * np.exp(rates[0] * length[i])
+            sums[k, 1] += weight[i] * np.exp(rates[1] * length[i])
+            sums[k, 2] += weight[i]
+    for k, t in enumerate(times):
+        out[0, k], out[3, k] = -np.expm1(-t / mean), gamma_cdf(shape, shape * t / mean)
+        for j in range(2):
+            survival = 1 + (np.exp(-rates[j] * t) * sums[k, j] - sums[k, 2]) / total
+            out[1 + j, k] = 1 - factors[j] * survival
+        sums[k + 1] += sums[k]
+
+
+@numba.njit(parallel=True, fastmath=True, error_model="numpy")
+def study(crude_table, weighted_table, counts, times, replications):
+    """Each replication's four cdfs; or, with no times, its mean from expected holding times."""
+    sampled = len(times) > 0
+    out = np.empty((replications, 4, max(len(times), 1)))
+    for block in numba.prange(64):
+        crude = np.empty(counts[0]), np.empty(counts[0], np.bool_), np.empty(counts[0])
+        weighted = np.empty(counts[1]), np.empty(counts[1], np.bool_), np.empty(counts[1])
+        for j in range(block, replications, 64):
+            stream = cycles(crude_table, splitmix(U(j))[1], sampled, *crude)
+            cycles(weighted_table, stream, sampled, *weighted)
+            if sampled:
+                four_cdfs(crude, weighted, times, out[j])
+            else:
+                total = 0.0
+                for i in range(counts[1]):
+                    total += np.exp(weighted[2][i]) if weighted[1][i] else 0.0
+                out[j] = crude[0].mean() * counts[1] / total
+    return out

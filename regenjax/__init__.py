@@ -16,7 +16,10 @@ if TYPE_CHECKING:
     from regenjax.front.estimate import estimate
     from regenjax.front.result import Result
     from regenjax.io.load import load
+    from regenjax.io.recorded import load_cycles
     from regenjax.models.jump import JumpModel
+    from regenjax.studies.record import Study
+    from regenjax.studies.study import study
 
 # Names are imported on first use, so that `regenjax --help` need not wait for JAX.
 _HOMES = {
@@ -28,6 +31,9 @@ _HOMES = {
     "Result": "front.result",
     "estimate": "front.estimate",
     "load": "io.load",
+    "load_cycles": "io.recorded",
+    "Study": "studies.record",
+    "study": "studies.study",
     "simulate": "engine.simulate",
     "solve": "exact.law",
     "static": "_pytree",
@@ -40,14 +46,17 @@ __all__ = [
     "ExactLaw",
     "JumpModel",
     "Result",
+    "Study",
     "estimate",
     "estimators",
     "load",
+    "load_cycles",
     "models",
     "samplers",
     "simulate",
     "solve",
     "static",
+    "study",
 ]
 
 

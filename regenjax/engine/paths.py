@@ -93,6 +93,26 @@ def _merge(paths: Paths) -> Paths:
     )
 
 
+def lump(moves: Paths, states: int) -> Paths:
+    """Send moves to one state of each kind, where states have the same future in every output.
+
+    Symmetric systems have many such twins, and the paths through them can then be merged. Kinds
+    are split until each is uniform; if that takes too long, nothing is lumped.
+    """
+    weight = scramble(np.round(moves.log_weight / WEIGHT_RESOLUTION) + 0.0) + moves.signature
+    kind = np.concatenate([np.zeros(states, np.int64), [1, 2]])
+    for _ in range(ROUNDS if len(moves.source) < 100_000 else 0):
+        mark = scramble(scramble(kind[moves.dest] + 1) + weight) / 2.0**64
+        future = np.round(np.bincount(moves.source, moves.probability * mark, states + 2) * 1e13)
+        _, first, finer = np.unique(
+            scramble(kind + 1) + scramble(future), return_index=True, return_inverse=True
+        )
+        if finer.max() == kind.max():
+            return _merge(moves._replace(dest=first[finer][moves.dest]))
+        kind = finer
+    return moves
+
+
 def _skip_certain_runs(moves: Paths, states: int) -> Paths:
     """Extend each move through the states after it that leave nothing to chance, by doubling."""
     degree = np.bincount(moves.source, minlength=states + 2)

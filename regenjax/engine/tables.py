@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from regenjax._pytree import Node, static
-from regenjax.engine.paths import Paths, extend, ranges, scramble
+from regenjax.engine.paths import Paths, extend, lump, ranges, scramble
 from regenjax.models.listing import Listing
 
 SLOTS = 5
@@ -49,6 +49,7 @@ class PathTable(Node):
 def build_table(listing: Listing, log_proposal: np.ndarray | None, holding: str) -> PathTable:
     """Compile a listing. `log_proposal` is None for crude cycles."""
     moves, unit = _one_step_paths(listing, log_proposal, holding)
+    moves = lump(moves, listing.size + 1)
     needed = _power_of_two(np.bincount(listing.source, minlength=listing.size))
     needed = np.append(needed, needed[0])
     if needed.max() > 1 << ROW_BITS:

@@ -38,10 +38,26 @@ class Exponential(Law):
         return self.fit.hit.mean - self.fit.miss.mean
 
 
+def _gamma_cdf(shape: Array, x: Array) -> Array:
+    """`gammainc` by its positive series, 16 terms a turn. In a study this is many times faster."""
+    x = jnp.minimum(x, shape + 10 * jnp.sqrt(shape) + 40)
+
+    def add_terms(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        order, term, total = carry
+        for k in range(1, 17):
+            term *= x / (order + k)
+            total += term
+        return order + 16, term, total
+
+    start = (shape, jnp.ones_like(x), jnp.ones_like(x))
+    total = lax.while_loop(lambda carry: jnp.any(carry[1] > 1e-17 * carry[2]), add_terms, start)[2]
+    return total * jnp.exp(shape * jnp.log(x) - x - special.gammaln(shape + 1))
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _gamma_hazard(tail: bool, shape: Array, x: Array) -> Array:
     log_sf = log_positive(special.gammaincc(shape, x)) if tail else None
-    return hazard_from(special.gammainc(shape, x), log_sf)
+    return hazard_from(_gamma_cdf(shape, x), log_sf)
 
 
 @_gamma_hazard.defjvp

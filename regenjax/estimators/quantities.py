@@ -28,10 +28,9 @@ def _hazard(reading: Reading) -> tuple[Any, Any]:
 def _checked(estimate: Estimate, reading: Reading) -> Estimate:
     """Mark a failure, so that it cannot pass for an answer."""
     xp = namespace(estimate, reading)
-    status = xp.where(
-        (reading.status == OK) & xp.isnan(estimate.high), OUT_OF_RANGE, reading.status
-    )
-    return jax.tree.map(lambda x: xp.where(status == OK, x, xp.nan), estimate)._with(status=status)
+    numbers = jax.tree.map(lambda x: xp.where(reading.status == OK, x, xp.nan), estimate)
+    lost = (reading.status == OK) & xp.isnan(estimate.high)
+    return numbers._with(status=xp.where(lost, OUT_OF_RANGE, reading.status))
 
 
 def mean(sample: Sample, _: Any, z: Any, method: Method, read: Reader = read) -> tuple[Estimate]:

@@ -58,7 +58,8 @@ class Reading(NamedTuple):
 def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) -> Reading:
     """The wanted `statistics` at time t. The overshoot's variance is that for a fixed level q."""
     timed = statistics != ("mean",)
-    if timed and not sample.crude.sampled and method.name != "exponential":
+    shaped = method.name.startswith("corrected") or (timed and method.name != "exponential")
+    if shaped and not sample.crude.sampled:
         raise ValueError(
             f"The {method.name} estimator needs sampled holding times. Simulate with "
             'holding="sampled" or "both", or use method="exponential".'

@@ -47,7 +47,7 @@ class Tally(Node):
     lead: Any
     discrete: bool = static()
     sampled: bool = static()
-    """False if the points are expected lengths, which say nothing of the law's shape."""
+    """False if only expected lengths are known, which say nothing of the law's shape."""
 
 
 class Grid(NamedTuple):
@@ -90,26 +90,15 @@ class Grid(NamedTuple):
 
     def sums(self, x: Array, side: Array, sides: int, columns: list[Array]) -> list[list[Array]]:
         """For each side and each column of weights, the masses at the points."""
-        if self.bins == 1:  # a scatter into one place would wait on itself
-            terms = [
-                jnp.where(side == s, c, 0.0) * x**k
-                for s in range(sides)
-                for c in columns
-                for k in range(3)
-            ]
-            totals = lax.reduce(
-                terms, [0.0] * len(terms), lambda a, b: list(map(jnp.add, a, b)), [0]
-            )
-            table = jnp.stack(totals).reshape(sides, 1, len(columns), 3)
-        else:  # four numbers a column fill a vector register, and scatter faster than three
-            power, weight = np.arange(4)[None, None], jnp.stack(columns, axis=1)[..., None]
-            along = x[:, None, None]
-            values = weight * jnp.where(power > 0, along, 1.0) * jnp.where(power > 1, along, 1.0)
-            table = jnp.zeros((sides * self.bins, len(columns), 4)).at[
-                self.locate(x) + self.bins * side
-            ]
-            table = table.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-            table = table.reshape(sides, self.bins, len(columns), 4)
+        # Four numbers a column fill a vector register, and scatter faster than three.
+        power, weight = np.arange(4)[None, None], jnp.stack(columns, axis=1)[..., None]
+        along = x[:, None, None]
+        values = weight * jnp.where(power > 0, along, 1.0) * jnp.where(power > 1, along, 1.0)
+        table = jnp.zeros((sides * self.bins, len(columns), 4)).at[
+            self.locate(x) + self.bins * side
+        ]
+        table = table.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+        table = table.reshape(sides, self.bins, len(columns), 4)
         return [
             [self.spread(*table[s, :, c, :3].T) for c in range(len(columns))] for s in range(sides)
         ]
@@ -123,6 +112,7 @@ def tally(
     top: Any = None,
     used: Any = None,
     unweighted: bool = False,
+    squares: bool = True,
 ) -> Tally:
     """Sum up cycles.
 
@@ -133,10 +123,13 @@ def tally(
         top: where the grid ends. Longer cycles keep their mean and variance only.
         used: a mask of the cycles that count, if not all do.
         unweighted: a promise that every weight is 1, which saves work.
+        squares: False saves more, if no standard error will be asked for.
     """
     conditional = cycles.holding == "both"
     length = jnp.asarray(cycles.rest if conditional else cycles.length)
     expected = jnp.asarray(cycles.expected_rest) if conditional else None
+    if cycles.holding == "expected":  # all is in the means, and one point at 0 carries the mass
+        expected = length
     used = jnp.ones(length.shape, bool) if used is None else used
     hit = used & cycles.hit
     kept = used if misses else hit
@@ -145,19 +138,22 @@ def tally(
         log_weight = jnp.where(kept, cycles.log_weight, -jnp.inf)
         log_scale = lax.stop_gradient(jnp.maximum(jnp.max(log_weight), -1e300))
         weight = jnp.exp(log_weight - log_scale)
-    columns = [weight] if unweighted else [weight, weight**2]
-    if expected is not None:
+    columns = [weight, weight**2] if squares and not unweighted else [weight]
+    if squares and expected is not None:
         columns.append(weight**2 * expected)
 
     sides = [~hit, hit] if misses else [hit]
-    if grid is None:
+    if cycles.holding == "expected":
+        points = jnp.zeros(1)
+        sums = [[jnp.sum(c, where=side)[None] for c in columns] for side in sides]
+    elif grid is None:
         points, sums = length, [[jnp.where(side, c, 0.0) for c in columns] for side in sides]
     else:
         points = grid.points(top)
         sums = grid.sums(length / top, (hit & misses).astype(np.int32), len(sides), columns)
 
     def part(side: Array, sums: list[Array]) -> Part:
-        mass, square = sums[0], sums[0 if unweighted else 1]
+        mass, square = sums[0], sums[1 if squares and not unweighted else 0]
         if expected is None:
             return Part(points, mass, square, None, None, None)
         control = jnp.where(side, weight * expected, 0.0)

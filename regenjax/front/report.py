@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import regenjax
+from regenjax._display import table
 
 FORMAT_VERSION = 1
 DEFAULT_LEVELS = (0.1, 0.5, 0.9)
@@ -60,15 +61,6 @@ def as_json(report: dict[str, Any]) -> str:
 
     heading = {"version": FORMAT_VERSION, "regenjax": regenjax.__version__}
     return json.dumps(plain(heading | report), indent=2, allow_nan=False)
-
-
-def table(rows: list[list[str]]) -> str:
-    """Columns padded to one width: the first to the left, and the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in rows
-    )
 
 
 def _cells(entry: dict[str, float]) -> list[str]:

@@ -11,7 +11,6 @@ import math
 import os
 import secrets
 import zipfile
-import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -22,6 +21,7 @@ from regenjax import __version__
 
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]
+Builder = Callable[[dict[str, Any], dict[str, np.ndarray]], T]
 HEADER = "regenjax.json"
 
 
@@ -46,10 +46,8 @@ def write_atomically(path: PathLike, content: bytes) -> None:
             partial.unlink()
 
 
-def write_archive(
-    path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
-) -> None:
-    """Store plain data and arrays."""
+def pack(kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
+    """The archive of some plain data and arrays."""
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
         heading = {"kind": kind, "version": version, "regenjax": __version__}
@@ -57,7 +55,7 @@ def write_archive(
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-    write_atomically(path, content.getvalue())
+    return content.getvalue()
 
 
 def _array(data: bytes) -> np.ndarray:
@@ -70,37 +68,40 @@ def _array(data: bytes) -> np.ndarray:
     return array.reshape(shape, order="F" if fortran else "C").copy()
 
 
-def read_archive(
-    path: PathLike,
-    kind: str,
-    version: int,
-    build: Callable[[dict[str, Any], dict[str, np.ndarray]], T],
-) -> T:
-    """`build(header, arrays)` for a stored `kind` of thing, whose layout is `version` or older."""
-    damaged = f"{path} is damaged, or is not a regenjax {kind}. It was left untouched."
+def read_bytes(path: PathLike) -> bytes:
+    """A stored file's content."""
     try:
         with open(path, "rb") as file:
-            try:
-                archive = zipfile.ZipFile(file)
-                if any(member.compress_type != zipfile.ZIP_STORED for member in archive.infolist()):
-                    raise ValueError("compressed, so its size has no bound")
-                header = json.loads(archive.read(HEADER))
-                names = [name for name in archive.namelist() if name != HEADER]
-                arrays = {name.removesuffix(".npy"): _array(archive.read(name)) for name in names}
-                stored_kind, newer = header["kind"], header["version"] > version
-            except (
-                zipfile.BadZipFile,
-                zlib.error,
-                ValueError,
-                KeyError,
-                TypeError,
-                EOFError,
-                RuntimeError,
-                OSError,
-            ) as error:
-                raise ValueError(f"{damaged} Restore it, or name another file.") from error
+            start = file.read(2)
+            return start + file.read() if start == b"PK" else start
     except OSError as error:
         raise ValueError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
+def unpack(content: bytes, path: PathLike, kind: str, version: int, build: Builder[T]) -> T:
+    """`build(header, arrays)` for a stored `kind` of thing, whose layout is `version` or older."""
+    damaged = ValueError(
+        f"{path} is damaged, or is not a regenjax {kind}. It was left untouched. Restore it, or "
+        "name another file."
+    )
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        if any(member.compress_type != zipfile.ZIP_STORED for member in archive.infolist()):
+            raise ValueError("compressed, so its size has no bound")
+        header = json.loads(archive.read(HEADER))
+        names = [name for name in archive.namelist() if name != HEADER]
+        arrays = {name.removesuffix(".npy"): _array(archive.read(name)) for name in names}
+        stored_kind, newer = header["kind"], header["version"] > version
+    except (
+        zipfile.BadZipFile,
+        ValueError,
+        KeyError,
+        TypeError,
+        EOFError,
+        RuntimeError,
+        OverflowError,
+    ) as error:
+        raise damaged from error
     if stored_kind != kind:
         raise ValueError(f"{path} holds a {stored_kind}, not a {kind}. Name another file.")
     if newer:
@@ -108,4 +109,4 @@ def read_archive(
     try:
         return build(header, arrays)
     except (KeyError, TypeError, IndexError, AttributeError) as error:
-        raise ValueError(f"{damaged} Restore it, or name another file.") from error
+        raise damaged from error

@@ -11,13 +11,13 @@ from regenjax.estimators.allocation import FRACTION_LIMITS
 from regenjax.estimators.sample import Sample
 from regenjax.exact.certainty import require_certain
 from regenjax.exact.law import solve
+from regenjax.models.jump import JumpModel, defines
 from regenjax.runs.answers import Answers
 from regenjax.runs.batches import Source
-from regenjax.models.jump import JumpModel, defines
 from regenjax.samplers import BalancedFailureBiasing, Crude, Sampler, ZeroVarianceApprox
 from regenjax.samplers.base import check_sampler
 
-PILOT, MAIN, DIRECT, RESAMPLING = range(4)
+PILOT, MAIN, DIRECT, RESAMPLING, REPLICATIONS, TUNING = range(6)
 """The branches of a seed's tree of keys."""
 
 

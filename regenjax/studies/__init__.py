@@ -1,0 +1,1 @@
+"""Replications over seeds, devices and hosts, with checkpoints."""

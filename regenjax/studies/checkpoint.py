@@ -1,0 +1,80 @@
+"""Resuming a study from a file, and refusing a file that belongs to another."""
+
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from regenjax import __version__
+from regenjax.io import archive
+from regenjax.studies.record import Study
+from regenjax.studies.workers import from_first_host
+
+SECONDS_BETWEEN = 5.0
+DERIVED = ("sampler", "crude_cycles")
+"""Settings that follow from the others, and that another release may word or round differently."""
+
+
+class Checkpoint:
+    """A file that process 0 alone reads and writes, so hosts need no shared disk. None for none."""
+
+    def __init__(self, path: archive.PathLike | None) -> None:
+        self.path = None if path is None else Path(path)
+        self.written = -np.inf
+
+    def _refuse(self, reason: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self.path} {reason}. It was left untouched. Run the study as it was "
+            "first run, or name another file."
+        )
+
+    def read(self, settings: dict[str, Any], replications: int) -> Study | None:
+        """The study so far, if there is one and it is this study."""
+        if (path := self.path) is None:
+            return None
+
+        def content() -> bytes:
+            if not path.exists() and not os.access(path.parent, os.W_OK):
+                raise ValueError(
+                    f"Cannot write the checkpoint {path}. Check that its folder exists."
+                )
+            return archive.read_bytes(path) or b"empty" if path.exists() else b""
+
+        if not (stored := from_first_host(content)):
+            return None
+        study = Study._unpack(stored, path)
+        for name, value in settings.items():
+            if name not in (*DERIVED, "model") and study.settings.get(name) != value:
+                what = name.removesuffix("_digest")
+                raise self._refuse(f"is of another study: its {what} differs")
+        if study.replications > replications:
+            raise self._refuse(
+                f"already holds {study.replications:,} replications, more than were asked for"
+            )
+        return study
+
+    def check_same_code(self, study: Study, truth: np.ndarray, first: np.ndarray) -> None:
+        """Catch an edit to a user's model or method, by the truth and by rerunning replication 0."""
+        if not np.allclose(truth, study._arrays["truth"], rtol=1e-6, atol=0, equal_nan=True):
+            raise self._refuse("is of another study: its true values differ")
+        same_release = study._header.get("regenjax") == __version__
+        if same_release and not np.allclose(
+            first, study._arrays["first"], rtol=1e-4, atol=0, equal_nan=True
+        ):
+            raise self._refuse(
+                "is of another study: the code of its model, sampler or methods differs"
+            )
+
+    def write(self, study: Study, *, now: bool = False) -> None:
+        """Write the study if it is time to. Every host must call this, and gets any error."""
+
+        def save() -> bytes:
+            if self.path is not None and (now or time.monotonic() > self.written + SECONDS_BETWEEN):
+                study.save(self.path)
+                self.written = time.monotonic()
+            return b""
+
+        if self.path is not None:
+            from_first_host(save)

@@ -1,0 +1,166 @@
+"""Setting a study up: its methods, its truth, and what a pilot run says of the cycles."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from regenjax import _checks
+from regenjax.engine.simulate import step_cap
+from regenjax.engine.tables import PathTable
+from regenjax.estimators import bootstrap
+from regenjax.estimators.reading import check_method
+from regenjax.estimators.sample import FAILURES, TOO_LONG
+from regenjax.estimators.tally import Grid
+from regenjax.exact.law import solve
+from regenjax.runs.batches import Source, key_for
+from regenjax.runs.plan import PILOT, REPLICATIONS, Plan, best_fraction, split
+from regenjax.studies.replication import Design
+
+LAW_METHODS = ("exponential", "convolution", "corrected", "gamma", "bootstrap", "renewal")
+MEAN_METHODS = ("classical", "split", "renewal")
+NEED_NO_SHAPE = {*MEAN_METHODS, "exponential", "convolution", "gamma"}
+"""The means of these methods depend on the cycles' mean lengths alone."""
+HEADROOM = 256
+
+
+def named_methods(methods: Any, mean_only: bool) -> dict[str, Any]:
+    """The methods by name. Each is a built-in's name or a user's function."""
+    if methods is None:
+        methods = MEAN_METHODS if mean_only else LAW_METHODS
+    if not isinstance(methods, Mapping):
+        listed = [methods] if isinstance(methods, str) or callable(methods) else list(methods)
+        methods = {m if isinstance(m, str) else getattr(m, "__name__", repr(m)): m for m in listed}
+        if len(methods) < len(listed):
+            raise ValueError(
+                'Two methods share a name. Name them in a dict, as {"mine": function}.'
+            )
+    if not methods:
+        raise ValueError("methods is empty. Name at least one, or leave it out.")
+    return {
+        str(name): m if callable(m) else check_method(m, "bootstrap", mean=True)
+        for name, m in methods.items()
+    }
+
+
+def truth_vector(model: Any, truth: Any, times: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The true value of each column. An unknown mean is NaN, and is then not scored."""
+    if truth is None:
+        try:
+            truth = solve(model)
+        except ValueError as error:
+            raise ValueError(
+                f"{error} A study needs the true values: give them as truth=."
+            ) from None
+    questions = {"cdf": times, "mean": None, "quantile": levels, "cte": levels}
+    if not isinstance(truth, Mapping):
+        truth = {
+            name: getattr(truth, name)(*[at][: at is not None]) for name, at in questions.items()
+        }
+    for name in truth:
+        _checks.choice("key of truth", name, questions)
+    parts = []
+    for name, at in questions.items():
+        size = 1 if at is None else len(at)
+        if name in truth:
+            parts.append(
+                np.ravel(
+                    _checks.real(f"truth[{name!r}]", getattr(truth[name], "value", truth[name]))
+                )
+            )
+        else:
+            optional = name == "cte" or (name == "mean" and len(times) + len(levels) > 0)
+            parts.append(np.full(size if optional else 0, np.nan))
+        if len(parts[-1]) != size:
+            raise ValueError(f"truth[{name!r}] must hold {size} value(s), not {len(parts[-1])}.")
+    return np.concatenate(parts)
+
+
+@dataclasses.dataclass(frozen=True)
+class Questions:
+    """What the user asks of each replication."""
+
+    cycles: int
+    times: np.ndarray
+    levels: np.ndarray
+    methods: dict[str, Any]
+    z: float
+    coverage: bool
+
+    @property
+    def mean_only(self) -> bool:
+        return not len(self.times) + len(self.levels)
+
+
+def run_pilot(plan: Plan, seed: int) -> tuple[Source, Source]:
+    """A larger pilot than an estimate's, since every replication relies on it."""
+    pilots = plan.sources(seed, PILOT)
+    for source in pilots:
+        source.draw(65_536 if isinstance(source.program, PathTable) else 4096)
+    return pilots
+
+
+def make_design(
+    plan: Plan,
+    pilots: tuple[Source, Source],
+    seed: int,
+    questions: Questions,
+    crude_fraction: float | None,
+) -> Design:
+    """Fix the allocation and the grid."""
+    crude, weighted = (source.records() for source in pilots)
+    counts = split(questions.cycles, crude_fraction or best_fraction(plan, *pilots))
+    methods = tuple(questions.methods.values())
+    if plan.holding == "both" and questions.mean_only and set(methods) <= NEED_NO_SHAPE:
+        plan = dataclasses.replace(plan, holding="expected")
+
+    # Where no weighted cycle hit, the replications will fail and be counted; any scale will do.
+    hits = weighted.hit if weighted.hit.any() else np.ones_like(weighted.hit)
+    weight = np.exp(weighted.log_weight[hits] - weighted.log_weight[hits].max())
+    p = max(weight.sum() / len(hits) * math.exp(weighted.log_weight[hits].max()), 1e-290)
+    hit_mean = np.average(weighted.length[hits], weights=weight)
+    mean = hit_mean + crude.length.mean() / p
+    if (
+        crude.discrete
+        and "bootstrap" in methods
+        and questions.cycles / p > bootstrap.MAX_DRAWS / 10
+    ):
+        raise ValueError(FAILURES[TOO_LONG])
+
+    after_lead = plan.holding == "both" and "bootstrap" not in methods
+    longest = max(np.max(x.rest if after_lead else x.length) for x in (crude, weighted))
+    top = HEADROOM * 2.0 ** math.ceil(math.log2(longest or 1.0))
+    typical = (
+        np.average(
+            (weighted.length if weighted.rest is None else weighted.rest)[hits], weights=weight
+        )
+        or top
+    )
+    earliest = min([*questions.times[questions.times > 0], *(questions.levels * mean), mean])
+    programs = plan.program(crude=True), plan.program(crude=False)
+    return Design(
+        *programs,
+        key=np.asarray(jax.random.key_data(key_for(seed, REPLICATIONS))),
+        max_steps=step_cap(plan.max_steps, programs[0]),
+        times=questions.times,
+        levels=questions.levels,
+        z=questions.z,
+        exact_weights=plan.exact_weights,
+        top=top,
+        knots=np.geomspace(1e-3 * hit_mean if p > 1e-4 else 1e-7 * mean, 20 * mean, 192),
+        counts=counts,
+        methods=methods,
+        holding=plan.holding,
+        grid=None if crude.discrete else _grid(top, typical, earliest),
+        coverage=questions.coverage,
+    )
+
+
+def _grid(top: float, typical: float, earliest: float) -> Grid:
+    """The coarsest grid that will do. Long after a cycle's length, only its first moments matter."""
+    bits = 1 if earliest > 8 * typical else 3 if earliest > 3 * typical else 4
+    lowest = typical if bits == 1 else min(earliest, typical) / 4
+    return Grid(bits, min(2 * math.ceil(math.log2(top / lowest) / 2), 60))

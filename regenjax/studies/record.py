@@ -1,0 +1,184 @@
+"""What `rj.study` returns. It is also the checkpoint."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from regenjax._display import Summary, number
+from regenjax.estimators.sample import OK
+from regenjax.io import archive, export
+from regenjax.studies.moments import Moments
+from regenjax.studies.replication import QUANTITIES, Outcome, columns
+from regenjax.studies.scores import METRICS, Scores, series
+
+FORMAT_VERSION = 1
+REASONS = {
+    1: "no weighted cycle hit",
+    2: "a cycle was capped",
+    3: "the estimate was not finite",
+    4: "the bootstrap was too slow",
+    5: "a cycle was far longer than any in the pilot run",
+}
+
+
+class Study(Summary):
+    """The findings of many independent replications.
+
+    Attributes:
+        cdf, mean, quantile, cte: the `Scores` of each quantity.
+        bias, variance, mse, coverage: those of `cdf`; for each method, an array over `times`.
+        failures: for each method, how many replications gave no estimate, by reason. They are
+            left out of its scores.
+        warnings: reasons not to trust it, in plain words.
+        replications: how many were run.
+        seconds: how long they took, compilation included.
+        settings: the model, sampler, seed and other options, as plain data.
+    """
+
+    def __init__(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        self._header, self._arrays = header, arrays
+        self.settings: dict[str, Any] = header["settings"]
+        self.replications: int = header["replications"]
+        self.seconds: float = header["seconds"]
+        self.methods: list[str] = self.settings["methods"]
+        self.times, self.quantiles = (
+            np.array(self.settings["times"]),
+            np.array(self.settings["quantiles"]),
+        )
+        self._moments = Moments(*(arrays[name] for name in Moments._fields))
+        self._spans = columns(len(self.times), len(self.quantiles))
+
+    @classmethod
+    def _empty(cls, settings: dict[str, Any], notes: list[str], truth: np.ndarray) -> "Study":
+        count = len(settings["methods"])
+        zeros = np.zeros((3, count * (count + 1) // 2, len(truth)))
+        header = {"settings": settings, "notes": notes, "replications": 0, "seconds": 0.0}
+        statuses = np.zeros((count, 1 + len(REASONS)), int)
+        return cls(
+            header, dict.fromkeys(Moments._fields, zeros) | {"truth": truth, "statuses": statuses}
+        )
+
+    def _after(self, outcome: Outcome, seconds: float) -> "Study":
+        """The study with more replications. This one stays as it is, so Ctrl-C cannot tear it."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            arrays = self._moments.merge(series(outcome, self._arrays["truth"]))._asdict()
+        codes = np.arange(1 + len(REASONS))
+        arrays["statuses"] = self._arrays["statuses"] + (outcome.status[..., None] == codes).sum(
+            axis=0
+        )
+        arrays["first"] = self._arrays.get("first", outcome.value[0])
+        progress = {
+            "replications": self.replications + len(outcome.value),
+            "seconds": self.seconds + seconds,
+        }
+        return Study(self._header | progress, self._arrays | arrays)
+
+    def _scores(self, quantity: str) -> Scores:
+        span = self._spans[quantity].start if quantity == "mean" else self._spans[quantity]
+        at = {"cdf": self.times, "mean": None}.get(quantity, self.quantiles)
+        moments = Moments(*(x[..., span] for x in self._moments))
+        return Scores(self.methods, at, self._arrays["truth"][span], moments)
+
+    cdf = functools.cached_property(lambda self: self._scores("cdf"))
+    mean = functools.cached_property(lambda self: self._scores("mean"))
+    quantile = functools.cached_property(lambda self: self._scores("quantile"))
+    cte = functools.cached_property(lambda self: self._scores("cte"))
+    bias = property(lambda self: self.cdf.bias)
+    variance = property(lambda self: self.cdf.variance)
+    mse = property(lambda self: self.cdf.mse)
+    coverage = property(lambda self: self.cdf.coverage)
+
+    @property
+    def failures(self) -> dict[str, dict[str, int]]:
+        return {
+            method: {REASONS[code]: int(n) for code, n in enumerate(counts) if n and code != OK}
+            for method, counts in zip(self.methods, self._arrays["statuses"], strict=True)
+        }
+
+    @property
+    def warnings(self) -> list[str]:
+        affected: dict[tuple[str, int], list[str]] = {}
+        for method, reasons in self.failures.items():
+            for failure in reasons.items():
+                affected.setdefault(failure, []).append(method)
+        return self._header["notes"] + [
+            f"In {count:,} of {self.replications:,} replications {reason}, so {', '.join(methods)} "
+            "gave no estimate. The scores leave those out, which flatters them. Use more cycles, "
+            "a better sampler or a higher max_steps."
+            for (reason, count), methods in affected.items()
+        ]
+
+    def _rows(self) -> export.Rows:
+        rows = []
+        for quantity in QUANTITIES:
+            scores = getattr(self, quantity)
+            for method in scores.bias:
+                table = {"at": np.nan if scores.at is None else scores.at, "truth": scores.truth}
+                for metric in METRICS:
+                    found = (
+                        scores.interval(metric, method)
+                        if method in getattr(scores, metric)
+                        else None
+                    )
+                    for field in ("value", "stderr", "low", "high"):
+                        name = metric if field == "value" else f"{metric}_{field}"
+                        table[name] = getattr(found, field, np.nan)
+                failed = sum(self.failures[method].values())
+                for values in np.column_stack(np.broadcast_arrays(*table.values())).tolist():
+                    numbers = dict(zip(table, values, strict=True))
+                    rows.append(
+                        {
+                            "quantity": quantity,
+                            "method": method,
+                            **numbers,
+                            "replications": self.replications,
+                            "failed": failed,
+                        }
+                    )
+        return rows
+
+    def to_frame(self) -> Any:
+        """A pandas data frame, with a row for each quantity, method and time or probability."""
+        return export.to_frame(self._rows())
+
+    def to_csv(self, path: archive.PathLike) -> None:
+        """Write the rows of `to_frame`."""
+        export.write_csv(path, self._rows() or [{"replications": self.replications}])
+
+    def _pack(self) -> bytes:
+        return archive.pack("study", FORMAT_VERSION, self._header, self._arrays)
+
+    @classmethod
+    def _unpack(cls, content: bytes, path: archive.PathLike) -> "Study":
+        return archive.unpack(content, path, "study", FORMAT_VERSION, cls)
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write the study. The file serves as a checkpoint too, from which it can be extended."""
+        archive.write_atomically(path, self._pack())
+
+    @classmethod
+    def load(cls, path: archive.PathLike) -> "Study":
+        """Read a saved study, or a checkpoint."""
+        return cls._unpack(archive.read_bytes(path), path)
+
+    def _summary(self) -> tuple[str, list[list[str]], list[str]]:
+        quantity = "cdf" if len(self.times) else "mean"
+        scores = getattr(self, quantity)
+        at = int(np.abs(np.atleast_1d(scores.truth) - 0.63).argmin())
+        rows = [["method", "bias", "std. error of bias", "MSE", "coverage"]]
+        for method in scores.bias:
+            bias = scores.interval("bias", method)
+            cells = (
+                bias.value,
+                bias.stderr,
+                scores.mse[method],
+                scores.coverage.get(method, scores.truth * np.nan),
+            )
+            rows.append([method, *(number(np.atleast_1d(x)[at], 3) for x in cells)])
+        what = f"P(T <= {self.times[at]:.6g})" if len(self.times) else "the mean"
+        title = (
+            f"Study of {self.settings['model']}: {self.replications:,} replications of "
+            f"{self.settings['cycles']:,} cycles. Scores for {what}:"
+        )
+        return title, rows, self.warnings

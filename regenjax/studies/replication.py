@@ -1,0 +1,207 @@
+"""One replication: from a key to every method's estimates. All of it is traced."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from regenjax import _checks
+from regenjax._pytree import Node, static
+from regenjax.cycles import Cycles
+from regenjax.engine.simulate import Program, run
+from regenjax.estimators import bootstrap, copies, quantities
+from regenjax.estimators.interval import Estimate
+from regenjax.estimators.reading import MEANS, Method, read
+from regenjax.estimators.sample import CAPPED, OK, OUT_OF_RANGE, Sample
+from regenjax.estimators.tally import Grid, tally
+
+QUANTITIES = ("cdf", "mean", "quantile", "cte")
+TERMS = 24
+"""Nodes of the inversion. Its error, about 1e-7 for smooth laws, is below what a study resolves."""
+OFF_GRID = 5
+"""A status, after those of the estimators: a cycle was far longer than any in the pilot run."""
+
+UserMethod = Callable[[Cycles, Cycles, Array], Any]
+Estimates = dict[str, Any]
+
+
+class Design(Node):
+    """Everything that a replication needs. What is static fixes the compiled program."""
+
+    crude: Program
+    weighted: Program
+    key: Any
+    max_steps: Any
+    times: Any
+    levels: Any
+    z: Any
+    exact_weights: Any
+    top: Any
+    """Where the grid ends."""
+    knots: Any
+    """Times that span the law, at which the bootstrap's shortcut tabulates it."""
+    counts: tuple[int, int] = static()
+    methods: tuple[str | UserMethod, ...] = static()
+    holding: str = static()
+    grid: Grid | None = static()
+    coverage: bool = static()
+
+
+class Outcome(NamedTuple):
+    """Arrays over methods and columns. A column is one quantity at one argument."""
+
+    value: Array
+    """NaN where a method has no estimate."""
+    low: Array
+    high: Array
+    status: Array
+    """Over methods alone."""
+
+
+def columns(times: int, levels: int) -> dict[str, slice]:
+    """Where each quantity's columns lie."""
+    ends = np.cumsum([0, times, 1, levels, levels]).tolist()
+    return {name: slice(*ends[i : i + 2]) for i, name in enumerate(QUANTITIES)}
+
+
+def _sample(design: Design, crude: Cycles, weighted: Cycles) -> Sample:
+    options: dict[str, Any] = {"grid": design.grid, "top": design.top, "squares": design.coverage}
+    return Sample(
+        tally(crude, unweighted=True, **options),
+        tally(weighted, misses=False, **options),
+        design.exact_weights,
+    )
+
+
+def _by_law(design: Design, sample: Sample, name: str) -> Estimates:
+    method, z = Method(name, TERMS, tail=False), design.z
+    estimates = {"mean": quantities.mean(sample, None, z, method)[0]}
+    if len(design.times) and name not in MEANS:
+        estimates["cdf"] = _each(
+            lambda t: quantities.tails(sample, t, z, method)[0], design.times, sample
+        )
+    if len(design.levels) and name not in MEANS:
+        both = _each(lambda q: quantities.risks(sample, q, z, method), design.levels, sample)
+        estimates["quantile"], estimates["cte"] = both
+    return estimates
+
+
+def _each(function: Callable[[Array], Any], values: Array, sample: Sample) -> Any:
+    """Map over times. Where each cycle is a point, go one at a time to bound the memory."""
+    return jax.lax.map(function, values) if sample.crude.discrete else jax.vmap(function)(values)
+
+
+def draw_shares(key: Array, cdf: Array, times: Array, count: int) -> Array:
+    """How many of `count` draws from a law fall at or below each time: one multinomial draw."""
+    order = jnp.argsort(times)
+    rising = jax.lax.cummax(jnp.clip(jnp.nan_to_num(cdf[order]), 0, 1))
+    cells = jax.random.multinomial(key, count, jnp.diff(rising, prepend=0.0, append=1.0))
+    return jnp.zeros(len(times)).at[order].set(jnp.cumsum(cells[:-1]))
+
+
+def draw_times(key: Array, sample: Sample, knots: Array, count: int) -> Array:
+    """Draws from the renewal law, by inverting its hazard, which is nearly a line on log axes."""
+    method = Method("renewal", TERMS, tail=False)
+    hazard = jax.vmap(lambda t: read(sample, t, method, ("hazard",)).spreads["hazard"].value)(knots)
+    log_hazard = jax.lax.cummax(jnp.log(jnp.maximum(hazard, 1e-30)))
+    drawn = jnp.log(jax.random.exponential(key, (count,)))
+    return jnp.exp(jnp.interp(drawn, log_hazard, jnp.log(knots)))
+
+
+def _by_bootstrap(design: Design, sample: Sample, key: Array) -> Estimates:
+    """Given the cycles, resampled times are independent draws from the renewal law. So draw those."""
+    renewal, z, count = _by_law(design, sample, "renewal"), design.z, sum(design.counts)
+    status, (times_key, shares_key) = sample.status(sample.fit()), jax.random.split(key)
+    if sample.crude.discrete:
+        times, status = bootstrap.resample(sample, times_key, count)
+    else:
+        times = draw_times(times_key, sample, design.knots, count)
+    resampled = {"mean": copies.mean(times, None, z)[0]}
+    if "cdf" in renewal:
+        below = jnp.sum(times[None] <= design.times[:, None], axis=1, dtype=float)
+        if not sample.crude.discrete:
+            below = draw_shares(shares_key, renewal["cdf"].value, design.times, count)
+        resampled["cdf"] = copies.share(below, count, z)
+    if "quantile" in renewal:
+        resampled["quantile"], resampled["cte"] = jax.vmap(lambda q: copies.risks(times, q, z))(
+            design.levels
+        )
+    return {
+        name: bootstrap.combine(estimate, renewal[name], status, z, bounded=name == "cdf")
+        for name, estimate in resampled.items()
+    }
+
+
+def _by_user(design: Design, function: UserMethod, crude: Cycles, weighted: Cycles) -> Estimates:
+    given = function(crude, weighted, design.times)
+    estimates = given if isinstance(given, dict) else {"cdf": given}
+    shapes = dict(
+        zip(
+            QUANTITIES,
+            (design.times.shape, (), design.levels.shape, design.levels.shape),
+            strict=True,
+        )
+    )
+    for name, estimate in estimates.items():
+        shape = jnp.shape(estimate.value if isinstance(estimate, Estimate) else estimate)
+        if shape != shapes[_checks.choice("quantity", name, QUANTITIES)]:
+            raise ValueError(f"A method's {name} must have shape {shapes[name]}, but has {shape}.")
+    return estimates
+
+
+def all_estimates(design: Design, index: Array) -> tuple[list[Estimates], Array]:
+    """Replication `index`'s estimates, by method and quantity; and a status for the cycles."""
+    key = jax.random.wrap_key_data(design.key, impl="threefry2x32")
+    keys = jax.random.split(jax.random.fold_in(key, index), 3)
+    crude, weighted = (
+        run(program, key, count, design.max_steps, cycles=count, holding=design.holding, halt=True)[
+            0
+        ]
+        for program, key, count in zip(
+            (design.crude, design.weighted), keys[:2], design.counts, strict=True
+        )
+    )
+    sample = _sample(design, crude, weighted)
+
+    def estimates(method: str | UserMethod) -> Estimates:
+        if callable(method):
+            return _by_user(design, method, crude, weighted)
+        if method == "bootstrap":
+            plain = (cycles._with(holding="sampled") for cycles in (crude, weighted))
+            return _by_bootstrap(design, _sample(design, *plain), keys[2])
+        return _by_law(design, sample, method)
+
+    status = sample.status(sample.fit())
+    if design.grid is not None and design.holding != "expected":
+        longest = jnp.maximum(sample.crude.longest, sample.weighted.longest)
+        status = jnp.where((status != CAPPED) & (longest > design.top), OFF_GRID, status)
+    return [estimates(method) for method in design.methods], status
+
+
+def replicate(design: Design, index: Array) -> Outcome:
+    """Replication `index`. It depends on nothing but the design and the index."""
+    by_method, shared_status = all_estimates(design, index)
+    spans = columns(len(design.times), len(design.levels))
+
+    def row(estimates: Estimates) -> Outcome:
+        blank = jnp.full(spans["cte"].stop, jnp.nan)
+        value, low, high, status = blank, blank, blank, shared_status
+        for name, given in estimates.items():
+            if isinstance(given, Estimate):
+                if design.coverage:
+                    low, high = (
+                        low.at[spans[name]].set(given.low),
+                        high.at[spans[name]].set(given.high),
+                    )
+                    status = jnp.where(
+                        status == OK, jnp.max(jnp.asarray(given.status), initial=OK), status
+                    )
+                given = given.value
+            value = value.at[spans[name]].set(given)
+            status = jnp.where((status == OK) & ~jnp.all(jnp.isfinite(given)), OUT_OF_RANGE, status)
+        return Outcome(jnp.where(status == OK, value, jnp.nan), low, high, status)
+
+    return jax.tree.map(lambda *rows: jnp.stack(rows), *map(row, by_method))

@@ -1,0 +1,158 @@
+"""`rj.study`: the bias, variance, MSE and coverage of estimators, over many replications."""
+
+import dataclasses
+import json
+import sys
+import time
+from typing import Any
+
+import jax
+import numpy as np
+import tqdm
+from numpy.typing import ArrayLike
+
+from regenjax import _checks
+from regenjax._backend import z_score
+from regenjax._pytree import digest
+from regenjax.io.archive import PathLike
+from regenjax.models.shapes import check_shapes
+from regenjax.runs.plan import make_plan
+from regenjax.studies.checkpoint import Checkpoint
+from regenjax.studies.design import Questions, make_design, named_methods, run_pilot, truth_vector
+from regenjax.studies.record import Study
+from regenjax.studies.workers import Workers
+
+
+def study(
+    model: Any,
+    replications: int = 1000,
+    cycles: int = 10_000,
+    times: ArrayLike = (),
+    methods: Any = None,
+    seed: int = 0,
+    *,
+    quantiles: ArrayLike = (),
+    truth: Any = None,
+    level: float = 0.95,
+    coverage: bool = True,
+    sampler: Any = None,
+    crude_fraction: float | None = None,
+    conditional: bool = True,
+    max_steps: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    devices: Any = None,
+    chunk: int | None = None,
+) -> Study:
+    """Repeat an estimate many times, and score each method against the truth.
+
+    Replication j depends only on the seed and j. So the chunk size, the devices and the hosts
+    change nothing beyond rounding, and neither does stopping and resuming.
+
+    Args:
+        model: the process.
+        replications: how many independent estimates to make.
+        cycles: the cycles behind each.
+        times: where to score the cdf. The mean is always scored.
+        methods: names of estimators, or your own functions, in a list or by name in a dict. A
+            function takes `(crude, weighted, times)` and is traced by JAX. It returns the cdf, as
+            an array or an `Estimate`; or a dict with any of `"cdf"`, `"mean"`, `"quantile"` and
+            `"cte"`. By default, the papers' five and `"renewal"`; or, with no times and no
+            quantiles, the three estimators of the mean.
+        seed: fixes the pilot run and every replication.
+        quantiles: where to score the quantile and the CTE.
+        truth: a dict with those four keys, or an object with those methods. By default `rj.solve`.
+        level: the confidence of the intervals whose coverage is scored.
+        coverage: `False` skips the intervals, which is faster.
+        sampler, crude_fraction, conditional, max_steps: as in `rj.estimate`. One pilot run serves
+            all the replications.
+        checkpoint: a file to write every few seconds, and to resume or extend from if it exists.
+        progress: whether to show a bar. By default, in a terminal or a notebook.
+        devices: this host's devices to use. By default all, or on a CPU every core.
+        chunk: the replications in one `vmap` on one device. By default sized to its memory.
+    """
+    replications, seed = (
+        _checks.whole("replications", replications, least=2),
+        _checks.whole("seed", seed, least=0),
+    )
+    if replications >= 2**31:
+        raise ValueError(
+            "replications must be below 2 ** 31. Run several studies with other seeds."
+        )
+    if crude_fraction is not None:
+        crude_fraction = _checks.probability("crude_fraction", crude_fraction)
+    chunk = None if chunk is None else _checks.whole("chunk", chunk)
+    times = np.ravel(_checks.real("times", times))
+    levels = np.ravel(_checks.probabilities("quantiles", quantiles))
+    questions = Questions(
+        _checks.batch_size(_checks.whole("cycles", cycles, least=4)),
+        times,
+        levels,
+        named_methods(methods, not len(times) + len(levels)),
+        float(z_score(level := _checks.probability("level", level))),
+        bool(coverage),
+    )
+    with jax.enable_x64(True):
+        check_shapes(model)
+        settings = {
+            "model": repr(model),
+            "model_digest": _fingerprint(model),
+            "sampler_digest": None if sampler is None else _fingerprint(sampler),
+            "cycles": questions.cycles,
+            "times": times.tolist(),
+            "quantiles": levels.tolist(),
+            "methods": list(questions.methods),
+            "seed": seed,
+            "level": level,
+            "coverage": questions.coverage,
+            "crude_fraction": crude_fraction,
+            "conditional": bool(conditional),
+        }
+        file = Checkpoint(checkpoint)
+        so_far = file.read(settings, replications)
+        plan = make_plan(model, sampler, conditional, max_steps)
+        true_values = truth_vector(model, truth, times, levels)
+        if so_far is not None:
+            crude_fraction = so_far.settings["crude_cycles"] / questions.cycles
+        pilots = run_pilot(plan, seed)
+        design = make_design(plan, pilots, seed, questions, crude_fraction)
+        workers = Workers(design, replications, chunk, devices)
+        if so_far is None:
+            settings |= {"sampler": repr(plan.sampler), "crude_cycles": design.counts[0]}
+            so_far = Study._empty(settings, [], true_values)
+        elif so_far.replications:
+            file.check_same_code(so_far, true_values, next(workers.rounds(0, 1)).value[0])
+        return _run(so_far, workers, replications, file, progress)
+
+
+def _fingerprint(node: Any) -> str:
+    """The class, the sizes and other plain settings, and the values. Functions are left out."""
+    fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
+    fixed = [getattr(node, field.name) for field in fields if field.metadata.get("static")]
+    plain = json.dumps([x for x in fixed if x is not None], default=lambda _: None)
+    return f"{type(node).__name__} {digest((node, np.array(plain)))[:16]}"
+
+
+def _run(
+    so_far: Study, workers: Workers, replications: int, file: Checkpoint, progress: bool | None
+) -> Study:
+    if progress is None:
+        progress = sys.stderr.isatty() or "ipykernel" in sys.modules
+    hidden = not progress or jax.process_index() > 0
+    bar = tqdm.tqdm(
+        total=replications, initial=so_far.replications, unit=" replications", disable=hidden
+    )
+    clock = time.perf_counter()
+    try:
+        for outcome in workers.rounds(so_far.replications, replications):
+            started, clock = clock, time.perf_counter()
+            so_far = so_far._after(outcome, clock - started)
+            file.write(so_far, now=so_far.replications == replications)
+            bar.update(len(outcome.value))
+    except (KeyboardInterrupt, ConnectionError):
+        if file.path is not None and jax.process_index() == 0:
+            so_far.save(file.path)
+        raise
+    finally:
+        bar.close()
+    return so_far
