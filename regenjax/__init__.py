@@ -17,9 +17,12 @@ if TYPE_CHECKING:
     from regenjax.front.result import Result
     from regenjax.io.load import load
     from regenjax.io.recorded import load_cycles
+    from regenjax.io.stored import load_sampler, save_sampler
     from regenjax.models.jump import JumpModel
     from regenjax.studies.record import Study
     from regenjax.studies.study import study
+    from regenjax.tuning.gradients import estimator_variance, relative_variance, reweight
+    from regenjax.tuning.tune import Tuning, tune
 
 # Names are imported on first use, so that `regenjax --help` need not wait for JAX.
 _HOMES = {
@@ -31,6 +34,13 @@ _HOMES = {
     "Result": "front.result",
     "estimate": "front.estimate",
     "load": "io.load",
+    "reweight": "tuning.gradients",
+    "relative_variance": "tuning.gradients",
+    "estimator_variance": "tuning.gradients",
+    "tune": "tuning.tune",
+    "Tuning": "tuning.tune",
+    "load_sampler": "io.stored",
+    "save_sampler": "io.stored",
     "load_cycles": "io.recorded",
     "Study": "studies.record",
     "study": "studies.study",
@@ -47,16 +57,23 @@ __all__ = [
     "JumpModel",
     "Result",
     "Study",
+    "Tuning",
     "estimate",
+    "estimator_variance",
     "estimators",
     "load",
     "load_cycles",
+    "load_sampler",
     "models",
+    "relative_variance",
+    "reweight",
     "samplers",
+    "save_sampler",
     "simulate",
     "solve",
     "static",
     "study",
+    "tune",
 ]
 
 

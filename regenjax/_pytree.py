@@ -82,6 +82,22 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def split_floats(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
+    """The leaves that can have a gradient, and a function that puts others in their place."""
+    leaves, structure = jax.tree.flatten(tree)
+    places = [
+        i
+        for i, leaf in enumerate(leaves)
+        if np.dtype(getattr(leaf, "dtype", type(leaf))).kind == "f"
+    ]
+
+    def rebuild(values: list[Any]) -> Any:
+        replaced = dict(zip(places, values, strict=True))
+        return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return [leaves[i] for i in places], rebuild
+
+
 def digest(tree: Any) -> str:
     """A hash of the leaves' types, shapes and values."""
     state = hashlib.sha256()

@@ -26,6 +26,7 @@ class Cycles(Node):
         lead: the mean of an exponential holding time that opens every cycle.
         rest: `length` without that first holding time.
         expected_rest: the mean of `rest`, given the cycle's path.
+        standard_rest: the sum of the holding times in `rest`, each over its own mean.
         discrete: whether lengths count the steps of a discrete-time chain.
         holding: `"sampled"`; `"expected"`, if `length` is only the mean given the path; or
             `"both"`, if `rest` and `expected_rest` are there too.
@@ -39,6 +40,7 @@ class Cycles(Node):
     lead: Any = None
     rest: Any = None
     expected_rest: Any = None
+    standard_rest: Any = None
     discrete: bool = static(default=False)
     holding: str = static(default="sampled")
 

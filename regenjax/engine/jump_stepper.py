@@ -54,3 +54,26 @@ class JumpStepper(Stepper):
             sampled = expected * wait
         hit, regenerated = moves.hits[move], moves.returns[move]
         return Stride(moves.states[move], sampled, expected, log_weight, hit, regenerated, sound)
+
+    def log_weight_under(
+        self, other: "JumpStepper", state: Array, first: Array, bits: tuple[Array, Array]
+    ) -> Array:
+        """If `other` has other rates, the holding time's ratio counts too. Its sampler sees ours."""
+        moves = moves_from(self.model, state)[0]
+        move = draw_move(log_proposal(self.model, self.sampler, state, moves), bits[0])
+        held = self.step(state, first, bits).sampled
+        drawn = log_proposal(self.model, other.sampler, state, moves)[move]
+        holding = other._log_holding(state, first, held) - self._log_holding(state, first, held)
+        own = log_proposal(other.model, Crude(), state, moves_from(other.model, state)[0])[move]
+        return own - drawn + holding
+
+    def _log_holding(self, state: Array, first: Array, held: Array) -> Array:
+        """The log density of a holding time, or 0 for the lead."""
+        moves, staying = moves_from(self.model, state)
+        total = jnp.sum(moves.rates)
+        if self.model.time == "discrete":
+            waiting = jnp.where(
+                held > 1, (held - 1) * jnp.log(jnp.where(held > 1, staying, 1.0)), 0.0
+            )
+            return waiting + jnp.log(total) - held * jnp.log(total + staying)
+        return jnp.where(first, 0.0, jnp.log(total) - total * held)

@@ -22,6 +22,8 @@ class Outcome(NamedTuple):
     """The mean of the exponential first holding time, if there is one."""
     lead_draw: Array | None = None
     """That holding time over its mean."""
+    standard: Any = None
+    """The sum of the later ones over their means."""
 
 
 def record(outcome: Outcome, holding: str, discrete: bool) -> Cycles:
@@ -29,9 +31,10 @@ def record(outcome: Outcome, holding: str, discrete: bool) -> Cycles:
     length = outcome.expected if holding == "expected" else outcome.sampled
     if outcome.lead is not None and outcome.lead_draw is not None:
         length += outcome.lead * (1.0 if holding == "expected" else outcome.lead_draw.astype(float))
-    both: dict[str, Any] = dict.fromkeys(("lead", "rest", "expected_rest"))
+    both: dict[str, Any] = dict.fromkeys(("lead", "rest", "expected_rest", "standard_rest"))
     if holding == "both":
         both = {"lead": outcome.lead, "rest": outcome.sampled, "expected_rest": outcome.expected}
+        both["standard_rest"] = None if outcome.lead is None else outcome.standard
     return unchecked_cycles(
         length=length,
         hit=outcome.hit,

@@ -4,26 +4,29 @@ import functools
 from typing import Any
 
 import jax
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from regenjax import _checks
 from regenjax._pytree import cache_by_value, is_concrete
 from regenjax.cycles import HOLDINGS, Cycles
 from regenjax.engine.jump_stepper import JumpStepper
 from regenjax.engine.outcome import record
+from regenjax.engine.replay import path_slopes
 from regenjax.engine.step_kernel import Stepper, Walk, run_steps
 from regenjax.engine.stream import open_stream
 from regenjax.engine.table_kernel import run_table
 from regenjax.engine.tables import PathTable, build_table
 from regenjax.models.chain import Chain
-from regenjax.models.jump import JumpModel
+from regenjax.models.jump import JumpModel, defines
 from regenjax.models.listing import MAX_STATES, Listing, list_states
+from regenjax.models.rebased import base_of
 from regenjax.models.shapes import check_shapes
 from regenjax.samplers.base import Sampler, check_sampler, listed_log_proposal
 from regenjax.samplers.classic import Crude
 
 TABLE_STATES = 50_000
-"""A model with more states runs from its `transitions`, unless it is a `Chain`."""
+"""A model with more states runs from its `transitions`, unless they are plain numbers that it names."""
 MAX_STEPS = 100_000
 """The default step cap. A table adds its number of states, since it takes certain runs at once."""
 
@@ -33,7 +36,25 @@ Program = PathTable | Stepper
 
 def small_listing(model: JumpModel) -> Listing | None:
     """The listing of a model that is small enough for tables."""
-    return list_states(model, MAX_STATES if isinstance(model, Chain) else TABLE_STATES)
+    base = base_of(model)
+    cheap = isinstance(base, Chain) or (
+        defines(base, "all_states") and np.ndim(base.initial_state()) == 0
+    )
+    return list_states(model, MAX_STATES if cheap else TABLE_STATES)
+
+
+def stepper_for(model: JumpModel, sampler: Sampler) -> Stepper:
+    """The program that runs a model one step at a time. Its parameters may be traced."""
+    return JumpStepper(model, sampler)
+
+
+def check_run(model: Any, sampler: Any, key: Any, cycles: Any) -> int:
+    """Check the arguments that the pure functions share, and give the number of cycles."""
+    _checks.require_x64()
+    check_shapes(model)
+    check_sampler(sampler)
+    _checks.random_key(key)
+    return _checks.batch_size(cycles)
 
 
 @cache_by_value(8)
@@ -42,7 +63,7 @@ def compile_model(model: JumpModel, sampler: Sampler, holding: str) -> Program:
     listing = small_listing(model)
     with jax.core.eval_context():  # type: ignore[attr-defined]
         if listing is None:
-            return jax.device_put(JumpStepper(model, sampler))
+            return jax.device_put(stepper_for(model, sampler))
         crude = type(sampler) is Crude
         log_proposal = None if crude else listed_log_proposal(model, sampler, listing)
         return jax.device_put(build_table(listing, log_proposal, holding))
@@ -53,6 +74,11 @@ def step_cap(max_steps: int | None, program: Program) -> int:
     if max_steps is None:
         return MAX_STEPS + (len(program.link) if isinstance(program, PathTable) else 0)
     return min(_checks.whole("max_steps", max_steps), 10**9)
+
+
+def _own_terms(_: Stepper, stepper: Stepper, *where: Any) -> dict[str, Array]:
+    stride = stepper.step(*where)
+    return {"sampled": stride.sampled, "expected": stride.expected, "log_weight": stride.log_weight}
 
 
 @functools.partial(jax.jit, static_argnames=("cycles", "holding", "halt"))
@@ -75,7 +101,11 @@ def run(
     if isinstance(program, PathTable):
         outcome = run_table(program, stream, cycles, max_steps, halt)
         return record(outcome, holding, program.discrete), None
-    outcome, culprit = run_steps(Walk(program, stream, cycles, wanted, max_steps, halt))
+    walk = Walk(lax.stop_gradient(program), stream, cycles, wanted, max_steps, halt)
+    outcome, culprit = run_steps(walk)
+    slopes = path_slopes(_own_terms, walk, program)
+    sums = {name: getattr(outcome, name) + slope for name, slope in slopes.items()}
+    outcome = outcome._replace(lead=program.lead(), **sums)
     return record(outcome, holding, program.model.time == "discrete"), culprit  # type: ignore[attr-defined]
 
 
@@ -90,6 +120,9 @@ def simulate(
     tables: bool = True,
 ) -> Cycles:
     """Simulate independent cycles. A pure function, for `jit` and `vmap`; it needs 64-bit floats.
+
+    Its derivatives are those along the paths drawn, which leave out that other parameters would
+    draw other paths. For the gradient of a mean or a variance, use `rj.reweight`.
 
     Args:
         model: the process.
@@ -107,14 +140,10 @@ def simulate(
     Returns:
         The cycles, with `.length`, `.hit`, `.log_weight`, `.capped` and `.steps`.
     """
-    _checks.require_x64()
-    check_shapes(model)
-    check_sampler(sampler)
+    cycles = check_run(model, sampler, key, cycles)
     _checks.choice("holding", holding, HOLDINGS)
-    cycles = _checks.batch_size(cycles)
-    program: Program = JumpStepper(model, sampler)
+    program: Program = stepper_for(model, sampler)
     if tables and is_concrete((model, sampler)):
         program = compile_model(model, sampler, holding)
     cap = step_cap(max_steps, program)
-    key = _checks.random_key(key)
     return run(program, key, cycles, cap, cycles=cycles, holding=holding, halt=False)[0]

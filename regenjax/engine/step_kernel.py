@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from regenjax._pytree import Node
+from regenjax._pytree import Node, static
 from regenjax.engine.lanes import DROP, any_lane, lane_count
 from regenjax.engine.outcome import Outcome
 from regenjax.engine.stream import Stream
@@ -46,6 +46,12 @@ class Stepper(Node, abc.ABC):
     def step(self, state: Any, first: Array, bits: tuple[Array, Array]) -> Stride:
         """Take one step, with 128 random bits. `first` marks the first of a cycle."""
 
+    @abc.abstractmethod
+    def log_weight_under(
+        self, other: Any, state: Any, first: Array, bits: tuple[Array, Array]
+    ) -> Array:
+        """The log likelihood ratio that the stepper `other` gives the step that this one takes."""
+
 
 class Lanes(NamedTuple):
     """Where each chain is."""
@@ -56,16 +62,16 @@ class Lanes(NamedTuple):
     steps: Array
 
 
-class Walk(NamedTuple):
+class Walk(Node):
     """A batch of cycles, fixed by its random numbers. It can be run again and again."""
 
     stepper: Stepper
     stream: Stream
-    cycles: int
+    cycles: int = static()
     wanted: Array | int
     """How many of the cycles to run. It may be traced, so one compilation serves many sizes."""
     max_steps: Array
-    halt: bool
+    halt: bool = static()
 
     def _or_idle(self, cycle: Array) -> Array:
         return jnp.where(cycle < self.wanted, cycle, self.cycles)
@@ -80,10 +86,12 @@ class Walk(NamedTuple):
     def busy(self, lanes: Lanes) -> Array:
         return any_lane(lanes.cycle < self.cycles)
 
-    def stride(self, lanes: Lanes) -> Stride:
+    def bits(self, lanes: Lanes) -> tuple[Array, Array]:
         position = self.stream.position(lanes.cycle, 2 * lanes.steps + 1)
-        bits = (self.stream.bits(position), self.stream.bits(position, 1))
-        return jax.vmap(self.stepper.step)(lanes.state, lanes.steps == 0, bits)
+        return self.stream.bits(position), self.stream.bits(position, 1)
+
+    def stride(self, lanes: Lanes) -> Stride:
+        return jax.vmap(self.stepper.step)(lanes.state, lanes.steps == 0, self.bits(lanes))
 
     def move_on(self, lanes: Lanes, stride: Stride) -> tuple[Lanes, Array]:
         """The lanes after a step, and which of them cut their cycle short."""
@@ -116,6 +124,7 @@ def run_steps(walk: Walk) -> tuple[Outcome, Any]:
         lanes, so_far, culprit = carry
         stride = walk.stride(lanes)
         following, capped = walk.move_on(lanes, stride)
+        standard = stride.sampled / jnp.where(stride.expected > 0, stride.expected, 1.0)
         ended = jnp.where((following.steps == 0) & ~capped, lanes.cycle, walk.cycles)
         so_far = Outcome(
             sampled=so_far.sampled.at[lanes.cycle].add(stride.sampled, **DROP),
@@ -124,12 +133,13 @@ def run_steps(walk: Walk) -> tuple[Outcome, Any]:
             hit=so_far.hit.at[ended].set(stride.hit, **DROP),
             capped=so_far.capped.at[ended].set(False, **DROP),
             steps=so_far.steps.at[lanes.cycle].set(lanes.steps + 1, **DROP),
+            standard=so_far.standard.at[lanes.cycle].add(standard, **DROP),
         )
         suspect = jax.tree.map(lambda x: x[jnp.argmax(capped)], lanes.state)
         return _Carry(following, so_far, _pick(jnp.any(capped), suspect, culprit))
 
     zeros, no = jnp.zeros(walk.cycles), jnp.zeros(walk.cycles, bool)
-    empty = Outcome(zeros, zeros, zeros, no, ~no, zeros.astype(np.int32))
+    empty = Outcome(zeros, zeros, zeros, no, ~no, zeros.astype(np.int32), standard=zeros)
     start = _Carry(walk.begin(), empty, walk.stepper.start())
     end = lax.while_loop(lambda carry: walk.busy(carry.lanes), advance, start)
     lead_draw = walk.stream.exponential(walk.stream.position(jnp.arange(walk.cycles), 0))

@@ -6,7 +6,7 @@ stream, draw d of cycle c out of n is number `d * n + c`. No number is used twic
 does not depend on which lane runs it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 U64 = np.uint64
+PILOT, MAIN, DIRECT, RESAMPLING, REPLICATIONS, TUNING, SENSITIVITY, PROBE = range(8)
+"""The branches of a seed's tree of keys. No two uses share random numbers."""
 
 
 class Stream(NamedTuple):
@@ -41,6 +43,12 @@ class Stream(NamedTuple):
     def exponential(self, position: Array) -> Array:
         """A holding time of mean 1."""
         return -jnp.log(uniform_pair(self.bits(position))[0])
+
+
+def key_for(seed: int, *path: int) -> jax.Array:
+    """The key at one place in a seed's tree of keys. Made on the host, so it compiles nothing."""
+    data: Any = np.random.SeedSequence(seed, spawn_key=path).generate_state(2)
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
 def open_stream(key: Array, cycles: int) -> Stream:

@@ -28,6 +28,7 @@ class _Sums(NamedTuple):
 
     expected: Array
     sampled: Array
+    standard: Array
     log_weight: Array
 
 
@@ -66,16 +67,16 @@ def _choose(table: PathTable, row: Array, bits: Array) -> Array:
 def _sums(table: PathTable, stream: Stream, position: Array, path: Array) -> _Sums:
     """What a path adds to its cycle."""
     expected = gather(table.time, path)
-    waits = []
+    sampled = standard = jnp.zeros(path.shape, np.float32)
     for slot in range(table.slots):
         scale = gather(table.scales, path * table.slots + slot)
         first, second = uniform_pair(stream.bits(position, 1 + slot))
-        if table.discrete:
-            waits.append(jnp.floor(-jnp.log(first) * scale))
-        else:  # a negative scale stands for two holding times of one law
-            waits.append(-jnp.log(jnp.where(scale < 0, first * second, first)) * jnp.abs(scale))
-    sampled = jnp.asarray(sum(waits), float) * table.unit + jnp.zeros_like(expected)
-    return _Sums(expected, sampled, gather(table.log_weight, path))
+        # A negative scale stands for two holding times of one law.
+        wait = -jnp.log(jnp.where(scale < 0, first * second, first))
+        sampled += jnp.floor(wait * scale) if table.discrete else wait * jnp.abs(scale)
+        standard += jnp.where(scale == 0, 0, wait)
+    sampled, standard = sampled.astype(float) * table.unit, standard.astype(float)
+    return _Sums(expected, sampled, standard, gather(table.log_weight, path))
 
 
 def _queue(waiting: Array) -> Array:
@@ -176,7 +177,7 @@ def run_table(
 ) -> Outcome:
     """Run `cycles` cycles. With `halt`, a lane that meets the cap gives up its other cycles."""
     result = _pooled(cycles, halt)(table, Stream(*(x[None] for x in stream)), max_steps)
-    links, (expected, sampled, log_weight) = jax.tree.map(lambda x: x[0], result)
+    links, (expected, sampled, standard, log_weight) = jax.tree.map(lambda x: x[0], result)
     steps = (links >> 32).astype(np.int32)
     capped = (_row(links) > HIT) | (steps > max_steps)
     return Outcome(
@@ -187,5 +188,6 @@ def run_table(
         capped=capped,
         steps=steps,
         lead=table.lead,
+        standard=standard,
         lead_draw=stream.exponential(stream.position(jnp.arange(cycles), DRAWS_PER_STEP - 1)),
     )

@@ -29,7 +29,7 @@ class Exponential(Law):
         return miss.share * miss.mean + crude_hit.share * crude_hit.mean
 
     def log_mean(self) -> Array:
-        return jnp.log(self.cycle_mean()) - self.fit.log_p
+        return self.fit.from_start(jnp.log(self.cycle_mean()) - self.fit.log_p)
 
     def at(self, t: Array, tail: bool) -> Point:
         return Point(jnp.exp(jnp.log(t) - self.log_mean()), jnp.exp(self.log_mean()))
@@ -117,7 +117,8 @@ class _Convolved(Law):
 
     def log_mean(self) -> Array:
         log_rate, log_factor = self.tail()
-        return log_factor + jnp.log1p(self.fit.hit.mean * jnp.exp(log_rate)) - log_rate
+        log_mean = log_factor + jnp.log1p(self.fit.hit.mean * jnp.exp(log_rate)) - log_rate
+        return self.fit.from_start(log_mean)
 
     def at(self, t: Array, tail: bool) -> Point:
         hit, (log_rate, log_factor) = self.fit.hit, self.tail()

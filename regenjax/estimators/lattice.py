@@ -1,5 +1,6 @@
 """The renewal estimator in discrete time, where the cdf is a staircase."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -30,9 +31,11 @@ class LatticeRenewal(Renewal):
         return jnp.maximum(common[0], 1).astype(float)
 
     def at(self, t: Array, tail: bool) -> Point:
-        span = self.span()
-        late = jnp.floor(t) - self.fit.hit.shortest >= STEPS * span
-        return lax.cond(late, lambda: self._late(t, span, tail), lambda: self._early(t, span))
+        span, first = self.span(), self.fit.opening
+        shortest = self.fit.hit.shortest + (0 if first is None else first.miss.shortest)
+        late = self._late if first is None else self._late_after_opening
+        is_late = jnp.floor(t) - shortest >= STEPS * span
+        return lax.cond(is_late, lambda: late(t, span, tail), lambda: self._early(t, span))
 
     def _misses(self, span: Array) -> tuple[Array, Array, Array, Array]:
         """For the misses' total S in periods: P(S <= j), P(S > j), E[(S - j)+] and E[S]."""
@@ -53,14 +56,30 @@ class LatticeRenewal(Renewal):
         return cdf, sf, excess, mean
 
     def _early(self, t: Array, span: Array) -> Point:
-        hit = self.fit.hit
-        cdf, sf, excess, mean = self._misses(span)
-        left = (t - hit.points) / span
-        j = jnp.clip(jnp.floor((jnp.floor(t) - hit.points) / span), 0, STEPS - 1).astype(int)
-        survives = hit.mass @ jnp.where(left < 0, 1.0, sf[j])
-        over = hit.mass @ jnp.where(left < 0, mean - left, excess[j] - (left - j) * sf[j])
-        hazard = hazard_from(hit.mass @ jnp.where(left < 0, 0.0, cdf[j]), log_positive(survives))
-        return Point(hazard, span * ratio(over, survives), jnp.zeros(()))
+        hit, (cdf, sf, excess, mean) = self.fit.hit, self._misses(span)
+
+        def from_regeneration(t: Array) -> Array:
+            """P(T <= t), P(T > t) and E[(T - t)+]."""
+            left = (t - hit.points) / span
+            j = jnp.clip(jnp.floor((jnp.floor(t) - hit.points) / span), 0, STEPS - 1).astype(int)
+            before = jnp.stack([0 * left, 0 * left + 1, span * (mean - left)])
+            after = jnp.stack([cdf[j], sf[j], span * (excess[j] - (left - j) * sf[j])])
+            return jnp.where(left[None] < 0, before, after) @ hit.mass
+
+        if (first := self.fit.opening) is None:
+            below, above, over = from_regeneration(t)
+        else:
+            gap = first.hit.points - t
+            direct = jnp.stack([gap <= 0, gap > 0, jnp.maximum(gap, 0)]) @ first.hit.mass
+            later = first.miss.mass @ jax.vmap(from_regeneration)(t - first.miss.points)
+            below, above, over = first.p * direct + (1 - first.p) * later
+        return Point(hazard_from(below, log_positive(above)), ratio(over, above), jnp.zeros(()))
+
+    def _late_after_opening(self, t: Array, span: Array, tail: bool) -> Point:
+        """The law smoothed over its period, with the height of half a step as its error."""
+        point = super().at(jnp.floor(t) + 0.5, tail)
+        error = point.error + point.hazard * (span - 1) / (2 * t)
+        return Point(point.hazard, point.overshoot + 0.5 - t % 1, error)
 
     def _late(self, t: Array, span: Array, tail: bool) -> Point:
         """Start the clock at the shortest hit, and round each hit up to the misses' lattice."""
@@ -68,7 +87,9 @@ class LatticeRenewal(Renewal):
         elapsed = jnp.maximum(jnp.floor(t) - hit.shortest, span)
         phase = jnp.where(elapsed < 2.0**52, elapsed % span, 0.0)
         rounded = span * jnp.ceil(jnp.maximum(hit.points - hit.shortest - phase, 0) / span)
-        aligned = Renewal(self.fit._replace(hit=hit._replace(points=rounded)), self.terms)
+        aligned = Renewal(
+            self.fit._replace(hit=hit._replace(points=rounded)), self.terms, self.careful
+        )
         point = aligned.at(elapsed - phase + span / 2, tail)
         offset = hit.mass @ (hit.points - hit.shortest - rounded) + span / 2 - phase - t % 1
         return point._replace(overshoot=point.overshoot + offset)

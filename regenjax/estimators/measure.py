@@ -62,21 +62,30 @@ class Measure(NamedTuple):
             6 * lead**3 + 6 * lead**2 * first + 3 * lead * second + third,
         )
 
-    def complement(self, t: Array, real: Array, terms: int) -> Array:
-        """1 - E[exp(-z length / t)] at z = real + i pi k for k < terms, without cancellation."""
-        x = self.points / t
-        first = -jnp.expm1(jnp.minimum(-real * x, MAX_EXPONENT))
+    def transform(
+        self, t: Array, real: Array, terms: int, careful: bool = False
+    ) -> tuple[Array, Array]:
+        """E[exp(-z length / t)] and 1 minus it, at z = real + i pi k for k < terms.
+
+        The second has no cancellation. If `careful`, neither has the first, at some more cost.
+        """
+        x, z = self.points / t, real[None] if terms == 1 else real + 1j * np.pi * np.arange(terms)
+        exponent = jnp.minimum(-real * x, MAX_EXPONENT)
+        start = jnp.stack([-jnp.expm1(exponent), jnp.exp(exponent)][: 1 + careful])
         if terms == 1:
-            rest, z = (self.mass @ first)[None], real[None]
+            sums = (start @ self.mass)[None]
         else:
             sine, cosine = jnp.sin(np.pi / 2 * x), jnp.cos(np.pi / 2 * x)
-            turn = lax.complex(2 * sine**2, 2 * sine * cosine)  # 1 - exp(-i pi x)
-            _, basis = lax.scan(lambda d, _: (d + turn * (1 - d), d), first + 0j, length=terms)
-            rest = lax.complex(basis.real @ self.mass, basis.imag @ self.mass)
-            z = real + 1j * np.pi * np.arange(terms)
+            turn = lax.complex(2 * sine**2, 2 * sine * cosine)[None]  # 1 - exp(-i pi x)
+            limit = np.array([[1.0], [0.0]][: 1 + careful])
+            _, basis = lax.scan(lambda d, _: (d + turn * (limit - d), d), start + 0j, length=terms)
+            sums = lax.complex(basis.real @ self.mass, basis.imag @ self.mass)
+        complement = sums[:, 0]
+        whole = sums[:, 1] if careful else 1 - complement
         if self.lead is None:
-            return rest
-        return (rest + z * (self.lead / t)) / (1 + z * (self.lead / t))
+            return whole, complement
+        led = z * (self.lead / t)
+        return whole / (1 + led), (complement + led) / (1 + led)
 
 
 def measure(tally: Tally, part: Part) -> Measure:

@@ -22,6 +22,10 @@ LAWS: dict[str, type[Law]] = {
 }
 MEANS = {"classical": "exponential", "split": "convolution"}
 """The two estimators of Nakayama and Tuffin (2019) are the means of two of the laws."""
+NEEDS_START = (
+    "The {} estimator assumes that the process starts in its regeneration state, and this one "
+    'does not. Use method="renewal", or pass the start as regeneration=.'
+)
 STATISTICS = ("mean", "hazard", "overshoot")
 
 
@@ -31,13 +35,13 @@ class Method(NamedTuple):
     name: str
     terms: int = TERMS
     tail: bool = True
-    """Whether tiny survival probabilities matter; see `Law.at`."""
+    """Whether the far tails matter; see `Law.at`."""
 
     def law(self, sample: Sample, fit: Fit) -> Law:
         kind = LAWS[MEANS.get(self.name, self.name)]
         if kind is not Renewal:
             return kind(fit)
-        return (LatticeRenewal if sample.crude.discrete else Renewal)(fit, self.terms)
+        return (LatticeRenewal if sample.crude.discrete else Renewal)(fit, self.terms, self.tail)
 
 
 class Reading(NamedTuple):
@@ -64,6 +68,9 @@ def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) 
             f"The {method.name} estimator needs sampled holding times. Simulate with "
             'holding="sampled" or "both", or use method="exponential".'
         )
+
+    if timed and sample.opening and method.name not in ("renewal", "exponential"):
+        raise ValueError(NEEDS_START.format(method.name))
 
     def statistic(fit: Fit) -> tuple[Array, Any]:
         law = method.law(sample, fit)

@@ -1,10 +1,12 @@
 """The renewal estimator: the law of the papers' bootstrap, found without resampling."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from regenjax.estimators.law import Law, Point, hazard_from, log_positive
-from regenjax.estimators.measure import MAX_EXPONENT, ratio
+from regenjax.estimators.measure import MAX_EXPONENT, Measure, ratio
 from regenjax.estimators.sample import Fit
 from regenjax.inversion import euler
 
@@ -21,16 +23,14 @@ class Renewal(Law):
     bias at any p, whose cost does not depend on p. It is the default.
     """
 
-    def __init__(self, fit: Fit, terms: int = TERMS) -> None:
+    def __init__(self, fit: Fit, terms: int = TERMS, careful: bool = True) -> None:
         super().__init__(fit)
-        self.terms = terms
+        self.terms, self.careful = terms, careful
 
-    def log_mean(self) -> Array:
-        return self._log_mean(self.fit.miss.mean, self.fit.hit.mean)
-
-    def _log_mean(self, miss: Array, hit: Array) -> Array:
-        p = self.fit.p
-        return jnp.log((1 - p) * miss + p * hit) - jnp.minimum(self.fit.log_p, 0.0)
+    def log_mean(self, mean: Callable[[Measure], Array] = lambda law: law.mean) -> Array:
+        fit = self.fit
+        cycle = (1 - fit.p) * mean(fit.miss) + fit.p * mean(fit.hit)
+        return fit.from_start(jnp.log(cycle) - jnp.minimum(fit.log_p, 0.0), mean)
 
     def crude_hit_shift(self) -> float:
         return 0.0
@@ -38,13 +38,22 @@ class Renewal(Law):
     def transform(self, t: Array, real: Array, terms: int) -> tuple[Array, Array, Array]:
         """E[exp(-zT/t)] and its complement at the nodes, and whether they converge there."""
         fit, p = self.fit, self.fit.p
-        missed = (1 - p) * fit.miss.complement(t, real, terms)
-        hit = fit.hit.complement(t, real, terms)
+        missed = (1 - p) * fit.miss.transform(t, real, terms)[1]
+        hit, not_hit = fit.hit.transform(t, real, terms, self.careful)
         # Scale the fraction to order 1: its derivative squares the denominator.
         scale = lax.stop_gradient(1 / jnp.maximum(p, jnp.abs(missed[0])))
         p, missed = p * scale, missed * scale
         converges = ((p + missed[0]).real > 0) & (t + real * fit.hit.lead_mean > 0)
-        return p * (1 - hit) / (p + missed), (p * hit + missed) / (p + missed), converges
+        whole, complement = p * hit / (p + missed), (p * not_hit + missed) / (p + missed)
+        if (first := fit.opening) is None:
+            return whole, complement, converges
+        hit, not_hit = first.hit.transform(t, real, terms, self.careful)
+        arrives, not_yet = first.miss.transform(t, real, terms)
+        return (
+            first.p * hit + (1 - first.p) * arrives * whole,
+            first.p * not_hit + (1 - first.p) * (not_yet + arrives * complement),
+            converges & (t + real * first.miss.lead_mean > 0),
+        )
 
     def _saddle(self, t: Array) -> Array:
         """The z < 0 at which the Chernoff bound on P(T > t) is least, or 0 if that is near."""
@@ -66,7 +75,9 @@ class Renewal(Law):
         rule, fit = euler(self.terms), self.fit
         shift = jnp.zeros(())
         if tail:
-            shift = Renewal(lax.stop_gradient(fit), self.terms)._saddle(lax.stop_gradient(t))
+            shift = Renewal(lax.stop_gradient(fit), self.terms, careful=False)._saddle(
+                lax.stop_gradient(t)
+            )
         real = rule.offset + shift
         real = jnp.where(jnp.abs(real) < 0.25, 0.25, real)  # keep off the removable pole at 0
         z = real + 1j * rule.heights
@@ -74,7 +85,7 @@ class Renewal(Law):
         below, above = (transform / z).real, (complement / z).real
 
         cdf = jnp.where(shift == 0, jnp.exp(rule.offset) * (rule.weights @ below), 1.0)
-        cdf = jnp.where(t > fit.hit.shortest, jnp.maximum(cdf, 0.0), 0.0)
+        cdf = jnp.where(t > fit.earliest, jnp.maximum(cdf, 0.0), 0.0)
         scaled_sf = jnp.maximum(rule.weights @ above, 1e-30)
         hazard = hazard_from(cdf, jnp.minimum(real + log_positive(scaled_sf), 0.0))
         error = jnp.where(
@@ -82,8 +93,7 @@ class Renewal(Law):
         )
 
         # The mean must be that of the masses, for the pole of the next transform to cancel.
-        means = (law.lead_mean + law.mass @ law.points for law in (fit.miss, fit.hit))
-        log_mean = self._log_mean(*means)
+        log_mean = self.log_mean(lambda law: law.lead_mean + law.mass @ law.points)
         unit = lax.stop_gradient(jnp.maximum(jnp.exp(log_mean), t))
         excess = ((jnp.exp(log_mean) / unit - t / unit * complement / z) / z).real
         return Point(hazard, unit * ratio(rule.weights @ excess, scaled_sf), jnp.abs(error))

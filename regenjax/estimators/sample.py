@@ -34,6 +34,8 @@ class Fit(NamedTuple):
     """H as the crude cycles see it. Only the classical estimators use it."""
     hit: Measure
     """H, from weighted cycles."""
+    opening: "Fit | None" = None
+    """The same for the stretch from the start, if that is not the regeneration state."""
 
     @property
     def log_p(self) -> Array:
@@ -41,7 +43,24 @@ class Fit(NamedTuple):
 
     @property
     def p(self) -> Array:
-        return jnp.minimum(jnp.exp(self.log_p), 1.0)
+        return jnp.minimum(self.hit.share, 1.0)
+
+    @property
+    def earliest(self) -> Array:
+        """The least value of T that the cycles allow."""
+        if (first := self.opening) is None:
+            return self.hit.shortest
+        return jnp.minimum(first.hit.shortest, first.miss.shortest + self.hit.shortest)
+
+    def from_start(
+        self, log_mean: Array, mean: Callable[[Measure], Array] = lambda law: law.mean
+    ) -> Array:
+        """log E[T], given its value from the regeneration state."""
+        if (first := self.opening) is None:
+            return log_mean
+        unit = lax.stop_gradient(log_mean)
+        stretch = (first.p * mean(first.hit) + (1 - first.p) * mean(first.miss)) * jnp.exp(-unit)
+        return unit + jnp.log(stretch + (1 - first.p) * jnp.exp(log_mean - unit))
 
 
 class Sample(Node):
@@ -51,25 +70,32 @@ class Sample(Node):
     weighted: Tally
     exact_weights: Any = False
     """Whether the sampler is known to have zero variance, so that no weight can be unseen."""
+    opening: "Sample | None" = None
+    """Two more, for the stretch from the start, if that is not the regeneration state."""
 
     @property
     def tallies(self) -> tuple[Tally, ...]:
-        return self.crude, self.weighted
+        """Crude and weighted, by turns."""
+        return self.crude, self.weighted, *(self.opening.tallies if self.opening else ())
 
     def with_tallies(self, tallies: tuple[Tally, ...]) -> "Sample":
-        return self._with(crude=tallies[0], weighted=tallies[1])
+        opening = self.opening and self.opening.with_tallies(tallies[2:])
+        return self._with(crude=tallies[0], weighted=tallies[1], opening=opening)
 
     def fit(self) -> Fit:
         crude, weighted = self.crude, self.weighted
         assert crude.miss is not None
-        return Fit(
-            measure(crude, crude.miss), measure(crude, crude.hit), measure(weighted, weighted.hit)
+        laws = (
+            measure(crude, crude.miss),
+            measure(crude, crude.hit),
+            measure(weighted, weighted.hit),
         )
+        return Fit(*laws, self.opening and self.opening.fit())
 
     def status(self, fit: Fit) -> Array:
         """`OK`, or the key of a message in `FAILURES`."""
         log_mean = jnp.log(fit.miss.mean * fit.miss.share + fit.p * fit.hit.mean) - fit.log_p
-        capped = self.crude.capped + self.weighted.capped > 0
+        capped = sum(tally.capped for tally in self.tallies) > 0
         in_range = (fit.log_p > -690) & (log_mean < 690)
         return jnp.select(
             [capped, ~(fit.hit.total > 0), ~in_range], [CAPPED, NO_HIT, OUT_OF_RANGE], OK
@@ -104,7 +130,8 @@ def delta_method(
     units = lax.stop_gradient(jnp.maximum(jnp.abs(values), 1e-300))
 
     def variances(seed: Array) -> list[Array]:
-        return [_variance(*pair) for pair in zip(sample.tallies, pull_back(seed), strict=True)]
+        each = [_variance(*pair) for pair in zip(sample.tallies, pull_back(seed), strict=True)]
+        return [jnp.asarray(sum(each[kind::2])) for kind in (0, 1)]
 
     crude, weighted = jax.vmap(variances)(jnp.diag(1 / units))
     return [Spread(*row) for row in zip(values, units, crude, weighted, strict=True)], extra
@@ -148,8 +175,16 @@ def unseen(sample: Sample, fit: Fit, crude_hit_shift: Array | float) -> Array:
         return jnp.maximum(tally.longest - law.rest_mean, law.rest_mean) / tally.count / cycle
 
     heavier = jnp.maximum(ratio(1 - fit.hit.total, fit.hit.total), 1.0) / weighted.count
+    opening: Any = 0.0
+    if sample.opening and fit.opening:  # a first stretch twice as long, or twice as heavy
+        stretch = jnp.maximum(sample.opening.crude.longest, fit.opening.miss.mean) * fit.p / cycle
+        opening = (jnp.minimum(stretch, 1.0) / sample.opening.crude.count) ** 2
+        opening += (
+            jnp.where(sample.exact_weights, 0.0, fit.opening.p / sample.opening.weighted.count) ** 2
+        )
     return (
-        longer(crude, fit.miss) ** 2 * jnp.minimum((1 - fit.p) * crude.count, 1.0)
+        opening
+        + longer(crude, fit.miss) ** 2 * jnp.minimum((1 - fit.p) * crude.count, 1.0)
         + (fit.p * longer(weighted, fit.hit)) ** 2
         + (crude_hit_shift / cycle / crude.count) ** 2 * jnp.minimum(fit.p * crude.count, 1.0)
         + jnp.where(sample.exact_weights, 0.0, heavier**2)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from regenjax.exact.sparse_solver import sparse_solver
+from regenjax.exact.sparse_solver import System
 from regenjax.models.listing import Listing
 
 LINGERING = 1e4
@@ -84,19 +84,22 @@ class Censored:
     def _cut(self) -> int | None:
         """Factorise between the anchors. If paths there linger, name a state to anchor as well."""
         self.blocks = blocks = _blocks(self.listing, self.anchors)
-        self.solver = sparse_solver(blocks.inner, blocks.leaving)
-        visits = self.solver.solve(np.ones(len(blocks.states)), transpose=True) * blocks.leaving
+        self.system = System(blocks.inner)
+        self.solver = self.system.solver(blocks.leaving)
         steps = self.solver.solve(blocks.leaving)
         sound = np.all(steps > 0.5) and np.all(np.isfinite(steps))
-        if sound and (not len(steps) or steps.max() < LINGERING * self._breadth(visits, steps)):
+        if sound and steps.max(initial=0) < LINGERING:
+            return None
+        visits = self.solver.solve(np.ones(len(steps)), transpose=True) * blocks.leaving
+        if sound and steps.max() < LINGERING * self._breadth(visits):
             return None
         if not sound:  # a little killing makes the system solvable, and shows where it lingers
-            killed = sparse_solver(blocks.inner, blocks.leaving * (1 + 1e-10))
+            killed = self.system.solver(blocks.leaving * (1 + 1e-10))
             visits = killed.solve(np.ones(len(steps)), transpose=True) * blocks.leaving
         return int(blocks.states[visits.argmax()])
 
     @staticmethod
-    def _breadth(visits: np.ndarray, steps: np.ndarray) -> float:
+    def _breadth(visits: np.ndarray) -> float:
         """Roughly how many states the steps are spread over. A long way is no lingering."""
         return float(min(visits.sum() / visits.max(), 1e3))
 
@@ -120,6 +123,16 @@ class Censored:
         result[self.anchors] = at_anchors
         result[blocks.states] = between + self._to_ends[:, :count] @ (at_anchors * goes_on)
         return result
+
+    def busiest(self) -> int:
+        """The state that is visited most, as judged by the paths between anchors."""
+        blocks, leaving = self.blocks, self.listing.exit_rate[self.anchors]
+        visits = (
+            self.solver.solve((1 / leaving) @ blocks.from_anchors, transpose=True) * blocks.leaving
+        )
+        return (
+            int(blocks.states[visits.argmax()]) if visits.max(initial=0) > 1 else self.anchors[-1]
+        )
 
     def reaching(self, end: int) -> np.ndarray:
         """From every state, the chance that the cycle ends in `end`: the target, or home."""
@@ -149,7 +162,7 @@ class Censored:
             if np.all(np.abs(terms[-1]) <= 1e-16 * np.abs(total)):
                 return total
         ends = np.column_stack([blocks.to_anchors.toarray(), np.ones(len(blocks.states))])
-        inner = sparse_solver(blocks.inner, blocks.leaving + s).solve(ends)
+        inner = self.system.solver(blocks.leaving + s).solve(ends)
         diverges = np.isrealobj(s) and not np.all(inner[:, -1] > 0)
         return blocks.from_anchors @ inner * (np.nan if diverges else 1)
 

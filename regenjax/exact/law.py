@@ -17,7 +17,8 @@ from regenjax.exact.censored import Censored
 from regenjax.exact.certainty import require_certain
 from regenjax.exact.tails import DiscreteInverter, Inverter
 from regenjax.models.jump import JumpModel
-from regenjax.models.listing import MAX_DEPTH, MAX_SEARCHED, Listing, list_states
+from regenjax.models.listing import MAX_DEPTH, MAX_SEARCHED, Listing, list_states, regenerating_at
+from regenjax.models.rebased import base_of
 from regenjax.models.shapes import check_shapes
 from regenjax.samplers.base import Sampler, check_sampler, listed_log_proposal
 from regenjax.samplers.guided import Tabular
@@ -43,7 +44,8 @@ class ExactLaw:
 
     def __init__(self, model: JumpModel, listing: Listing) -> None:
         require_certain(model, listing)
-        self.model, self.states, self._listing = model, listing.size, listing
+        self.model, self._rooted = base_of(model), model
+        self.states, self._listing = listing.size, listing
         with np.errstate(all="ignore"):
             self._chain = Censored(listing)
             self._means = self._chain.solve(np.ones(listing.size))
@@ -59,10 +61,15 @@ class ExactLaw:
     def _hitting(self) -> np.ndarray:
         return self._chain.reaching(self._listing.size)
 
+    @functools.cached_property
+    def _steps(self) -> np.ndarray:
+        """From each state, the mean number of jumps until the cycle ends."""
+        return self._chain.solve(self._listing.exit_rate, one_cycle=True)
+
     @property
     def p(self) -> float:
-        """P(T < tau): the chance of a hit before the process returns to its start."""
-        return min(float(self._hitting[0]), 1.0)
+        """P(T < tau): the chance of a hit before the process returns to its regeneration state."""
+        return min(float(self._hitting[self._listing.home]), 1.0)
 
     def mean(self) -> float:
         """E[T]."""
@@ -78,11 +85,12 @@ class ExactLaw:
         return self._moment(order, chance, one_cycle=True)
 
     def _moment(self, order: int, values: np.ndarray, one_cycle: bool) -> float:
-        order, moments = _checks.whole("order", order, least=0), [values[0]]
+        state = self._listing.home if one_cycle else 0
+        order, moments = _checks.whole("order", order, least=0), [values[state]]
         with np.errstate(over="ignore", invalid="ignore"):
             for k in range(1, order + 1):
                 values = k * self._chain.solve(values, one_cycle=one_cycle)
-                moments.append(values[0])
+                moments.append(values[state])
         if not np.isfinite(moments[-1]):
             raise ValueError(
                 f"Moment {order} is too large for a 64-bit float. Use a longer unit of time."
@@ -128,7 +136,7 @@ class ExactLaw:
         """
         check_sampler(sampler)
         with jax.enable_x64(True):
-            log_proposal = listed_log_proposal(self.model, sampler, self._listing)
+            log_proposal = listed_log_proposal(self._rooted, sampler, self._listing)
         ideal = variance.ideal_log_proposal(self._listing, self._hitting)
         return variance.relative_variance(self._listing, ideal, log_proposal)
 
@@ -153,8 +161,11 @@ def _solve(model: JumpModel) -> ExactLaw:
     return ExactLaw(model, listing)
 
 
-def solve(model: JumpModel) -> ExactLaw:
+def solve(model: JumpModel, *, regeneration: Any = None) -> ExactLaw:
     """The exact law of the hitting time, for a Markov model whose states can be listed.
+
+    The solver finds for itself where the chain lingers. `regeneration` names the state whose
+    cycles `p`, `cycle_moment` and the samplers refer to, by default the start; T is not affected.
 
     >>> import regenjax as rj
     >>> law = rj.solve(rj.models.MM1(arrival_rate=0.5, service_rate=1.0, level=5))
@@ -163,4 +174,4 @@ def solve(model: JumpModel) -> ExactLaw:
     """
     with jax.enable_x64(True):
         check_shapes(model)
-        return _solve(model)
+        return _solve(regenerating_at(model, regeneration))

@@ -1,28 +1,35 @@
-"""Solvers for diag(leaving) - rates, a matrix whose diagonal dominates."""
+"""Solvers for diag(leaving) - rates, a matrix whose diagonal dominates.
 
+Both keep the relative accuracy of every entry of the solution, however small.
+"""
+
+import functools
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse import linalg
+from scipy.sparse import csgraph, linalg
+
+DIRECT_WORK = 3e9
+"""Beyond about this many operations, by a band's count, iteration is tried first."""
+
+
+def _factorise(matrix: Any, order: str) -> Any:
+    options = {"SymmetricMode": True, "Equil": False}
+    return linalg.splu(
+        sp.csc_array(matrix), permc_spec=order, diag_pivot_thresh=0.0, options=options
+    )
 
 
 class Direct:
-    """Sparse LU without pivoting, which keeps signs, and so the relative accuracy of tiny entries."""
+    """Sparse LU without pivoting, which keeps signs."""
 
-    def __init__(self, rates: Any, leaving: np.ndarray) -> None:
-        self.factors = None
+    def __init__(self, matrix: Any) -> None:
+        self.dtype = matrix.dtype
         try:
-            if len(leaving):
-                self.factors = linalg.splu(
-                    sp.csc_array(sp.diags_array(leaving) - rates),
-                    permc_spec="MMD_AT_PLUS_A",
-                    diag_pivot_thresh=0.0,
-                    options={"SymmetricMode": True, "Equil": False},
-                )
+            self.factors = _factorise(matrix, "MMD_AT_PLUS_A") if matrix.shape[0] else None
         except RuntimeError:  # singular to working precision; `solve` gives NaN, and callers check
-            pass
-        self.dtype = leaving.dtype
+            self.factors = None
 
     def solve(self, sources: np.ndarray, transpose: bool = False) -> np.ndarray:
         if self.factors is None:
@@ -30,6 +37,75 @@ class Direct:
         return self.factors.solve(sources.astype(self.dtype), "T" if transpose else "N")
 
 
-def sparse_solver(rates: Any, leaving: np.ndarray) -> Direct:
-    """A solver for `(diag(leaving) - rates) x = sources`."""
-    return Direct(rates, leaving)
+class Iterative:
+    """For chains whose LU would fill in: BiCGSTAB with a symmetric Gauss-Seidel preconditioner.
+
+    Each pass is scaled by the solution so far, and passes go on until every equation holds to
+    rounding. If that fails, the LU is made after all.
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix, self.diagonal = sp.csr_array(matrix), matrix.diagonal()
+        self.halves = [_factorise(half(matrix), "NATURAL") for half in (sp.tril, sp.triu)]
+        self.direct: Direct | None = None
+
+    def solve(self, sources: np.ndarray, transpose: bool = False) -> np.ndarray:
+        if sources.ndim == 2:
+            return np.column_stack([self.solve(column, transpose) for column in sources.T])
+        if self.direct is None:
+            with np.errstate(all="ignore"):
+                solution = self._iterate(sources.astype(self.matrix.dtype), transpose)
+            if solution is not None:
+                return solution
+            self.direct = Direct(self.matrix)
+        return self.direct.solve(sources, transpose)
+
+    def _sweep(self, residual: np.ndarray, transpose: bool) -> np.ndarray:
+        (first, second), how = self.halves[:: -1 if transpose else 1], "T" if transpose else "N"
+        return second.solve(self.diagonal * first.solve(residual, how), how)
+
+    def _iterate(self, sources: np.ndarray, transpose: bool) -> np.ndarray | None:
+        matrix = self.matrix.T if transpose else self.matrix
+        sweep, x = functools.partial(self._sweep, transpose=transpose), np.zeros_like(sources)
+        for _ in range(12):
+            for _ in range(8):  # sweeps add positive terms, so they find each entry's scale
+                x = x + sweep(sources - matrix @ x)
+            residual = sources - matrix @ x
+            if np.all(np.abs(residual) <= 1e-14 * (abs(matrix) @ np.abs(x)) + 1e-305):
+                return x
+            scale = np.where(np.abs(x) > 1e-290, np.abs(x), np.abs(x).max())
+            scaled = linalg.LinearOperator(
+                matrix.shape, lambda y, d=scale: sweep(matrix @ (d * y)) / d, dtype=matrix.dtype
+            )
+            gap = sweep(residual) / scale
+            size = np.abs(gap).max()
+            x = x + size * scale * linalg.bicgstab(scaled, gap / size, rtol=1e-8, maxiter=300)[0]
+        return None
+
+
+def fills_in(rates: Any) -> bool:
+    """Whether an LU of a matrix with this pattern is likely to be slow."""
+    if rates.shape[0] ** 3 < DIRECT_WORK:
+        return False
+    pattern = sp.csr_array(rates + rates.T + sp.eye_array(rates.shape[0]))
+    order = csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
+    banded = pattern[order][:, order]
+    reach = np.arange(len(order)) - np.minimum.reduceat(banded.indices, banded.indptr[:-1])
+    return bool(np.sum(reach.astype(float) ** 2) > DIRECT_WORK)
+
+
+class System:
+    """The systems (diag(leaving) - rates) x = sources, for one `rates` with an empty diagonal."""
+
+    def __init__(self, rates: Any) -> None:
+        self.kind = Iterative if fills_in(rates) else Direct
+        self.template = sp.csc_array(sp.eye_array(rates.shape[0]) - rates)
+        columns = np.repeat(np.arange(rates.shape[0]), np.diff(self.template.indptr))
+        self.on_diagonal = self.template.indices == columns
+
+    def solver(self, leaving: np.ndarray) -> Direct | Iterative:
+        data = self.template.data.astype(leaving.dtype)
+        data[self.on_diagonal] = leaving
+        return self.kind(
+            sp.csc_array((data, self.template.indices, self.template.indptr), self.template.shape)
+        )

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from scipy.sparse import csgraph
 
-from regenjax.exact.sparse_solver import sparse_solver
+from regenjax.exact.sparse_solver import System
 from regenjax.models.listing import Listing
 from regenjax.samplers.guided import guided_log_proposal
 
@@ -18,7 +18,7 @@ def ideal_log_proposal(listing: Listing, hitting: np.ndarray) -> np.ndarray:
     useful = log_values[listing.dest] > -np.inf
     graph = dataclasses.replace(listing, source=listing.source[useful], dest=listing.dest[useful])
     reached = csgraph.breadth_first_order(
-        graph.matrix(np.ones(useful.sum())), 0, return_predecessors=False
+        graph.matrix(np.ones(useful.sum())), listing.home, return_predecessors=False
     )
     useful &= np.isin(listing.source, reached)
     return np.where(useful, guided_log_proposal(listing, log_values), -np.inf)
@@ -39,6 +39,11 @@ def relative_variance(listing: Listing, ideal: np.ndarray, log_proposal: np.ndar
         gaps = np.exp(log_proposal) * np.expm1(log_ratio) ** 2
         growth = listing.matrix(np.exp(ideal + log_ratio))[:-1, :-1]
     distance = np.bincount(listing.source, gaps, listing.size)
-    solver = sparse_solver(growth, np.ones(listing.size))
+    growth.eliminate_zeros()
+    solver = System(growth).solver(np.ones(listing.size))
     variance, visits = solver.solve(np.column_stack([distance, np.ones(listing.size)])).T
-    return float(variance[0]) if np.all(visits > 0.5) and np.isfinite(variance[0]) else np.inf
+    return (
+        float(variance[listing.home])
+        if np.all(visits > 0.5) and np.isfinite(variance[listing.home])
+        else np.inf
+    )

@@ -6,12 +6,13 @@ import jax
 import numpy as np
 
 from regenjax import _checks
+from regenjax.engine.stream import MAIN, PILOT
 from regenjax.front.result import Result
 from regenjax.models.jump import JumpModel
 from regenjax.models.shapes import check_shapes
 from regenjax.runs.answers import Answers
 from regenjax.runs.batches import Source
-from regenjax.runs.plan import MAIN, PILOT, Plan, best_fraction, make_plan, pilot_size, split
+from regenjax.runs.plan import Plan, best_fraction, make_plan, pilot_size, split
 from regenjax.samplers.base import Sampler
 
 DEFAULT_CYCLES = 10_000

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from regenjax import _checks
 from regenjax._backend import z_score
 from regenjax.cycles import Cycles
+from regenjax.engine.stream import RESAMPLING, key_for
 from regenjax.estimators import bootstrap, evaluate
 from regenjax.estimators.allocation import Efficiency
 from regenjax.estimators.evaluate import EstimationError
@@ -20,7 +21,7 @@ from regenjax.estimators.reading import check_method
 from regenjax.estimators.sample import FAILURES, TOO_LONG, Sample
 from regenjax.runs import direct, plan
 from regenjax.runs.answers import Answers
-from regenjax.runs.batches import KEPT, Source, key_for
+from regenjax.runs.batches import KEPT, Source
 
 FEW_HITS = 30
 
@@ -126,7 +127,7 @@ class Result:
                 'Use method="renewal", which gives the same law without resampling.'
             )
         sample = exact_sample(self.crude, self.weighted, conditional=False)
-        return sample, _resample(sample, key_for(self.seed, plan.RESAMPLING), self.cycles)
+        return sample, _resample(sample, key_for(self.seed, RESAMPLING), self.cycles)
 
     @functools.cached_property
     def _copies(self) -> np.ndarray:

@@ -3,6 +3,6 @@
 from regenjax.models.cascade import Cascade
 from regenjax.models.chain import Chain
 from regenjax.models.hrms import HRMS
-from regenjax.models.queues import MM1
+from regenjax.models.queues import MM1, Tandem
 
-__all__ = ["HRMS", "MM1", "Cascade", "Chain"]
+__all__ = ["HRMS", "MM1", "Cascade", "Chain", "Tandem"]

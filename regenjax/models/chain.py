@@ -119,6 +119,13 @@ class Chain(JumpModel):
             names=names,
         )
 
+    def _number(self, role: str, state: Any) -> int:
+        if np.ndim(state) != 0:
+            raise ValueError(f"{role} must be one state, not {state!r}.")
+        if isinstance(state, str) and self.names is None and state.isdecimal():
+            state = int(state)
+        return int(_state_numbers(role, state, len(self.target), self.names)[0])
+
     def initial_state(self) -> Any:
         return self.start
 

@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 from regenjax._pytree import cache_by_value
 from regenjax.models.chain import ROW_SUM_TOLERANCE, Chain
 from regenjax.models.jump import JumpModel, as_state, defines, moves_from
+from regenjax.models.rebased import base_of, rebase
 from regenjax.models.shapes import check_shapes
 
 MAX_STATES = 2_000_000
@@ -102,18 +103,30 @@ def landmarks(model: JumpModel) -> tuple[np.ndarray, np.ndarray]:
 
 def state_name(model: JumpModel, state: np.ndarray) -> str:
     """A state as the user knows it."""
-    names = getattr(model, "names", None) if isinstance(model, Chain) else None
+    names = base.names if isinstance(base := base_of(model), Chain) else None
     return repr(names[int(state)]) if names else str(np.asarray(state).tolist())
+
+
+def regenerating_at(model: JumpModel, state: Any) -> JumpModel:
+    """The model with the user's regeneration state, which for a `Chain` may be a name."""
+    if state is None:
+        return model
+    start, _ = landmarks(model)
+    if isinstance(base := base_of(model), Chain):
+        state = base._number("regeneration", state)
+    if np.shape(state) != start.shape or np.asarray(state).dtype.kind not in "iu":
+        raise ValueError(f"regeneration must be a state, such as {start.tolist()}, not {state!r}.")
+    return rebase(model, start, state)
 
 
 @cache_by_value(4)
 def list_states(model: JumpModel, limit: int = MAX_STATES) -> Listing | None:
     """List a model with concrete parameters, or give None if it has more than `limit` states."""
     start, home = landmarks(model)
-    if isinstance(model, Chain):
-        return _list_chain(model, home, limit)
-    if defines(model, "all_states"):
-        named = model.all_states(limit)
+    if isinstance(base := base_of(model), Chain):
+        return _list_chain(base, start, home, limit)
+    if defines(base, "all_states"):
+        named = base.all_states(limit)
         states = None if named is None else np.asarray(named, np.int32)
     else:
         states = _search(model, start, min(limit, MAX_SEARCHED))
@@ -134,7 +147,7 @@ def list_states(model: JumpModel, limit: int = MAX_STATES) -> Listing | None:
     return _reachable(model, Listing(states, source, dest, rate, slot, last, False), first)
 
 
-def _list_chain(chain: Chain, home: np.ndarray, limit: int) -> Listing | None:
+def _list_chain(chain: Chain, start: np.ndarray, home: np.ndarray, limit: int) -> Listing | None:
     """The same from a chain's own arrays, without padding each row to the largest degree."""
     target, row_starts = np.asarray(chain.target), np.asarray(chain.row_starts)
     size = len(target)
@@ -146,7 +159,7 @@ def _list_chain(chain: Chain, home: np.ndarray, limit: int) -> Listing | None:
     dest = np.where(target[dest], size, dest)
     states = np.arange(size, dtype=np.int32)
     whole = Listing(states, source[keep], dest[keep], rate[keep], slot[keep], int(home), False)
-    listing = _reachable(chain, whole, int(chain.start))
+    listing = _reachable(chain, whole, int(start))
     return listing if listing.size <= limit else None
 
 

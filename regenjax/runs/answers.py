@@ -21,13 +21,15 @@ class Answers:
         self.sample = jax.device_get(sample)
         self._readings: dict[tuple[float, Method], Reading] = {}
 
-    def read(self, sample: Sample, t: Any, method: Method, _: tuple[str, ...]) -> Reading:
+    def read(self, sample: Sample, t: Any, method: Method, statistics: tuple[str, ...]) -> Reading:
         """`reading.read`, giving NumPy values. It takes every statistic, so as to compile once."""
         key = (float(t), method._replace(name=MEANS.get(method.name, method.name)))
-        if key not in self._readings:
+        if key not in self._readings or set(statistics) - set(self._readings[key].spreads):
             if len(self._readings) > 10_000:
                 self._readings.clear()
-            reading = _read(sample, np.float64(t), key[1], STATISTICS)
+            # After an opening stretch some methods have a mean and nothing else.
+            wanted = statistics if sample.opening and key[1].name != "renewal" else STATISTICS
+            reading = _read(sample, np.float64(t), key[1], wanted)
             self._readings[key] = jax.tree.map(np.asarray, reading)
         return self._readings[key]
 

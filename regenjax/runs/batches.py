@@ -10,6 +10,7 @@ import numpy as np
 
 from regenjax.cycles import Cycles
 from regenjax.engine.simulate import Program, run
+from regenjax.engine.stream import key_for
 from regenjax.engine.tables import PathTable
 from regenjax.estimators.evaluate import EstimationError
 from regenjax.estimators.tally import Grid, Tally, merge, tally
@@ -21,12 +22,6 @@ HEADROOM = 2.0**12
 SMALL_BATCH, LARGE_BATCH = 8192, 131_072
 KEPT = 1_000_000
 """The records of this many cycles are kept for the user, and for the bootstrap."""
-
-
-def key_for(seed: int, *path: int) -> jax.Array:
-    """The key at one place in a seed's tree of keys. Made on the host, so it compiles nothing."""
-    data: Any = np.random.SeedSequence(seed, spawn_key=path).generate_state(2)
-    return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
 @jax.jit

@@ -4,9 +4,10 @@ import dataclasses
 
 import numpy as np
 
+from regenjax.engine.stream import DIRECT
 from regenjax.engine.tables import PathTable
 from regenjax.estimators.evaluate import EstimationError
-from regenjax.runs.plan import DIRECT, Plan
+from regenjax.runs.plan import Plan
 
 MAX_TABLE_STEPS, MAX_SINGLE_STEPS = 3e9, 1e8
 """About half a minute of work for each kernel."""

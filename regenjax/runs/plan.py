@@ -17,9 +17,6 @@ from regenjax.runs.batches import Source
 from regenjax.samplers import BalancedFailureBiasing, Crude, Sampler, ZeroVarianceApprox
 from regenjax.samplers.base import check_sampler
 
-PILOT, MAIN, DIRECT, RESAMPLING, REPLICATIONS, TUNING = range(6)
-"""The branches of a seed's tree of keys."""
-
 
 @dataclasses.dataclass(frozen=True)
 class Plan:

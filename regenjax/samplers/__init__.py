@@ -3,11 +3,13 @@
 from regenjax.samplers.base import Sampler
 from regenjax.samplers.classic import BalancedFailureBiasing, Crude, RateSwap, SimpleFailureBiasing
 from regenjax.samplers.guided import FromGuess, Tabular, ZeroVarianceApprox
+from regenjax.samplers.learned import Learned
 
 __all__ = [
     "BalancedFailureBiasing",
     "Crude",
     "FromGuess",
+    "Learned",
     "RateSwap",
     "Sampler",
     "SimpleFailureBiasing",

@@ -1,6 +1,7 @@
 """The protocol for changes of measure on jump models."""
 
 import abc
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,14 @@ class Sampler(Node, abc.ABC):
         Entries for moves of rate 0 are ignored. `-inf` rules a move out, which biases the
         estimate if the target can be reached through it.
         """
+
+    def _unbounded(self) -> Self:
+        """The same, with parameters on a scale where an optimiser may step anywhere."""
+        return self
+
+    def _bounded(self) -> Self:
+        """The inverse of `_unbounded`."""
+        return self
 
     def _on_listing(self, model: JumpModel, listing: Listing) -> np.ndarray:
         return in_batches(_log_proposals, listing.states, model, self)[listing.source, listing.slot]

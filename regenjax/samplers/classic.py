@@ -1,7 +1,8 @@
 """Changes of measure that follow a fixed rule."""
 
-from typing import Any
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,6 +30,12 @@ class _FailureBiasing(Sampler):
 
     def __post_init__(self) -> None:
         self._set(bias=_checks.probability("bias", self.bias))
+
+    def _unbounded(self) -> Self:
+        return self._with(bias=jax.scipy.special.logit(self.bias))
+
+    def _bounded(self) -> Self:
+        return self._with(bias=jax.nn.sigmoid(jnp.clip(self.bias, -20, 20)))
 
     def _split(self, failing: Array, failure_odds: Array, repair_odds: Array) -> Array:
         """Give failures `bias` and repairs the rest, each in proportion to their odds."""

@@ -15,8 +15,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from regenjax._pytree import static
-from regenjax.models.jump import JumpModel, Moves
-from regenjax.models.listing import Listing, state_numbers
+from regenjax.models.jump import JumpModel, Moves, defines
+from regenjax.models.listing import Listing, list_states, state_numbers
+from regenjax.models.rebased import base_of
 from regenjax.samplers.base import Sampler, log_rates
 
 
@@ -100,6 +101,20 @@ class Tabular(Guided):
         values = self.log_values
         values = values if isinstance(values, jax.Array) else np.asarray(values, float)
         self._set(states=states[order], log_values=values[order])
+
+    @classmethod
+    def over(cls, model: JumpModel) -> "Tabular":
+        """One for `rj.tune` to start from: the model's guess at each state if it has one, or else 1."""
+        with jax.enable_x64(True):
+            if (listing := list_states(model)) is None:
+                raise ValueError(
+                    "The model has too many states for a table. Use Learned.over(model)."
+                )
+            if not defines(base_of(model), "log_guess"):
+                return cls(listing.states, np.zeros(listing.size))
+            return cls(
+                listing.states, np.asarray(jax.jit(jax.vmap(model.log_guess))(listing.states))
+            )
 
     def log_value(self, model: JumpModel, state: Array) -> Array:
         table, values = jnp.asarray(self.states), jnp.asarray(self.log_values)

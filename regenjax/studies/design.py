@@ -10,14 +10,15 @@ import numpy as np
 
 from regenjax import _checks
 from regenjax.engine.simulate import step_cap
+from regenjax.engine.stream import PILOT, REPLICATIONS, key_for
 from regenjax.engine.tables import PathTable
 from regenjax.estimators import bootstrap
 from regenjax.estimators.reading import check_method
 from regenjax.estimators.sample import FAILURES, TOO_LONG
 from regenjax.estimators.tally import Grid
 from regenjax.exact.law import solve
-from regenjax.runs.batches import Source, key_for
-from regenjax.runs.plan import PILOT, REPLICATIONS, Plan, best_fraction, split
+from regenjax.runs.batches import Source
+from regenjax.runs.plan import Plan, best_fraction, split
 from regenjax.studies.replication import Design
 
 LAW_METHODS = ("exponential", "convolution", "corrected", "gamma", "bootstrap", "renewal")

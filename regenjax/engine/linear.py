@@ -1,0 +1,81 @@
+"""A linear function whose transpose is given, and not derived.
+
+`jax.custom_derivatives.linear_call` is that, but has no rule for `vmap`, which `jacfwd` and
+`jacrev` need.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+Flat = Callable[[Sequence[Any], Sequence[Any]], list[Any]]
+
+_linear = Primitive("regenjax_linear")
+_linear.multiple_results = True
+
+
+def linear_map(
+    forward: Callable[..., Any], backward: Callable[..., Any], fixed: Any, x: Any, like: Any
+) -> Any:
+    """`forward(fixed, x)`, which is linear in x, and has the structure of `like`.
+
+    `backward(fixed, y)` is its transpose. Neither may close over traced values.
+    """
+    (constants, fixed_tree), (inputs, x_tree) = jax.tree.flatten(fixed), jax.tree.flatten(x)
+    y_tree = jax.tree.structure(like)
+
+    def flat(function: Callable[..., Any], tree: Any) -> Flat:
+        return lambda c, v: jax.tree.leaves(function(fixed_tree.unflatten(c), tree.unflatten(v)))
+
+    maps = {"forward": flat(forward, x_tree), "backward": flat(backward, y_tree)}
+    return y_tree.unflatten(_linear.bind(*constants, *inputs, count=len(constants), **maps))
+
+
+def _apply(*arguments: Any, count: int, forward: Flat, backward: Flat) -> list[Any]:
+    return forward(list(arguments[:count]), list(arguments[count:]))
+
+
+def _shapes(*values: Any, **parameters: Any) -> list[Any]:
+    shapes = (jax.ShapeDtypeStruct(value.shape, value.dtype) for value in values)
+    results = jax.eval_shape(lambda *arguments: _apply(*arguments, **parameters), *shapes)
+    return [jax.core.ShapedArray(result.shape, result.dtype) for result in results]
+
+
+def _transpose(seeds: Any, *arguments: Any, count: int, forward: Flat, backward: Flat) -> list[Any]:
+    seeds = map(ad.instantiate_zeros, seeds)
+    pulled = _linear.bind(
+        *arguments[:count], *seeds, count=count, forward=backward, backward=forward
+    )
+    wanted = map(ad.is_undefined_primal, arguments[count:])
+    return [None] * count + [
+        x if needed else None for x, needed in zip(pulled, wanted, strict=True)
+    ]
+
+
+def _batch(arguments: Any, axes: Any, *, count: int, **maps: Flat) -> tuple[Any, list[int]]:
+    size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
+    inputs = [
+        jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(arguments[count:], axes[count:], strict=True)
+    ]
+    batched = {name: jax.vmap(function, (list(axes[:count]), 0)) for name, function in maps.items()}
+    results = _linear.bind(*arguments[:count], *inputs, count=count, **batched)
+    return results, [0] * len(results)
+
+
+def _jvp(primals: Any, tangents: Any, **parameters: Any) -> Any:
+    """For second derivatives, as `jacfwd` of `grad`."""
+    tangents = tuple(map(ad.instantiate_zeros, tangents))
+    return jax.jvp(lambda *arguments: _apply(*arguments, **parameters), tuple(primals), tangents)
+
+
+_linear.def_impl(_apply)
+_linear.def_abstract_eval(_shapes)
+mlir.register_lowering(_linear, mlir.lower_fun(_apply, multiple_results=True))
+ad.primitive_transposes[_linear] = _transpose
+ad.primitive_jvps[_linear] = _jvp
+batching.primitive_batchers[_linear] = _batch

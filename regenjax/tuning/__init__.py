@@ -1,0 +1,1 @@
+"""Gradients with respect to samplers and models, and optimising samplers with optax."""

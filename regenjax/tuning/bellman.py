@@ -1,0 +1,74 @@
+"""Fitting a guess v by its Bellman residual, log(sum of P(x, y) v(y)) - log v(x).
+
+The true hitting probability has no residual. It needs no finished cycle, so it gives a signal at
+every step, on the states that the sampler itself visits.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from regenjax.models.jump import JumpModel, as_state, moves_from
+from regenjax.samplers.guided import Guided
+
+CHAINS = 128
+EXPLORATION = 0.3
+"""The most often that a chain takes a move at random, to see states off the likeliest paths."""
+PATIENCE = 2000
+"""A chain that has not hit after this many steps starts again."""
+
+
+class Chains(NamedTuple):
+    """The chains whose states the residual is taken on."""
+
+    state: Array
+    age: Array
+
+
+def start_chains(model: JumpModel) -> Chains:
+    """All at the start, and of every age, so that they soon fall out of step."""
+    start = as_state(model.initial_state())
+    return Chains(
+        jnp.broadcast_to(start, (CHAINS, *start.shape)), jnp.arange(CHAINS) * -3 + PATIENCE
+    )
+
+
+def residual_loss(
+    sampler: Guided, model: JumpModel, chains: Chains, key: Array, rarity: Array
+) -> tuple[Array, Chains]:
+    """The mean squared residual, and the chains one step on.
+
+    Rates are raised to the power `rarity`. At 0 all moves are equally likely and the target is
+    not rare, so raising it slowly to 1 leads a sampler that has no guess to the right one. Started
+    at 1, it would settle on a constant, which has no residual away from the boundaries. Until then
+    only v(x) is moved, as in value iteration, which cannot rest on that constant either.
+    """
+    start, home = as_state(model.initial_state()), as_state(model.regeneration_state())
+
+    def one(state: Array, age: Array, key: Array, exploration: Array) -> tuple[Array, Any]:
+        moves = moves_from(model, state)[0]
+        possible = moves.rates > 0
+        moves = moves._replace(rates=jnp.where(possible, jnp.abs(moves.rates) ** rarity, 0.0))
+        odds = jnp.where(possible, sampler.log_odds(model, state, moves), -jnp.inf)
+        onward = odds > -jnp.inf
+        counts = jnp.any(onward) & ~jnp.array_equal(state, home)
+        ahead = jax.nn.logsumexp(jnp.where(counts, odds, 0.0)) - jnp.log(jnp.sum(moves.rates))
+        ahead = jnp.where(rarity < 1, lax.stop_gradient(jnp.minimum(ahead, 0.0)), ahead)
+        own = jnp.asarray(sampler.log_value(model, state))
+        residual = jnp.where(counts, ahead - jnp.where(counts, own, 0.0), 0.0)
+
+        chance = (1 - exploration) * jax.nn.softmax(
+            lax.stop_gradient(odds)
+        ) + exploration * onward / jnp.sum(onward)
+        below = jnp.cumsum(chance)
+        move = jnp.argmax(onward & (below >= jax.random.uniform(key) * below[-1]))
+        over = moves.hits[move] | ~jnp.any(onward) | (age >= PATIENCE)
+        return residual, Chains(
+            jnp.where(over, start, moves.states[move]), jnp.where(over, 0, age + 1)
+        )
+
+    exploration = EXPLORATION * jnp.linspace(0, 1, CHAINS)
+    residuals, chains = jax.vmap(one)(*chains, jax.random.split(key, CHAINS), exploration)
+    return jnp.mean(residuals**2), chains

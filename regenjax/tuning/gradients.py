@@ -1,0 +1,207 @@
+"""Pure functions to differentiate with respect to a sampler's parameters, or a model's."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from regenjax import _checks, estimators
+from regenjax.cycles import Cycles
+from regenjax.engine.outcome import record
+from regenjax.engine.replay import path_sums
+from regenjax.engine.simulate import check_run, step_cap, stepper_for
+from regenjax.engine.step_kernel import Stepper, Walk, run_steps
+from regenjax.engine.stream import open_stream
+from regenjax.estimators.evaluate import PAIRS, raise_if_failed
+from regenjax.estimators.sample import CAPPED, NO_HIT, OK
+from regenjax.models.jump import JumpModel
+from regenjax.samplers.classic import Crude
+
+
+class Reweighted(NamedTuple):
+    """Cycles drawn under one sampler, as seen from another."""
+
+    cycles: Cycles
+    """With the weights that the other sampler would have given them."""
+    log_ratio: Array
+    """For each, the log of its probability under the other sampler over that when drawn."""
+
+
+def _terms(
+    drawn: Stepper, other: Stepper, state: Any, first: Array, bits: Any
+) -> tuple[Array, ...]:
+    same_model = other._with(model=drawn.model)  # type: ignore[attr-defined]
+    weights = (
+        drawn.log_weight_under(stepper, state, first, bits) for stepper in (other, same_model)
+    )
+    return *weights, other.step(state, first, bits).expected
+
+
+@functools.partial(jax.jit, static_argnames=("cycles", "conditional"))
+def _reweight(
+    drawn: Stepper, other: Any, key: Array, max_steps: Any, cycles: int, conditional: bool
+) -> Reweighted:
+    walk = Walk(lax.stop_gradient(drawn), open_stream(key, cycles), cycles, cycles, max_steps, True)
+    outcome, _ = run_steps(walk)
+    log_weight, same_model, expected = path_sums(_terms, walk, other)
+    seen = record(outcome, "both" if conditional else "sampled", other.model.time == "discrete")
+    if conditional and isinstance(other.model, JumpModel):
+        seen = seen._with(lead=other.lead(), expected_rest=expected)
+    elif outcome.lead is not None:  # the first holding time was sampled, so it has a ratio too
+        faster = outcome.lead / other.lead()
+        log_weight += jnp.log(faster) - (faster - 1) * outcome.lead_draw
+    return Reweighted(seen._with(log_weight=log_weight), outcome.log_weight - same_model)
+
+
+@jax.custom_jvp
+def _held_fixed(model: Any) -> Any:
+    return model
+
+
+@_held_fixed.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise ValueError(
+        "Likelihood ratios for a model's own parameters need a jump model. Differentiate a general "
+        "model with respect to its sampler only."
+    )
+
+
+def reweight(
+    model: Any,
+    sampler: Any,
+    key: Array,
+    cycles: int,
+    *,
+    drawn_with: Any = None,
+    conditional: bool = True,
+    max_steps: int | None = None,
+) -> Reweighted:
+    """Simulate cycles, hold their paths fixed, and weigh them as a function of the parameters.
+
+    **The sampler.** The mean of any g(cycle) under `sampler` is estimated by the mean of
+    `g(cycle) * exp(log_ratio)`, and so is its gradient. Leaving out the ratio gives wrong
+    gradients: twice the right one for a second moment, and not 0 for a first.
+
+    **The model.** An estimator applied to `.cycles` has the likelihood-ratio gradient with respect
+    to a jump model's rates. Take the crude cycles from here too.
+
+    Args:
+        model, sampler, key, cycles, max_steps: as in `rj.simulate`.
+        drawn_with: the sampler that draws the paths. By default `sampler`, at its present value.
+        conditional: whether the record lets the estimators condition, as `holding="both"` does.
+    """
+    drawn_with = sampler if drawn_with is None else drawn_with
+    cycles = check_run(model, sampler, key, cycles)
+    check_run(model, drawn_with, key, cycles)
+    model = model if isinstance(model, JumpModel) else _held_fixed(model)
+    drawn = stepper_for(model, drawn_with)
+    return _reweight(
+        drawn, stepper_for(model, sampler), key, step_cap(max_steps, drawn), cycles, conditional
+    )
+
+
+def _checked(value: Array, cycles: Cycles) -> Array:
+    status = jnp.select([jnp.any(cycles.capped), ~jnp.any(cycles.hit)], [CAPPED, NO_HIT], OK)
+    raise_if_failed(status)
+    return value * jnp.where(status == OK, 1.0, jnp.nan)  # a product, so the gradient is NaN too
+
+
+def relative_weights(paths: Reweighted) -> Array:
+    """Each cycle's estimate of p over the best estimate of p, which has no gradient."""
+    cycles, log_ratio = paths
+    drawn = lax.stop_gradient(jnp.where(cycles.hit, cycles.log_weight + log_ratio, -jnp.inf))
+    log_p = jax.nn.logsumexp(drawn) - jnp.log(len(drawn))
+    return jnp.exp(jnp.where(cycles.hit, cycles.log_weight - log_p, -jnp.inf))
+
+
+def sample_relative_variance(paths: Reweighted) -> Array:
+    """`relative_variance`, unchecked. Centring first makes its gradient vanish with the variance."""
+    return jnp.mean((relative_weights(paths) - 1) ** 2 * jnp.exp(paths.log_ratio))
+
+
+def relative_variance(
+    model: Any,
+    sampler: Any,
+    key: Array,
+    cycles: int,
+    *,
+    drawn_with: Any = None,
+    max_steps: int | None = None,
+) -> Array:
+    """An estimate of Var(hit * weight) / p ** 2 for one cycle, whose gradient is that of the truth.
+
+    It is pure, and needs 64-bit floats. With no hit or a capped cycle it raises, or under `jit`
+    gives NaN. The arguments are those of `rj.reweight`.
+
+    >>> import jax, regenjax as rj
+    >>> model, sampler = rj.models.Cascade(0.01, 10), rj.samplers.BalancedFailureBiasing(0.5)
+    >>> gradient = jax.grad(rj.relative_variance, 1)(model, sampler, jax.random.key(0), 100_000)
+    >>> round(float(gradient.bias), 1)  # -1 / bias ** 2
+    -4.0
+    """
+    paths = reweight(model, sampler, key, cycles, drawn_with=drawn_with, max_steps=max_steps)
+    return _checked(sample_relative_variance(paths), paths.cycles)
+
+
+def estimator_variance(
+    model: Any,
+    sampler: Any,
+    key: Array,
+    cycles: int,
+    quantity: str | Callable[[Cycles, Cycles], Array] = "mean",
+    at: Any = None,
+    *,
+    method: str = "renewal",
+    crude_fraction: float = 0.5,
+    work_normalised: bool = False,
+    conditional: bool = True,
+    max_steps: int | None = None,
+) -> Array:
+    """n times an estimator's variance, over its squared value, to differentiate by the sampler.
+
+    Args:
+        model, sampler, key, cycles, conditional, max_steps: as in `rj.reweight`. The cycles are
+            shared between crude and weighted by `crude_fraction`.
+        quantity: `"mean"`, `"cdf"`, `"sf"`, `"quantile"` or `"cte"`; or your own smooth function
+            of the crude and the weighted cycles, giving one number.
+        at: one time or probability.
+        method: the estimator, as in `rj.estimators`.
+        work_normalised: whether to multiply by the mean steps of a cycle, which gives the WNRV.
+    """
+    estimator = quantity if callable(quantity) else _named(quantity, at, method)
+    share, cycles = (
+        _checks.probability("crude_fraction", crude_fraction),
+        _checks.whole("cycles", cycles, least=4),
+    )
+    count = min(max(round(share * cycles), 2), cycles - 2)
+    options: dict[str, Any] = {"conditional": conditional, "max_steps": max_steps}
+    keys, model = jax.random.split(_checks.random_key(key)), lax.stop_gradient(model)
+    crude = reweight(model, Crude(), keys[0], count, **options).cycles
+    weighted, log_ratio = reweight(model, sampler, keys[1], cycles - count, **options)
+    fixed = lax.stop_gradient(weighted)
+
+    def log_value(first: Array, second: Array) -> Array:
+        return jnp.log(estimator(crude._with(log_weight=first), fixed._with(log_weight=second)))
+
+    # A cycle's influence is the derivative by its log weight, and scales with its weight.
+    on_crude, on_weighted = jax.grad(log_value, (0, 1))(crude.log_weight, fixed.log_weight)
+    rescaled = on_weighted * jnp.exp(weighted.log_weight - fixed.log_weight)
+    spread = jnp.sum((rescaled - jnp.mean(on_weighted)) ** 2 * jnp.exp(log_ratio))
+    variance = cycles * (count * jnp.var(on_crude) + spread)
+    if work_normalised:
+        steps = jnp.mean(weighted.steps, dtype=float)
+        steps += jnp.mean((weighted.steps - steps) * jnp.exp(log_ratio))
+        variance *= (jnp.sum(crude.steps) + (cycles - count) * steps) / cycles
+    return _checked(variance, weighted._with(capped=jnp.append(weighted.capped, crude.capped)))
+
+
+def _named(quantity: str, at: Any, method: str) -> Callable[[Cycles, Cycles], Array]:
+    function = getattr(estimators, _checks.choice("quantity", quantity, PAIRS))
+    if (at is None) != (quantity == "mean") or jnp.ndim(0 if at is None else at) != 0:
+        raise ValueError("Give one time or probability as `at`, for any quantity but the mean.")
+    return lambda crude, weighted: (
+        function(crude, weighted, *[at][: at is not None], method=method).value
+    )

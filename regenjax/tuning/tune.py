@@ -1,0 +1,229 @@
+"""`rj.tune`: finding a good change of measure."""
+
+import dataclasses
+import functools
+import time
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from regenjax import _checks
+from regenjax._display import Summary, number
+from regenjax._pytree import split_floats
+from regenjax.engine.simulate import MAX_STEPS, run, small_listing, stepper_for
+from regenjax.engine.stream import TUNING, key_for
+from regenjax.exact.law import solve
+from regenjax.io import export, stored
+from regenjax.io.archive import PathLike
+from regenjax.models.jump import JumpModel, as_state, moves_from
+from regenjax.models.shapes import check_shapes
+from regenjax.samplers.base import check_sampler
+from regenjax.samplers.guided import Guided, Tabular
+from regenjax.samplers.learned import Learned
+from regenjax.tuning import train
+
+ROUNDS = 10
+CHECK_CYCLES = 2048
+CHECK_STEPS = MAX_STEPS // 10
+"""A sampler whose cycles run longer than this is no use."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Tuning(Summary):
+    """What `rj.tune` found.
+
+    Attributes:
+        sampler: the tuned sampler; or the one that it started from, if that was no worse.
+        relative_variance: its variance of p's estimate for one cycle, over p ** 2, estimated from
+            fresh cycles. It is `inf` if none hit.
+        initial_relative_variance: the same for the sampler that it started from.
+        objective: what was minimised.
+        history: the loss at each step: the log of the relative variance, the divergence from the
+            zero-variance sampler, or the mean squared residual. NaN marks a skipped step.
+        seconds: how long it took, compilation included.
+        warnings: what went wrong, in plain words.
+    """
+
+    sampler: Any
+    relative_variance: float
+    initial_relative_variance: float
+    objective: str
+    history: np.ndarray
+    seconds: float
+    warnings: list[str]
+
+    def save(self, path: PathLike) -> None:
+        """Write the sampler, for `rj.load_sampler`."""
+        stored.save_sampler(self.sampler, path)
+
+    def to_frame(self) -> Any:
+        """The history, as a pandas data frame."""
+        return export.to_frame([{"step": i, "loss": loss} for i, loss in enumerate(self.history)])
+
+    def _summary(self) -> tuple[str, list[list[str]], list[str]]:
+        rows = [["", "relative variance per cycle"]]
+        rows += [
+            ["before", number(self.initial_relative_variance, 3)],
+            ["after", number(self.relative_variance, 3)],
+        ]
+        title = f"Tuned {self.sampler!r} by {self.objective}: {len(self.history):,} steps in {self.seconds:.0f} s"
+        return title, rows, self.warnings
+
+
+def measured_variance(
+    model: Any, sampler: Any, key: jax.Array, max_steps: int = CHECK_STEPS
+) -> float:
+    """A sampler's relative variance per cycle in a short run; `inf` if that had no hit or no end."""
+    options: dict[str, Any] = {"cycles": CHECK_CYCLES, "holding": "both", "halt": True}
+    cycles = jax.device_get(
+        run(stepper_for(model, sampler), key, CHECK_CYCLES, max_steps, **options)[0]
+    )
+    if cycles.capped.any() or not cycles.hit.any():
+        return np.inf
+    weight = np.exp(
+        np.where(cycles.hit, cycles.log_weight, -np.inf) - cycles.log_weight[cycles.hit].max()
+    )
+    return float(weight.var() / weight.mean() ** 2)
+
+
+@functools.cache
+def _default_optimiser(steps: int, rate: float) -> optax.GradientTransformation:
+    schedule = optax.warmup_cosine_decay_schedule(
+        rate / 10, rate, steps // 20, steps + 1, rate / 300
+    )
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule, b2=0.99))
+
+
+def _residual_steps(model: JumpModel, anneal: bool) -> int:
+    """About the same work whatever the number of moves; more where a guess must be found first."""
+    degree = len(
+        jax.eval_shape(lambda m: moves_from(m, as_state(m.initial_state()))[0].rates, model)
+    )
+    return 1000 * int(np.clip((96 if anneal else 60) // degree, 2, 20))
+
+
+def _schedule(
+    model: Any,
+    sampler: Any,
+    objective: Any,
+    optimiser: Any,
+    steps: Any,
+    cycles: int,
+    max_steps: int,
+) -> train.Schedule:
+    tabular = isinstance(sampler, Tabular)
+    objective = objective or ("bellman" if tabular or isinstance(sampler, Learned) else "variance")
+    by_residual = _checks.choice("objective", objective, train.OBJECTIVES) == "bellman"
+    if by_residual and not isinstance(sampler, Guided):
+        raise ValueError(
+            f"{type(sampler).__name__} has no guess of the hitting probability, so no Bellman "
+            'residual. Use objective="variance", or a Learned, Tabular or FromGuess sampler.'
+        )
+    blank = isinstance(sampler, Learned) and sampler.ways is not None and not np.any(sampler.ways)
+    anneal = by_residual and (blank or (tabular and not np.any(sampler.log_values)))
+    if steps is None:
+        steps = _residual_steps(model, bool(anneal)) if by_residual else 200
+    steps = _checks.whole("steps", steps)
+    if optimiser is None:
+        optimiser = _default_optimiser(steps, 0.01 if isinstance(sampler, Learned) else 0.1)
+    elif not isinstance(optimiser, optax.GradientTransformation):
+        raise ValueError(
+            f"optimiser must come from optax, such as optax.adam(0.01), not {optimiser!r}."
+        )
+    return train.Schedule(
+        objective,
+        optimiser,
+        steps,
+        _checks.whole("cycles", cycles, least=2),
+        bool(anneal),
+        max_steps,
+    )
+
+
+def _starting_sampler(model: Any) -> Any:
+    return Learned.over(model)
+
+
+def tune(
+    model: Any,
+    sampler: Any = None,
+    seed: int = 0,
+    *,
+    objective: str | None = None,
+    optimiser: optax.GradientTransformation | None = None,
+    steps: int | None = None,
+    cycles: int = 1024,
+    max_steps: int = CHECK_STEPS,
+) -> Tuning:
+    """Optimise a sampler's parameters. Pass the result's `.sampler` to `rj.estimate`.
+
+    Tuning has random numbers of its own, so no estimate reuses its cycles, whatever the seeds.
+
+    Args:
+        model: the process.
+        sampler: where to start. By default `Learned.over(model)` for a jump model, which needs
+            no guess, and a general model's own default.
+        seed: the same seed gives the same result.
+        objective: `"variance"`; `"cross_entropy"`, which is steadier from a poor start; or
+            `"bellman"`, for samplers built on a guess. The default is the last for `Learned` and
+            `Tabular`, and otherwise the first.
+        optimiser: any optax optimiser. By default Adam, with a cosine schedule.
+        steps: by default 2,000 to 20,000 for the residual, and 200 for the others.
+        cycles: for each step of the first two objectives.
+        max_steps: a sampler with longer cycles counts as a failure.
+    """
+    started, seed = time.perf_counter(), _checks.whole("seed", seed, least=0)
+    with jax.enable_x64(True):
+        check_shapes(model)
+        start = _starting_sampler(model) if sampler is None else sampler
+        check_sampler(start)
+        if not split_floats(start)[0]:
+            raise ValueError(
+                f"{type(start).__name__} has no parameters to tune. Leave the sampler out, or "
+                "write its parameters as floats."
+            )
+        schedule = _schedule(
+            model, start, objective, optimiser, steps, cycles, _checks.whole("max_steps", max_steps)
+        )
+        tuned, history = _optimise(model, start, schedule, key_for(seed, TUNING, 0))
+        before, after = (
+            measured_variance(model, s, key_for(seed, TUNING, 1), max_steps) for s in (start, tuned)
+        )
+        notes = []
+        if not _is_better(model, start, tuned, before, after):
+            tuned, after = start, before
+            notes.append(
+                "Tuning found nothing better, so the sampler is unchanged. Unless it was good "
+                "already, try more steps, another objective or a start that reaches the target."
+            )
+    return Tuning(
+        tuned, after, before, schedule.objective, history, time.perf_counter() - started, notes
+    )
+
+
+def _optimise(
+    model: Any, start: Any, schedule: train.Schedule, key: jax.Array
+) -> tuple[Any, np.ndarray]:
+    """Train in rounds, so that Ctrl-C is heard, and a start with no signal is soon given up."""
+    progress, losses = train.begin(model, start, schedule), []
+    size = next(n for n in range(-(-schedule.steps // ROUNDS), 0, -1) if schedule.steps % n == 0)
+    for numbers in np.arange(schedule.steps).reshape(-1, size):
+        progress, loss = train.train(model, start, progress, key, numbers, schedule)
+        losses.append(np.asarray(loss))
+        if not np.isfinite(np.concatenate(losses)[-20:]).any():
+            break
+    tuned = jax.device_get(train.sampler_at(start, progress.values))
+    return jax.tree.map(
+        lambda x: float(x) if np.ndim(x) == 0 and x.dtype == float else x, tuned
+    ), np.concatenate(losses)
+
+
+def _is_better(model: Any, start: Any, tuned: Any, before: float, after: float) -> bool:
+    """By the exact variances where the states can be listed, since samples can miss a heavy tail."""
+    if isinstance(model, JumpModel) and np.isfinite(after) and small_listing(model) is not None:
+        exact_before, exact_after = map(solve(model).relative_variance, (start, tuned))
+        if np.isfinite(min(exact_before, exact_after)):
+            return exact_after < exact_before
+    return after < before
