@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from regenjax import estimators, models, samplers
+    from regenjax import estimators, models, plot, samplers
     from regenjax._pytree import static
     from regenjax.cycles import Cycles
     from regenjax.engine.simulate import simulate
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from regenjax.exact.law import ExactLaw, solve
     from regenjax.front.estimate import estimate
     from regenjax.front.result import Result
+    from regenjax.front.sensitivity import Sensitivity, sensitivity
     from regenjax.io.load import load
     from regenjax.io.recorded import load_cycles
     from regenjax.io.stored import load_sampler, save_sampler
@@ -34,6 +35,8 @@ _HOMES = {
     "Result": "front.result",
     "estimate": "front.estimate",
     "load": "io.load",
+    "sensitivity": "front.sensitivity",
+    "Sensitivity": "front.sensitivity",
     "reweight": "tuning.gradients",
     "relative_variance": "tuning.gradients",
     "estimator_variance": "tuning.gradients",
@@ -56,6 +59,7 @@ __all__ = [
     "ExactLaw",
     "JumpModel",
     "Result",
+    "Sensitivity",
     "Study",
     "Tuning",
     "estimate",
@@ -65,10 +69,12 @@ __all__ = [
     "load_cycles",
     "load_sampler",
     "models",
+    "plot",
     "relative_variance",
     "reweight",
     "samplers",
     "save_sampler",
+    "sensitivity",
     "simulate",
     "solve",
     "static",

@@ -2,5 +2,6 @@
 
 from regenjax.estimators.allocation import efficiency
 from regenjax.estimators.pure import cdf, cte, empirical, mean, quantile, sf
+from regenjax.estimators.weights import diagnostics
 
-__all__ = ["cdf", "cte", "efficiency", "empirical", "mean", "quantile", "sf"]
+__all__ = ["cdf", "cte", "diagnostics", "efficiency", "empirical", "mean", "quantile", "sf"]

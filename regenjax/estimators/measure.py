@@ -99,7 +99,7 @@ def measure(tally: Tally, part: Part) -> Measure:
     mean = mass @ part.points
     if part.control is not None:
         unit = lax.stop_gradient(jnp.where(mean > 0, mean, 1.0))
-        expected = ratio(part.control, total)
+        expected = jnp.where(part.control > 0, ratio(part.control, total), mean)  # 0: no control
         deviation, gap = (part.points - mean) / unit, (expected - mean) / unit
         # The last two terms matter only where the lengths hardly vary, and keep the tilt bounded.
         mass *= 1 + deviation * gap / (mass @ deviation**2 + gap**2 + 1e-12)

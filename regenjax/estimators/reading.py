@@ -87,7 +87,9 @@ def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) 
     if timed and law.from_hit_lengths:
         when = lax.stop_gradient(t)
         chance = jnp.minimum(fit.hit.rest_mean / when, 1) * jnp.minimum(when / fit.hit.lead_mean, 1)
-        short_hit = fit.p * chance / sample.weighted.count
+        if fit.opening:  # a hit from the start is as unseen, and no likelier than those seen
+            short_hit = fit.opening.p * chance / sample.tallies[3].count
+        short_hit += fit.p * chance * sample.short_weight / sample.weighted.count
     return Reading(
         spreads=dict(zip(statistics, spreads, strict=True)),
         unseen=unseen(lax.stop_gradient(sample), fit, law.crude_hit_shift()),

@@ -1,10 +1,11 @@
 """The crude and the weighted cycles together, and the delta method for any function of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from regenjax._pytree import Node
@@ -70,6 +71,8 @@ class Sample(Node):
     weighted: Tally
     exact_weights: Any = False
     """Whether the sampler is known to have zero variance, so that no weight can be unseen."""
+    short_weight: Any = 1.0
+    """What an unseen hit, shorter than all the others, would weigh against an average one."""
     opening: "Sample | None" = None
     """Two more, for the stretch from the start, if that is not the regeneration state."""
 
@@ -100,6 +103,12 @@ class Sample(Node):
         return jnp.select(
             [capped, ~(fit.hit.total > 0), ~in_range], [CAPPED, NO_HIT, OUT_OF_RANGE], OK
         )
+
+
+def assemble(tallies: Sequence[Tally], exact_weights: Any) -> Sample:
+    """The sample of two tallies, or of four if there is an opening stretch."""
+    opening = Sample(*tallies[2:]) if tallies[2:] else None
+    return Sample(tallies[0], tallies[1], exact_weights, np.float64(1), opening)
 
 
 class Spread(NamedTuple):

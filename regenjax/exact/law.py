@@ -10,6 +10,7 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from regenjax import _checks
+from regenjax._display import Summary, number
 from regenjax._pytree import cache_by_value
 from regenjax._roots import time_of_hazard
 from regenjax.exact import variance
@@ -32,7 +33,7 @@ def _each(function: Callable[[float], float], values: Any) -> Any:
     return results.reshape(np.shape(values))[()]
 
 
-class ExactLaw:
+class ExactLaw(Summary):
     """The law of the hitting time, from `rj.solve`. Its methods give plain numbers.
 
     The mean is good to about 1e-10 and the rest to 1e-8, as relative errors, in both tails.
@@ -145,8 +146,18 @@ class ExactLaw:
         with np.errstate(divide="ignore"):
             return Tabular(self._listing.states, np.log(np.maximum(self._hitting, 0)))
 
-    def __repr__(self) -> str:
-        return f"ExactLaw(mean={self.mean():.10g}, p={self.p:.10g}, states={self.states:,})"
+    def to_scipy(self) -> Any:
+        """A frozen SciPy distribution, with `pdf`, `ppf`, `rvs` and the rest, good to about 6 digits."""
+        from regenjax._scipy_law import RANGE, frozen_law
+
+        ends = self.quantile(RANGE)
+        return frozen_law(
+            lambda t: (self.cdf(t), self.sf(t)), ends, self.mean(), self._listing.discrete
+        )
+
+    def _summary(self) -> tuple[str, list[list[str]], list[str]]:
+        rows = [["", "exact"], ["mean", number(self.mean(), 10)], ["p", number(self.p, 10)]]
+        return f"Time to the target of {self.model!r}, from {self.states:,} states", rows, []
 
 
 @cache_by_value(2)

@@ -3,7 +3,6 @@
 import argparse
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from regenjax import __version__
 
@@ -14,6 +13,7 @@ SAMPLERS = {
     "balanced-failure-biasing": "BalancedFailureBiasing",
     "zero-variance-approx": "ZeroVarianceApprox",
 }
+Add = Callable[..., object]
 
 
 def _count(text: str) -> int:
@@ -26,28 +26,52 @@ def _count(text: str) -> int:
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
 
 
-def _model_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model_file", metavar="MODEL_FILE", help="a model file, or example:NAME")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
+def _model(add: Add) -> None:
+    add("model_file", metavar="MODEL_FILE", help="a model or chain file, or example:NAME")
+    add("--target", metavar="LABEL", help="the target of a chain file; '!up' is a complement")
+    add("--time", metavar="KIND", help="continuous or discrete, if the file does not say")
+    add("--labels", metavar="FILE", help="the label file, if it is not beside the chain")
+    add("--start", metavar="STATE", help="the state at time 0, if not the file's")
+    add("--constants", metavar="N=2,p=0.7", help="for the PRISM language and JANI")
+    add("--encoding", metavar="NAME", help="of a file that is not UTF-8, such as cp1252")
 
 
-def _question_arguments(parser: argparse.ArgumentParser) -> None:
-    many: dict[str, Any] = {"type": float, "action": "append", "default": []}
-    parser.add_argument("--at", metavar="T", help="a time for the cdf; may be repeated", **many)
-    parser.add_argument(
+def _questions(add: Add) -> None:
+    add(
+        "--at",
+        type=float,
+        action="append",
+        default=[],
+        metavar="T",
+        help="a time for the cdf; may be repeated",
+    )
+    add(
         "--quantile",
+        type=float,
+        action="append",
+        default=[],
         metavar="Q",
         help="a probability for the quantile and CTE; may be repeated",
-        **many,
+    )
+    add(
+        "--regeneration",
+        metavar="STATE",
+        help="the state that ends cycles: a name, a number, or numbers with commas",
     )
 
 
-def _run_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--cycles", type=_count, metavar="N", help="how many cycles (default: 10000)")
-    add("--seed", type=_count, default=0, metavar="K", help="the random seed (default: 0)")
-    add("--sampler", metavar="NAME", help=f"one of {', '.join(SAMPLERS)} (default: chosen for you)")
+def _sampler(add: Add) -> None:
+    add(
+        "--sampler",
+        metavar="NAME",
+        help=f"{', '.join(SAMPLERS)}, or a file from `regenjax tune` (default: chosen for you)",
+    )
     add("--bias", type=float, metavar="B", help="the parameter of failure biasing")
+    add("--seed", type=_count, default=0, metavar="K", help="the random seed (default: 0)")
+
+
+def _run(add: Add) -> None:
+    add("--cycles", type=_count, metavar="N", help="how many cycles (default: 10000)")
     add(
         "--crude-fraction",
         type=float,
@@ -70,41 +94,92 @@ def _run_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _estimate(add: Add) -> None:
+    add("--method", default="renewal", help="the estimator (default: renewal)")
+    add("--seconds", type=float, metavar="S", help="simulate for this long")
+    add("--relative-error", type=float, metavar="E", help="run until the mean is this precise")
+    add("--save", metavar="FILE", help="write the result, for rj.Result.load")
+
+
+def _study(add: Add) -> None:
+    add(
+        "--replications",
+        type=_count,
+        default=1000,
+        metavar="M",
+        help="how many estimates (default: 1000)",
+    )
+    add("--method", action="append", help="an estimator; may be repeated (default: all six)")
+    add(
+        "--truth",
+        metavar="FILE",
+        help="JSON with the true mean, cdf, quantile and cte (default: solve)",
+    )
+    add(
+        "--no-coverage",
+        dest="coverage",
+        action="store_false",
+        help="skip the intervals, which is faster",
+    )
+    add("--checkpoint", metavar="FILE", help="write progress here, and resume or extend from it")
+    add("--csv", metavar="FILE", help="write every score")
+    add("--distributed", action="store_true", help="join the other processes of a SLURM or MPI job")
+    add("--coordinator", metavar="HOST:PORT", help="or join by the address of process 0")
+    add("--processes", type=_count, metavar="N", help="with --coordinator: how many there are")
+    add("--process-id", type=_count, metavar="I", help="with --coordinator: which this is, from 0")
+
+
+def _tune(add: Add) -> None:
+    add("--objective", metavar="NAME", help="variance, cross_entropy or bellman")
+    add("--steps", type=_count, metavar="N", help="of the optimiser")
+    add("--save", metavar="FILE", help="write the sampler, for --sampler FILE")
+
+
+def _reproduce(add: Add) -> None:
+    add(
+        "name",
+        metavar="NAME",
+        help="2018-table-1 or -2, 2019-table-1 to -3, or 2020-figure-1 to -6",
+    )
+    add("--full", action="store_true", help="at the paper's size, which takes up to a few minutes")
+    add("--seed", type=_count, default=0, metavar="K", help="the random seed (default: 0)")
+
+
+def _output(add: Add) -> None:
+    add("--json", action="store_true", help="print one JSON object")
+    add("--plot", metavar="FILE", help="draw a picture, as .png, .svg or .pdf")
+
+
+COMMANDS = {
+    "estimate": ("estimate the law by simulation", _model, _questions, _sampler, _run, _estimate),
+    "solve": ("compute the law exactly, for a chain that can be listed", _model, _questions),
+    "study": (
+        "score the estimators over many replications",
+        _model,
+        _questions,
+        _sampler,
+        _run,
+        _study,
+    ),
+    "tune": ("find a good sampler", _model, _sampler, _tune),
+    "reproduce": ("run a table or figure of the papers again", _reproduce),
+}
+
+
 def parser() -> argparse.ArgumentParser:
     """The parser of the whole command line."""
     top = argparse.ArgumentParser(
         prog="regenjax",
-        description="When will a rare event first happen? The distribution of that time, with intervals.",
+        description="When will a rare event first happen? The law of that time, with intervals.",
         epilog="Try: regenjax estimate example:hrms",
         allow_abbrev=False,
     )
     top.add_argument("--version", action="version", version=f"regenjax {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, summary: str, *groups: Callable[..., None]) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        for add_group in groups:
-            add_group(sub)
-        return sub
-
-    estimate = command(
-        "estimate",
-        "estimate the law by simulation",
-        _model_arguments,
-        _question_arguments,
-        _run_arguments,
-    )
-    estimate.add_argument("--method", default="renewal", help="the estimator (default: renewal)")
-    estimate.add_argument("--seconds", type=float, metavar="S", help="simulate for this long")
-    estimate.add_argument(
-        "--relative-error", type=float, metavar="E", help="run until the mean is this precise"
-    )
-    command(
-        "solve",
-        "compute the law exactly, for a chain that can be listed",
-        _model_arguments,
-        _question_arguments,
-    )
+    for name, (summary, *groups) in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        for group in (*groups, _output):
+            group(command.add_argument)
     return top
 
 
@@ -114,13 +189,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from regenjax.front import commands
 
-        print(getattr(commands, arguments.command)(arguments))
+        commands.run(arguments)
     except BrokenPipeError:
         return 141
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, ImportError) as error:
         print(f"regenjax: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("regenjax: interrupted", file=sys.stderr)
+        kept = getattr(arguments, "checkpoint", None)
+        print("regenjax: interrupted." + " Run it again to resume." * bool(kept), file=sys.stderr)
         return 130
     return 0

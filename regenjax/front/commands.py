@@ -1,17 +1,92 @@
-"""What each command does. Each takes the parsed arguments and returns the text to print."""
+"""What each command does."""
 
+import contextlib
+import json
+import os
+import sys
 from argparse import Namespace
-from typing import Any
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
 
 import regenjax as rj
 from regenjax import _checks
 from regenjax.estimators.reading import check_method
-from regenjax.front import report
+from regenjax.front import figures, report
 from regenjax.front.cli import SAMPLERS
+from regenjax.models.rebased import base_of
+
+
+class Output(NamedTuple):
+    """What a command found."""
+
+    facts: dict[str, Any]
+    text: str
+    files: dict[str, Callable[[str], None]]
+    """For each option that names a file, how to write it."""
+
+
+def run(arguments: Namespace) -> None:
+    """Check what can be checked, run the command, print its findings and write its files."""
+    paths = {
+        name: path for name in ("plot", "save", "csv") if (path := getattr(arguments, name, None))
+    }
+    for name, path in paths.items():
+        if Path(path).is_dir() or not os.access(Path(path).parent, os.W_OK):
+            raise ValueError(f"Cannot write --{name} {path}. Name a file in a folder that exists.")
+        inputs = (
+            getattr(arguments, given, None)
+            for given in ("model_file", "labels", "truth", "checkpoint")
+        )
+        if any(other and Path(other).resolve() == Path(path).resolve() for other in inputs):
+            raise ValueError(f"--{name} {path} would overwrite a file that the command reads.")
+    figures.check(arguments.plot)
+    _checks.real("--at", getattr(arguments, "at", []))
+    _checks.probabilities("--quantile", getattr(arguments, "quantile", []))
+    _checks.probability("--level", getattr(arguments, "level", 0.95))
+    with _libraries_print_to_stderr():
+        output = COMMANDS[arguments.command](arguments)
+    if jax.process_index() == 0:
+        warnings = [f"\nWarning: {warning}" for warning in output.facts.get("warnings", [])]
+        print(
+            report.as_json(output.facts) if arguments.json else "\n".join([output.text, *warnings]),
+            flush=True,
+        )
+        for name, path in paths.items():
+            output.files[name](path)
+
+
+@contextlib.contextmanager
+def _libraries_print_to_stderr() -> Iterator[None]:
+    """Gloo and Storm write to standard output from C++, which would spoil the JSON."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
 def _model(arguments: Namespace) -> Any:
-    return rj.load(arguments.model_file)
+    names = ("target", "time", "labels", "start", "constants", "encoding")
+    return rj.load(arguments.model_file, **{name: getattr(arguments, name) for name in names})
+
+
+def _regeneration(arguments: Namespace, model: Any) -> Any:
+    if (text := arguments.regeneration) is None or isinstance(base_of(model), rj.models.Chain):
+        return text
+    try:
+        return np.reshape([int(part) for part in text.split(",")], np.shape(model.initial_state()))
+    except ValueError:
+        raise ValueError(
+            f"--regeneration {text} is not a state of this model, in whole numbers with commas."
+        ) from None
 
 
 def _sampler(arguments: Namespace) -> Any:
@@ -22,73 +97,174 @@ def _sampler(arguments: Namespace) -> Any:
         )
     if name is None:
         return None
-    kind = getattr(rj.samplers, SAMPLERS[_checks.choice("sampler", name, SAMPLERS)])
+    if name not in SAMPLERS and os.path.exists(name):
+        return rj.load_sampler(name)
+    kind = getattr(rj.samplers, SAMPLERS[_checks.choice("sampler or file", name, SAMPLERS)])
     return kind() if bias is None else kind(bias)
 
 
-def _run_options(arguments: Namespace) -> dict[str, Any]:
-    names = ("seed", "crude_fraction", "conditional", "max_steps")
-    return {name: getattr(arguments, name) for name in names} | {"sampler": _sampler(arguments)}
-
-
-def _check_questions(arguments: Namespace) -> None:
-    """Refuse a bad question before the run, and not after."""
-    _checks.real("--at", arguments.at)
-    _checks.probabilities("--quantile", arguments.quantile)
-    _checks.probability("--level", getattr(arguments, "level", 0.95))
-
-
-def _text(heading: list[str], body: str, warnings: list[str]) -> str:
-    notes = ["", *(f"Warning: {warning}" for warning in warnings)] if warnings else []
-    return "\n".join([*heading, "", body, *notes])
-
-
-def estimate(arguments: Namespace) -> str:
-    """`regenjax estimate`."""
-    _check_questions(arguments)
+def _run_options(arguments: Namespace, model: Any) -> dict[str, Any]:
     options = {
-        "method": check_method(arguments.method, "bootstrap", "empirical"),
-        "level": arguments.level,
+        name: getattr(arguments, name)
+        for name in ("seed", "crude_fraction", "conditional", "max_steps")
     }
-    result = rj.estimate(
-        _model(arguments),
-        arguments.cycles,
-        seconds=arguments.seconds,
-        relative_error=arguments.relative_error,
-        **_run_options(arguments),
-    )
-    answers = report.law_report(result, arguments.at, arguments.quantile, **options)
+    return options | {
+        "sampler": _sampler(arguments),
+        "regeneration": _regeneration(arguments, model),
+    }
+
+
+def _estimate(arguments: Namespace) -> Output:
+    method, model = check_method(arguments.method, "bootstrap", "empirical"), _model(arguments)
+    budgets = {name: getattr(arguments, name) for name in ("cycles", "seconds", "relative_error")}
+    result = rj.estimate(model, **budgets, **_run_options(arguments, model))
+    options = {"method": method, "level": arguments.level}
     facts = {
-        "model": repr(result.model),
+        "model": repr(model),
         "sampler": repr(result.sampler),
-        "cycles": result.cycles,
-        "crude_fraction": result.crude_fraction,
-        "seed": result.seed,
+        "choice": result.choice,
         **options,
-        **answers,
-        "warnings": result.warnings,
     }
-    if arguments.json:
-        return report.as_json(facts)
-    heading = [
-        f"Model    {result.model!r}",
-        f"Sampler  {result.sampler!r}: {result.choice}",
+    facts |= {name: getattr(result, name) for name in ("cycles", "crude_fraction", "seed")}
+    facts |= report.law_report(
+        result, arguments.at, arguments.quantile, result.crude.discrete, **options
+    )
+    text = (
+        f"Model    {model!r}\nSampler  {result.sampler!r}: {result.choice}\n"
         f"Run      {result.cycles:,} cycles, {result.crude_fraction:.0%} of them crude; "
-        f"seed {result.seed}; {arguments.method} estimator",
-    ]
-    return _text(heading, report.law_table(facts), result.warnings)
+        f"seed {result.seed}; {method} estimator\n\n{report.law_table(facts)}"
+    )
+
+    def plot(path: str) -> None:
+        exact = result._plan and result._plan.choice.law
+        quick = exact is not None and exact.states <= 3000
+        figures.law(
+            path, result, methods=[method], level=arguments.level, exact=exact if quick else None
+        )
+
+    return Output(facts | {"warnings": result.warnings}, text, {"plot": plot, "save": result.save})
 
 
-def solve(arguments: Namespace) -> str:
-    """`regenjax solve`."""
-    _check_questions(arguments)
-    law = rj.solve(_model(arguments))
-    facts = {"model": repr(law.model), "states": law.states, "p": law.p}
-    facts |= report.law_report(law, arguments.at, arguments.quantile)
-    if arguments.json:
-        return report.as_json(facts)
-    heading = [
-        f"Model    {law.model!r}",
-        f"States   {law.states:,} before the target; a cycle hits it with probability {law.p:.8g}",
-    ]
-    return _text(heading, report.law_table(facts), [])
+def _solve(arguments: Namespace) -> Output:
+    model = _model(arguments)
+    law = rj.solve(model, regeneration=_regeneration(arguments, model))
+    facts = {"model": repr(model), "states": law.states, "p": law.p}
+    facts |= report.law_report(law, arguments.at, arguments.quantile, model.time == "discrete")
+    text = (
+        f"Model    {model!r}\nStates   {law.states:,} before the target; a cycle hits it with "
+        f"probability {law.p:.8g}\n\n{report.law_table(facts)}"
+    )
+    return Output(facts, text, {"plot": lambda path: figures.law(path, law)})
+
+
+def _join_other_processes(arguments: Namespace) -> None:
+    by_address = (arguments.coordinator, arguments.processes, arguments.process_id)
+    given = [x is not None for x in by_address]
+    if not arguments.distributed and any(given) != all(given):
+        raise ValueError("Give --coordinator, --processes and --process-id together.")
+    if arguments.distributed or any(given):
+        try:
+            jax.distributed.initialize(*by_address)
+        except (ValueError, RuntimeError) as error:
+            raise ValueError(
+                f"Cannot join the other processes: {error} Start this under SLURM or MPI, or give "
+                "--coordinator, --processes and --process-id."
+            ) from None
+
+
+def _study(arguments: Namespace) -> Output:
+    _join_other_processes(arguments)
+    model, truth, times = _model(arguments), None, arguments.at
+    if arguments.truth is not None:
+        try:
+            truth = dict(json.loads(Path(arguments.truth).read_bytes()))
+        except (ValueError, TypeError):
+            raise ValueError(
+                f'{arguments.truth} must be a JSON object, such as {{"mean": 290.3}}.'
+            ) from None
+    elif not times and not set(arguments.method or ["any"]) & {"classical", "split"}:
+        times = report.default_times(rj.solve(model).mean(), model.time == "discrete")
+    options = {name: getattr(arguments, name) for name in ("level", "coverage", "checkpoint")}
+    options |= {"quantiles": arguments.quantile, "truth": truth, **_run_options(arguments, model)}
+    cycles = 10_000 if arguments.cycles is None else arguments.cycles
+    found = rj.study(model, arguments.replications, cycles, times, arguments.method, **options)
+    rows = found._rows()
+    facts = {
+        "settings": found.settings,
+        "replications": found.replications,
+        "seconds": found.seconds,
+    }
+    facts |= {"scores": rows, "failures": found.failures, "warnings": found.warnings}
+    shown = (
+        "quantity",
+        "method",
+        "at",
+        "truth",
+        "bias",
+        "bias_stderr",
+        "mse",
+        "mse_stderr",
+        "coverage",
+    )
+    text = (
+        f"Model    {model!r}\nSampler  {found.settings['sampler']}\nRun      {found.replications:,} replications of "
+        f"{cycles:,} cycles, in {found.seconds:.0f} s\n\n"
+    ) + report.rows_table([{name: row[name] for name in shown} for row in rows])
+    return Output(
+        facts, text, {"plot": lambda path: figures.study(path, found), "csv": found.to_csv}
+    )
+
+
+def _tune(arguments: Namespace) -> Output:
+    options = {"objective": arguments.objective, "steps": arguments.steps}
+    found = rj.tune(_model(arguments), _sampler(arguments), arguments.seed, **options)
+    names = (
+        "objective",
+        "relative_variance",
+        "initial_relative_variance",
+        "seconds",
+        "history",
+        "warnings",
+    )
+    facts = {"sampler": repr(found.sampler)} | {name: getattr(found, name) for name in names}
+    title, rows, _ = found._summary()
+    hint = "" if arguments.save else "\n\nTo keep the sampler, add --save FILE."
+    files = {"plot": lambda path: figures.tuning(path, found), "save": found.save}
+    return Output(facts, f"{title}\n\n{report.table(rows)}{hint}", files)
+
+
+def _reproduce(arguments: Namespace) -> Output:
+    from regenjax.front.papers.reproduce import EXPERIMENTS
+
+    name = _checks.choice("table or figure", arguments.name, EXPERIMENTS)
+    if arguments.plot and "table" in name:
+        raise ValueError(f"{name} is a table. --plot goes with the figures.")
+    found = EXPERIMENTS[name](arguments.full, _checks.whole("--seed", arguments.seed, least=0))
+
+    def plot(path: str) -> None:
+        first = found.panels[0]
+        return (
+            figures.study(path, first)
+            if isinstance(first, rj.Study)
+            else figures.laws(path, found.panels)
+        )
+
+    facts = {
+        "name": name,
+        "full": arguments.full,
+        "title": found.title,
+        "rows": found.rows,
+        "warnings": found.warnings,
+    }
+    return Output(
+        facts, f"{name}. {found.title}\n\n{report.rows_table(found.rows)}", {"plot": plot}
+    )
+
+
+COMMANDS = {
+    "estimate": _estimate,
+    "solve": _solve,
+    "study": _study,
+    "tune": _tune,
+    "reproduce": _reproduce,
+}

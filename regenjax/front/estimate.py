@@ -1,18 +1,21 @@
 """`rj.estimate`: from a model to the law of its hitting time."""
 
 import time
+from typing import Any
 
 import jax
 import numpy as np
 
 from regenjax import _checks
 from regenjax.engine.stream import MAIN, PILOT
+from regenjax.estimators.weights import weight_warnings
 from regenjax.front.result import Result
-from regenjax.models.jump import JumpModel
+from regenjax.front.run_record import RunRecord, versions
 from regenjax.models.shapes import check_shapes
 from regenjax.runs.answers import Answers
 from regenjax.runs.batches import Source
-from regenjax.runs.plan import Plan, best_fraction, make_plan, pilot_size, split
+from regenjax.runs.choice import unseen_warning
+from regenjax.runs.plan import Plan, make_plan
 from regenjax.samplers.base import Sampler
 
 DEFAULT_CYCLES = 10_000
@@ -21,7 +24,7 @@ MOST_CYCLES = 10**10
 
 
 def estimate(
-    model: JumpModel,
+    model: Any,
     cycles: int | None = None,
     seed: int = 0,
     sampler: Sampler | None = None,
@@ -31,6 +34,7 @@ def estimate(
     seconds: float | None = None,
     relative_error: float | None = None,
     max_steps: int | None = None,
+    regeneration: Any = None,
 ) -> Result:
     """Estimate the law of the time until `model` first reaches its target.
 
@@ -40,13 +44,16 @@ def estimate(
         model: the process.
         cycles: how many cycles to run, crude and weighted together. A pilot run comes on top.
         seed: the same seed gives the same result, except under a budget in seconds.
-        sampler: the change of measure. By default the library chooses.
+        sampler: the change of measure. By default the library chooses, and tunes one for a
+            model too large to list if that pays. `result.choice` says what it did.
         crude_fraction: the share of the cycles that are crude. By default a pilot run chooses.
         conditional: whether to use the holding times' means given each path, which lowers the
             variance. `False` uses sampled holding times alone, as the 2020 paper does.
         seconds: how long to simulate. Compilation and the pilot run are not counted.
         relative_error: the mean's standard error, over the mean, to stop at.
         max_steps: the longest cycle to allow. A longer one is an error.
+        regeneration: for a jump model, the state whose visits end cycles. By default the start;
+            or, if that is seldom revisited and the library chooses the sampler, the busiest state.
 
     Raises:
         ValueError: for bad input. `rj.EstimationError`, a subclass, if no cycle hits the target
@@ -69,20 +76,50 @@ def estimate(
 
     with jax.enable_x64(True):
         check_shapes(model)
-        plan = make_plan(model, sampler, conditional, max_steps)
+        plan = make_plan(model, sampler, conditional, max_steps, regeneration)
         if crude_fraction is None or seconds is not None:  # the pilot compiles, off the clock
             pilots = plan.sources(seed, PILOT)
             for source in pilots:
-                source.draw(pilot_size(cycles or 10 * DEFAULT_CYCLES))
-            crude_fraction = crude_fraction or best_fraction(plan, *pilots)
+                source.draw(
+                    int(np.clip((cycles or 100_000) // 10, 1000, 100_000))
+                )  # a tenth, as in the papers
+            crude_fraction = crude_fraction or plan.best_fraction(pilots)
         sources = plan.sources(seed, MAIN)
         notes = _spend(plan, sources, crude_fraction, cycles, seconds, relative_error)
-        return Result(plan, seed, *sources, notes)
+        return _result(model, plan, seed, sources, notes)
+
+
+def _result(
+    model: Any, plan: Plan, seed: int, sources: tuple[Source, ...], notes: list[str]
+) -> Result:
+    choice, seconds = plan.choice, sum(source.seconds for source in sources)
+    records = sources[0].records(), sources[1].records()
+    warnings = [*choice.warnings, *notes]
+    record = RunRecord(
+        model,
+        choice.sampler,
+        choice.reason,
+        seed,
+        seconds,
+        versions(),
+        warnings,
+        plan.sample(sources),
+        *records,
+    )
+    result = Result(record, plan)
+    mean = result.mean()  # which raises if there is none
+    warnings += weight_warnings(result.diagnostics) + unseen_warning(choice, mean)
+    if any(source.outgrown for source in sources):
+        warnings.append(
+            "Some cycles were thousands of times longer than any of the first few thousand, so "
+            "their lengths have a very heavy tail. Neither the intervals nor the cdf can be trusted."
+        )
+    return result
 
 
 def _spend(
     plan: Plan,
-    sources: tuple[Source, Source],
+    sources: tuple[Source, ...],
     crude_fraction: float,
     cycles: int | None,
     seconds: float | None,
@@ -95,12 +132,12 @@ def _spend(
     started, limit = time.perf_counter(), cycles or np.inf
     total = limit if seconds is None and relative_error is None else min(limit, DEFAULT_CYCLES)
     while True:
-        for source, count in zip(sources, split(int(total), crude_fraction), strict=True):
+        for source, count in zip(sources, plan.split(int(total), crude_fraction), strict=True):
             source.draw(count - source.count)
         wanted, error = limit, np.inf
         if relative_error is not None:
             if sources[1].tally.hits or total >= 100 * DEFAULT_CYCLES:
-                error = Answers(plan.sample(*sources)).relative_error()
+                error = Answers(plan.sample(sources)).relative_error()
             if error <= relative_error:
                 return []
             needed = total * 1.1 * (error / relative_error) ** 2

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import regenjax
-from regenjax._display import table
+from regenjax._display import number, table
 
 FORMAT_VERSION = 1
 DEFAULT_LEVELS = (0.1, 0.5, 0.9)
@@ -28,11 +28,11 @@ def _fields(answer: Any, index: Any = ()) -> dict[str, float]:
     return {"value": float(np.asarray(answer)[index])}
 
 
-def law_report(law: Any, times: list[float], levels: list[float], **options: Any) -> dict[str, Any]:
+def law_report(law: Any, times: Any, levels: Any, discrete: bool, **options: Any) -> dict[str, Any]:
     """The five quantities of a `Result` or an `ExactLaw`. `options` go to each call."""
     mean = law.mean(**options)
-    times = times or default_times(float(mean), law.model.time == "discrete")
-    levels = levels or list(DEFAULT_LEVELS)
+    times = np.ravel(times).tolist() or default_times(float(mean), discrete)
+    levels = np.ravel(levels).tolist() or list(DEFAULT_LEVELS)
     report: dict[str, Any] = {
         "mean": _fields(mean) if isinstance(mean, regenjax.Estimate) else mean
     }
@@ -45,6 +45,16 @@ def law_report(law: Any, times: list[float], levels: list[float], **options: Any
         answer = getattr(law, quantity)(points, **options)
         report[quantity] = [{name: x, **_fields(answer, i)} for i, x in enumerate(points)]
     return report
+
+
+def law_rows(result: Any, *questions: Any, **options: Any) -> list[dict[str, Any]]:
+    """A result's `law_report`, a number to a row."""
+    return [
+        {"quantity": quantity, "at": entry.get("t", entry.get("q", math.nan))}
+        | {name: entry[name] for name in INTERVAL}
+        for quantity, entries in law_report(result, *questions, **options).items()
+        for entry in ([entries] if quantity == "mean" else entries)
+    ]
 
 
 def as_json(report: dict[str, Any]) -> str:
@@ -61,6 +71,17 @@ def as_json(report: dict[str, Any]) -> str:
 
     heading = {"version": FORMAT_VERSION, "regenjax": regenjax.__version__}
     return json.dumps(plain(heading | report), indent=2, allow_nan=False)
+
+
+def rows_table(rows: list[dict[str, Any]]) -> str:
+    """Rows with the same keys, for people."""
+
+    def cell(name: str, value: Any) -> str:
+        rough = any(word in name for word in ("err", "bias", "mse", "coverage", "WNRV"))
+        return value if isinstance(value, str) else number(value, 3 if rough else 5)
+
+    names = list(rows[0]) if rows else ["no estimates"]
+    return table([names, *([cell(name, row[name]) for name in names] for row in rows)])
 
 
 def _cells(entry: dict[str, float]) -> list[str]:
@@ -91,6 +112,6 @@ def law_table(report: dict[str, Any]) -> str:
     return table(rows)
 
 
-def _short(number: float) -> str:
+def _short(x: float) -> str:
     """A user's number, as briefly as it can be written in full."""
-    return f"{number:g}" if float(f"{number:g}") == number else repr(number).removesuffix(".0")
+    return f"{x:g}" if float(f"{x:g}") == x else repr(x).removesuffix(".0")

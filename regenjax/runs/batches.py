@@ -36,6 +36,17 @@ def _first(cycles: Cycles, count: int) -> Cycles:
     return jax.tree.map(lambda x: np.asarray(x)[:count] if np.ndim(x) else np.asarray(x), cycles)
 
 
+def tally_of(weighted: Cycles, top: float) -> Tally:
+    """The tally of the hits among kept cycles, by the batches that are compiled already."""
+    count, total = len(weighted.hit), None
+    for first in range(0, count, SMALL_BATCH):
+        places = np.minimum(np.arange(first, first + SMALL_BATCH), count - 1)
+        batch = jax.tree.map(lambda x, at=places: x[at] if np.ndim(x) else x, weighted)
+        total = merge(_tally(batch, count - first, top, False)._with(miss=None), total)
+    assert total is not None
+    return total
+
+
 class Source:
     """An endless supply of independent cycles of one kind, and the tally of those drawn so far."""
 
@@ -92,6 +103,11 @@ class Source:
                 self._kept.append(_first(record, KEPT - self.count))
             self.count += wanted
         self.seconds += time.perf_counter() - started
+
+    @property
+    def outgrown(self) -> bool:
+        """Whether a cycle ran past the end of the grid."""
+        return bool(self.tally.longest > self._top and not self.tally.discrete)
 
     def records(self) -> Cycles:
         """The first cycles drawn, up to `KEPT` of them."""

@@ -15,7 +15,7 @@ MAX_TABLE_STEPS, MAX_SINGLE_STEPS = 3e9, 1e8
 
 def hitting_times(plan: Plan, seed: int, count: int, expected_steps: float) -> np.ndarray:
     """`count` independent copies of T: crude cycles laid end to end, and cut after each hit."""
-    source, _ = dataclasses.replace(plan, holding="sampled").sources(seed, DIRECT)
+    source = dataclasses.replace(plan, holding="sampled").sources(seed, DIRECT)[0]
     limit = MAX_TABLE_STEPS if isinstance(source.program, PathTable) else MAX_SINGLE_STEPS
     if expected_steps > limit:
         raise EstimationError(

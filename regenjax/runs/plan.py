@@ -1,96 +1,97 @@
-"""The choices behind a run: the sampler, the kernels, and how to share the cycles."""
+"""A model and a sampler made ready to run, and how to share cycles among the kinds."""
 
 import dataclasses
-import functools
+from typing import Any
 
 import numpy as np
 
-from regenjax import _checks
-from regenjax.engine.simulate import Program, compile_model, small_listing, step_cap
+from regenjax.engine.simulate import Program, compile_model, step_cap
 from regenjax.estimators.allocation import FRACTION_LIMITS
-from regenjax.estimators.sample import Sample
-from regenjax.exact.certainty import require_certain
-from regenjax.exact.law import solve
-from regenjax.models.jump import JumpModel, defines
+from regenjax.estimators.sample import Sample, assemble
+from regenjax.models.jump import JumpModel
+from regenjax.models.listing import landmarks, regenerating_at
+from regenjax.models.rebased import rebase
 from regenjax.runs.answers import Answers
 from regenjax.runs.batches import Source
-from regenjax.samplers import BalancedFailureBiasing, Crude, Sampler, ZeroVarianceApprox
-from regenjax.samplers.base import check_sampler
+from regenjax.runs.choice import Choice, choose
+from regenjax.samplers import Crude, Sampler
+
+OPENING_SHARE = 0.1
+"""Of the cycles, for each of the crude and the weighted first stretches."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """A model and a sampler, ready to run."""
+    """What to run. The kinds of cycle are crude and weighted, for each stage in turn."""
 
-    model: JumpModel
-    sampler: Sampler
-    choice: str
-    """Why this sampler, in words."""
-    exact_weights: bool
+    choice: Choice
+    stages: tuple[Any, ...]
+    """The model from its regeneration state; and from its start, if that is another."""
     holding: str
     max_steps: int | None
 
-    def program(self, crude: bool) -> Program:
-        return compile_model(self.model, Crude() if crude else self.sampler, self.holding)
+    def programs(self) -> tuple[Program, ...]:
+        samplers = (Crude(), self.choice.sampler)
+        return tuple(
+            compile_model(stage, s, self.holding) for stage in self.stages for s in samplers
+        )
 
-    def sources(self, seed: int, branch: int) -> tuple[Source, Source]:
-        """Fresh supplies of crude and of weighted cycles."""
+    def step_cap(self, program: Program) -> int:
+        cap, law = step_cap(self.max_steps, program), self.choice.law
+        if self.max_steps is None and self.choice.exact_weights and law is not None:
+            return max(cap, int(200 * max(law._steps[0], law._steps[law._listing.home])))
+        return cap
 
-        def source(crude: bool) -> Source:
-            program, path = self.program(crude), (seed, branch, int(crude))
-            return Source(
-                self.model, program, self.holding, step_cap(self.max_steps, program), path, crude
+    def sources(self, seed: int, branch: int) -> tuple[Source, ...]:
+        """A fresh supply of each kind of cycle."""
+        return tuple(
+            Source(
+                self.stages[kind // 2],
+                program,
+                self.holding,
+                self.step_cap(program),
+                (seed, branch, kind),
+                kind % 2 == 0,
             )
+            for kind, program in enumerate(self.programs())
+        )
 
-        return source(True), source(False)
+    def sample(self, sources: tuple[Source, ...]) -> Sample:
+        return assemble([source.tally for source in sources], np.bool_(self.choice.exact_weights))
 
-    def sample(self, crude: Source, weighted: Source) -> Sample:
-        return Sample(crude.tally, weighted.tally, np.bool_(self.exact_weights))
+    def split(self, cycles: int, crude_fraction: float) -> tuple[int, ...]:
+        """How many cycles of each kind. Each needs two, for a variance."""
+        opening = (max(round(OPENING_SHARE * cycles), 2),) * (2 * len(self.stages) - 2)
+        cycles = max(cycles - sum(opening), 4)
+        crude = min(max(round(crude_fraction * cycles), 2), cycles - 2)
+        return crude, cycles - crude, *opening
+
+    def best_fraction(self, pilots: tuple[Source, ...]) -> float:
+        """The share of crude cycles that a pilot run recommends. If it has no hit, the least."""
+        if not pilots[1].tally.hits:
+            return FRACTION_LIMITS[0]
+        return float(Answers(self.sample(pilots)).efficiency("renewal").best_crude_fraction)
 
 
 def make_plan(
-    model: JumpModel, sampler: Sampler | None, conditional: bool, max_steps: int | None
+    model: Any,
+    sampler: Sampler | None,
+    conditional: bool,
+    max_steps: int | None,
+    regeneration: Any = None,
 ) -> Plan:
-    """Check the model as far as can be done without running it, and choose a sampler if need be."""
+    """Check the model as far as can be done without running it, and make the library's choices."""
     if not isinstance(conditional, bool | np.bool_):
         raise ValueError(f"conditional must be True or False, not {conditional!r}.")
-    plan = functools.partial(
-        Plan, model, holding="both" if conditional else "sampled", max_steps=max_steps
-    )
-    listing = small_listing(model)
-    if sampler is not None:
-        check_sampler(sampler)
-        if listing is not None:
-            require_certain(model, listing)
-        return plan(sampler, "as given", False)
-    if listing is not None:
-        return plan(
-            solve(model).zero_variance_sampler(),
-            "zero variance, from the exact hitting probabilities",
-            True,
-        )
-    if defines(model, "log_guess"):
-        return plan(ZeroVarianceApprox(), "from the model's guess", False)
-    if defines(model, "is_failure"):
-        return plan(BalancedFailureBiasing(), "the model marks its failures", False)
-    return plan(Crude(), "the model gives no hint of the way to its target", False)
-
-
-def pilot_size(cycles: int) -> int:
-    """A tenth of the run for each sample, as in the papers, within reason."""
-    return int(np.clip(cycles // 10, 1000, 100_000))
-
-
-def best_fraction(plan: Plan, crude: Source, weighted: Source) -> float:
-    """The share of crude cycles that a pilot run recommends. If it has no hit, the least."""
-    if not weighted.tally.hits:
-        return FRACTION_LIMITS[0]
-    return float(Answers(plan.sample(crude, weighted)).efficiency("renewal").best_crude_fraction)
-
-
-def split(cycles: int, crude_fraction: float) -> tuple[int, int]:
-    """How many cycles are crude and how many weighted. Each kind needs two, for a variance."""
-    crude = min(
-        max(round(_checks.probability("crude_fraction", crude_fraction) * cycles), 2), cycles - 2
-    )
-    return crude, cycles - crude
+    holding = "both" if conditional else "sampled"
+    if not isinstance(model, JumpModel):
+        if regeneration is not None:
+            raise ValueError(
+                "regeneration= is for jump models. A general model says itself when it regenerates."
+            )
+        return Plan(choose(model, sampler, may_move=False), (model,), holding, max_steps)
+    model = regenerating_at(model, regeneration)
+    choice = choose(model, sampler, regeneration is None and np.array_equal(*landmarks(model)))
+    start, home = landmarks(choice.model)
+    stages = () if np.array_equal(start, home) else (rebase(model, home, home),)
+    return Plan(choice, (*stages, choice.model), holding, max_steps)

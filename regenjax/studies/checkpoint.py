@@ -13,8 +13,6 @@ from regenjax.studies.record import Study
 from regenjax.studies.workers import from_first_host
 
 SECONDS_BETWEEN = 5.0
-DERIVED = ("sampler", "crude_cycles")
-"""Settings that follow from the others, and that another release may word or round differently."""
 
 
 class Checkpoint:
@@ -46,7 +44,7 @@ class Checkpoint:
             return None
         study = Study._unpack(stored, path)
         for name, value in settings.items():
-            if name not in (*DERIVED, "model") and study.settings.get(name) != value:
+            if name != "model" and study.settings.get(name) != value:  # its wording may change
                 what = name.removesuffix("_digest")
                 raise self._refuse(f"is of another study: its {what} differs")
         if study.replications > replications:

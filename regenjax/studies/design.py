@@ -9,16 +9,15 @@ import jax
 import numpy as np
 
 from regenjax import _checks
-from regenjax.engine.simulate import step_cap
 from regenjax.engine.stream import PILOT, REPLICATIONS, key_for
 from regenjax.engine.tables import PathTable
 from regenjax.estimators import bootstrap
-from regenjax.estimators.reading import check_method
+from regenjax.estimators.reading import MEANS, NEEDS_START, check_method
 from regenjax.estimators.sample import FAILURES, TOO_LONG
 from regenjax.estimators.tally import Grid
 from regenjax.exact.law import solve
 from regenjax.runs.batches import Source
-from regenjax.runs.plan import Plan, best_fraction, split
+from regenjax.runs.plan import Plan
 from regenjax.studies.replication import Design
 
 LAW_METHODS = ("exponential", "convolution", "corrected", "gamma", "bootstrap", "renewal")
@@ -28,10 +27,12 @@ NEED_NO_SHAPE = {*MEAN_METHODS, "exponential", "convolution", "gamma"}
 HEADROOM = 256
 
 
-def named_methods(methods: Any, mean_only: bool) -> dict[str, Any]:
+def named_methods(methods: Any, mean_only: bool, opening: bool) -> dict[str, Any]:
     """The methods by name. Each is a built-in's name or a user's function."""
     if methods is None:
-        methods = MEAN_METHODS if mean_only else LAW_METHODS
+        methods = (
+            MEAN_METHODS if mean_only else ("exponential", "renewal") if opening else LAW_METHODS
+        )
     if not isinstance(methods, Mapping):
         listed = [methods] if isinstance(methods, str) or callable(methods) else list(methods)
         methods = {m if isinstance(m, str) else getattr(m, "__name__", repr(m)): m for m in listed}
@@ -96,7 +97,7 @@ class Questions:
         return not len(self.times) + len(self.levels)
 
 
-def run_pilot(plan: Plan, seed: int) -> tuple[Source, Source]:
+def run_pilot(plan: Plan, seed: int) -> tuple[Source, ...]:
     """A larger pilot than an estimate's, since every replication relies on it."""
     pilots = plan.sources(seed, PILOT)
     for source in pilots:
@@ -106,15 +107,20 @@ def run_pilot(plan: Plan, seed: int) -> tuple[Source, Source]:
 
 def make_design(
     plan: Plan,
-    pilots: tuple[Source, Source],
+    pilots: tuple[Source, ...],
     seed: int,
     questions: Questions,
     crude_fraction: float | None,
 ) -> Design:
     """Fix the allocation and the grid."""
-    crude, weighted = (source.records() for source in pilots)
-    counts = split(questions.cycles, crude_fraction or best_fraction(plan, *pilots))
+    records = [source.records() for source in pilots]
+    crude, weighted = records[:2]
+    counts = plan.split(questions.cycles, crude_fraction or plan.best_fraction(pilots))
     methods = tuple(questions.methods.values())
+    if len(plan.stages) > 1 and not questions.mean_only:
+        for name, method in questions.methods.items():
+            if method not in ("renewal", "exponential", *MEANS):
+                raise ValueError(NEEDS_START.format(name))
     if plan.holding == "both" and questions.mean_only and set(methods) <= NEED_NO_SHAPE:
         plan = dataclasses.replace(plan, holding="expected")
 
@@ -132,7 +138,7 @@ def make_design(
         raise ValueError(FAILURES[TOO_LONG])
 
     after_lead = plan.holding == "both" and "bootstrap" not in methods
-    longest = max(np.max(x.rest if after_lead else x.length) for x in (crude, weighted))
+    longest = max(np.max(x.rest if after_lead else x.length) for x in records)
     top = HEADROOM * 2.0 ** math.ceil(math.log2(longest or 1.0))
     typical = (
         np.average(
@@ -141,15 +147,15 @@ def make_design(
         or top
     )
     earliest = min([*questions.times[questions.times > 0], *(questions.levels * mean), mean])
-    programs = plan.program(crude=True), plan.program(crude=False)
+    programs = plan.programs()
     return Design(
-        *programs,
+        programs=programs,
         key=np.asarray(jax.random.key_data(key_for(seed, REPLICATIONS))),
-        max_steps=step_cap(plan.max_steps, programs[0]),
+        max_steps=max(map(plan.step_cap, programs)),
         times=questions.times,
         levels=questions.levels,
         z=questions.z,
-        exact_weights=plan.exact_weights,
+        exact_weights=plan.choice.exact_weights,
         top=top,
         knots=np.geomspace(1e-3 * hit_mean if p > 1e-4 else 1e-7 * mean, 20 * mean, 192),
         counts=counts,

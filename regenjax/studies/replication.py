@@ -15,7 +15,7 @@ from regenjax.engine.simulate import Program, run
 from regenjax.estimators import bootstrap, copies, quantities
 from regenjax.estimators.interval import Estimate
 from regenjax.estimators.reading import MEANS, Method, read
-from regenjax.estimators.sample import CAPPED, OK, OUT_OF_RANGE, Sample
+from regenjax.estimators.sample import CAPPED, OK, OUT_OF_RANGE, Sample, assemble
 from regenjax.estimators.tally import Grid, tally
 
 QUANTITIES = ("cdf", "mean", "quantile", "cte")
@@ -31,8 +31,8 @@ Estimates = dict[str, Any]
 class Design(Node):
     """Everything that a replication needs. What is static fixes the compiled program."""
 
-    crude: Program
-    weighted: Program
+    programs: tuple[Program, ...]
+    """Crude and weighted; and both again for an opening stretch, if there is one."""
     key: Any
     max_steps: Any
     times: Any
@@ -43,7 +43,7 @@ class Design(Node):
     """Where the grid ends."""
     knots: Any
     """Times that span the law, at which the bootstrap's shortcut tabulates it."""
-    counts: tuple[int, int] = static()
+    counts: tuple[int, ...] = static()
     methods: tuple[str | UserMethod, ...] = static()
     holding: str = static()
     grid: Grid | None = static()
@@ -67,13 +67,11 @@ def columns(times: int, levels: int) -> dict[str, slice]:
     return {name: slice(*ends[i : i + 2]) for i, name in enumerate(QUANTITIES)}
 
 
-def _sample(design: Design, crude: Cycles, weighted: Cycles) -> Sample:
+def _sample(design: Design, records: list[Cycles]) -> Sample:
     options: dict[str, Any] = {"grid": design.grid, "top": design.top, "squares": design.coverage}
-    return Sample(
-        tally(crude, unweighted=True, **options),
-        tally(weighted, misses=False, **options),
-        design.exact_weights,
-    )
+    kinds = ({"unweighted": True}, {"misses": False})
+    tallies = [tally(cycles, **kinds[i % 2], **options) for i, cycles in enumerate(records)]
+    return assemble(tallies, design.exact_weights)
 
 
 def _by_law(design: Design, sample: Sample, name: str) -> Estimates:
@@ -155,28 +153,24 @@ def _by_user(design: Design, function: UserMethod, crude: Cycles, weighted: Cycl
 def all_estimates(design: Design, index: Array) -> tuple[list[Estimates], Array]:
     """Replication `index`'s estimates, by method and quantity; and a status for the cycles."""
     key = jax.random.wrap_key_data(design.key, impl="threefry2x32")
-    keys = jax.random.split(jax.random.fold_in(key, index), 3)
-    crude, weighted = (
-        run(program, key, count, design.max_steps, cycles=count, holding=design.holding, halt=True)[
-            0
-        ]
-        for program, key, count in zip(
-            (design.crude, design.weighted), keys[:2], design.counts, strict=True
-        )
-    )
-    sample = _sample(design, crude, weighted)
+    keys = jax.random.split(jax.random.fold_in(key, index), 5)
+    records = [
+        run(program, keys[i], n, design.max_steps, cycles=n, holding=design.holding, halt=True)[0]
+        for i, (program, n) in enumerate(zip(design.programs, design.counts, strict=True))
+    ]
+    sample = _sample(design, records)
 
     def estimates(method: str | UserMethod) -> Estimates:
         if callable(method):
-            return _by_user(design, method, crude, weighted)
+            return _by_user(design, method, records[0], records[1])
         if method == "bootstrap":
-            plain = (cycles._with(holding="sampled") for cycles in (crude, weighted))
-            return _by_bootstrap(design, _sample(design, *plain), keys[2])
+            plain = [cycles._with(holding="sampled") for cycles in records]
+            return _by_bootstrap(design, _sample(design, plain), keys[4])
         return _by_law(design, sample, method)
 
     status = sample.status(sample.fit())
     if design.grid is not None and design.holding != "expected":
-        longest = jnp.maximum(sample.crude.longest, sample.weighted.longest)
+        longest = jnp.max(jnp.array([tally.longest for tally in sample.tallies]))
         status = jnp.where((status != CAPPED) & (longest > design.top), OFF_GRID, status)
     return [estimates(method) for method in design.methods], status
 

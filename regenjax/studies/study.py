@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from regenjax import _checks
 from regenjax._backend import z_score
 from regenjax._pytree import digest
+from regenjax.estimators.weights import diagnostics, weight_warnings
 from regenjax.io.archive import PathLike
 from regenjax.models.shapes import check_shapes
 from regenjax.runs.plan import make_plan
@@ -39,6 +40,7 @@ def study(
     crude_fraction: float | None = None,
     conditional: bool = True,
     max_steps: int | None = None,
+    regeneration: Any = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     devices: Any = None,
@@ -64,7 +66,7 @@ def study(
         truth: a dict with those four keys, or an object with those methods. By default `rj.solve`.
         level: the confidence of the intervals whose coverage is scored.
         coverage: `False` skips the intervals, which is faster.
-        sampler, crude_fraction, conditional, max_steps: as in `rj.estimate`. One pilot run serves
+        sampler, crude_fraction, conditional, max_steps, regeneration: as in `rj.estimate`. One pilot run serves
             all the replications.
         checkpoint: a file to write every few seconds, and to resume or extend from if it exists.
         progress: whether to show a bar. By default, in a terminal or a notebook.
@@ -84,16 +86,13 @@ def study(
     chunk = None if chunk is None else _checks.whole("chunk", chunk)
     times = np.ravel(_checks.real("times", times))
     levels = np.ravel(_checks.probabilities("quantiles", quantiles))
-    questions = Questions(
-        _checks.batch_size(_checks.whole("cycles", cycles, least=4)),
-        times,
-        levels,
-        named_methods(methods, not len(times) + len(levels)),
-        float(z_score(level := _checks.probability("level", level))),
-        bool(coverage),
-    )
+    cycles = _checks.batch_size(_checks.whole("cycles", cycles, least=4))
+    level = _checks.probability("level", level)
     with jax.enable_x64(True):
         check_shapes(model)
+        plan = make_plan(model, sampler, conditional, max_steps, regeneration)
+        named = named_methods(methods, not len(times) + len(levels), len(plan.stages) > 1)
+        questions = Questions(cycles, times, levels, named, float(z_score(level)), bool(coverage))
         settings = {
             "model": repr(model),
             "model_digest": _fingerprint(model),
@@ -107,19 +106,23 @@ def study(
             "coverage": questions.coverage,
             "crude_fraction": crude_fraction,
             "conditional": bool(conditional),
+            "regeneration": np.asarray(regeneration).tolist(),
         }
         file = Checkpoint(checkpoint)
         so_far = file.read(settings, replications)
-        plan = make_plan(model, sampler, conditional, max_steps)
         true_values = truth_vector(model, truth, times, levels)
         if so_far is not None:
-            crude_fraction = so_far.settings["crude_cycles"] / questions.cycles
+            crude_fraction = so_far.settings["allocation"]
         pilots = run_pilot(plan, seed)
         design = make_design(plan, pilots, seed, questions, crude_fraction)
         workers = Workers(design, replications, chunk, devices)
         if so_far is None:
-            settings |= {"sampler": repr(plan.sampler), "crude_cycles": design.counts[0]}
-            so_far = Study._empty(settings, [], true_values)
+            settings |= {
+                "sampler": repr(plan.choice.sampler),
+                "allocation": design.counts[0] / sum(design.counts[:2]),
+            }
+            notes = [*plan.choice.warnings, *weight_warnings(diagnostics(pilots[1].records()))]
+            so_far = Study._empty(settings, notes, true_values)
         elif so_far.replications:
             file.check_same_code(so_far, true_values, next(workers.rounds(0, 1)).value[0])
         return _run(so_far, workers, replications, file, progress)

@@ -98,7 +98,7 @@ class Workers:
         platform, memory = devices[0].platform, (devices[0].memory_stats() or {}).get("bytes_limit")
         self.mesh = Mesh(np.array(devices), ("seeds",))
         light = (
-            isinstance(design.crude, PathTable)
+            isinstance(design.programs[0], PathTable)
             and (design.grid is not None or design.holding == "expected")
             and not any(map(callable, design.methods))
         )

@@ -1,0 +1,71 @@
+"""What a sample of weights says about its own reliability."""
+
+from typing import Any
+
+import numpy as np
+
+from regenjax._backend import namespace
+from regenjax._pytree import Node
+from regenjax.cycles import Cycles
+
+FEW_HITS = 30
+LARGEST_SHARE = 0.1
+
+
+class Diagnostics(Node):
+    """Signs of trouble in the weights of the cycles that hit. A sample can hide a bad sampler.
+
+    Attributes:
+        hits: how many cycles hit.
+        effective_hits: their effective sample size, (sum of w) ** 2 / (sum of w ** 2).
+        largest_share: the largest weight over the sum.
+        tail_index: Hill's estimate of a in P(w > x) ~ x ** -a, from the largest
+            min(hits / 5, 3 sqrt(hits)) weights. Below 2 the variance is infinite.
+    """
+
+    hits: Any
+    effective_hits: Any
+    largest_share: Any
+    tail_index: Any
+
+
+def diagnostics(weighted: Cycles) -> Diagnostics:
+    """The `Diagnostics` of weighted cycles."""
+    xp = namespace(weighted)
+    log_weight = -xp.sort(-xp.where(weighted.hit, weighted.log_weight, -xp.inf))
+    hits = xp.sum(log_weight > -xp.inf)
+    log_weight = xp.maximum(log_weight - xp.where(hits > 0, log_weight[0], 0.0), -1e4)
+    weight = xp.exp(log_weight)
+    tail = xp.minimum(hits // 5, 3 * xp.sqrt(hits)).astype(int)
+    excess = xp.sum(xp.maximum(log_weight - log_weight[tail], 0.0))
+    total = xp.maximum(xp.sum(weight), 1.0)
+    return Diagnostics(
+        hits=hits,
+        effective_hits=xp.sum(weight) ** 2 / xp.maximum(xp.sum(weight**2), 1.0),
+        largest_share=weight[0] / total,
+        tail_index=xp.where(excess > 1e-9 * tail, tail / xp.maximum(excess, 1e-300), np.inf)[()],
+    )
+
+
+def weight_warnings(found: Diagnostics) -> list[str]:
+    """The same, in plain words, with a remedy."""
+    if found.hits < FEW_HITS:
+        return [
+            f"Only {found.hits} weighted cycles hit the target, too few for a reliable interval. "
+            "Run more cycles, or use a sampler that reaches the target more often."
+        ]
+    signs = []
+    if found.tail_index < 2:
+        signs.append(
+            f"their tail index is {found.tail_index:.2g}, and below 2 the variance is infinite"
+        )
+    if found.largest_share > LARGEST_SHARE:
+        signs.append(f"one cycle carries {found.largest_share:.0%} of the total")
+    if found.effective_hits < FEW_HITS:
+        signs.append(f"the {found.hits:,} hits count as only {found.effective_hits:.0f}")
+    if not signs:
+        return []
+    return [
+        f"The weights are very uneven: {'; '.join(signs)}. The intervals may be far too narrow. "
+        "Use a milder sampler, or tune one with rj.tune."
+    ]

@@ -1,0 +1,60 @@
+"""The pictures that the commands write with `--plot`."""
+
+import contextlib
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from regenjax import _checks, plot
+from regenjax.io.archive import write_atomically
+from regenjax.io.export import optional
+
+
+def check(path: str | None) -> None:
+    """Fail before the run, and not after it, if the picture cannot be drawn."""
+    if path is not None:
+        formats = optional(
+            "matplotlib.backend_bases", "notebook"
+        ).FigureCanvasBase.get_supported_filetypes()
+        _checks.choice("picture format", Path(path).suffix.lower().lstrip("."), formats)
+
+
+@contextlib.contextmanager
+def _panels(path: str, count: int) -> Iterator[Any]:
+    figure = optional("matplotlib.figure", "notebook").Figure(
+        figsize=(5.2 * count, 3.8), layout="constrained"
+    )
+    yield figure.subplots(1, count, squeeze=False)[0]
+    content = io.BytesIO()
+    figure.savefig(content, format=Path(path).suffix.lower().lstrip("."), dpi=110)
+    write_atomically(path, content.getvalue())
+
+
+def law(path: str, result: Any, **options: Any) -> None:
+    """The cdf on linear and on log axes."""
+    with _panels(path, 2) as (linear, log):
+        plot.cdf(result, ax=linear, **options)
+        plot.cdf(result, ax=log, log=True, **options)
+
+
+def laws(path: str, panels: list[tuple[Any, Any, list[str]]]) -> None:
+    """Each result's cdf by several methods, against the exact one."""
+    with _panels(path, len(panels)) as axes:
+        for ax, (result, exact, methods) in zip(axes, panels, strict=True):
+            plot.cdf(result, exact=exact, methods=methods, ax=ax)
+            ax.set_title(f"failure rate {result.model.failure_rate:g}", fontsize="medium")
+
+
+def study(path: str, found: Any) -> None:
+    """Bias and MSE."""
+    quantity = "cdf" if len(found.times) else "mean"
+    with _panels(path, 2) as (left, right):
+        plot.bias(found, quantity=quantity, ax=left)
+        plot.mse(found, quantity=quantity, ax=right)
+
+
+def tuning(path: str, found: Any) -> None:
+    """The history."""
+    with _panels(path, 1) as (ax,):
+        plot.tuning(found, ax=ax)

@@ -1,0 +1,1 @@
+"""The tables and figures of the three papers, run again beside the published and exact values."""

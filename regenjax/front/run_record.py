@@ -1,0 +1,58 @@
+"""All that a `Result` rests on, and its file format."""
+
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from regenjax import __version__
+from regenjax.cycles import Cycles
+from regenjax.estimators.sample import Sample
+from regenjax.estimators.tally import Part, Tally
+from regenjax.io import archive, stored
+
+FORMAT_VERSION = 1
+CLASSES = stored.STORABLE | {kind.__name__: kind for kind in (Cycles, Sample, Tally, Part)}
+
+
+def versions() -> dict[str, str]:
+    """Of the packages that a result depends on."""
+    return {"regenjax": __version__} | {
+        name: metadata.version(name) for name in ("jax", "numpy", "scipy")
+    }
+
+
+class RunRecord(NamedTuple):
+    """A finished run."""
+
+    model: Any
+    sampler: Any
+    choice: str
+    seed: int
+    seconds: float
+    versions: dict[str, str]
+    warnings: list[str]
+    sample: Sample
+    crude: Cycles
+    weighted: Cycles
+
+    def save(self, path: archive.PathLike) -> None:
+        arrays: dict[str, np.ndarray] = {}
+        header = {
+            name: stored.encode(value, arrays, CLASSES) for name, value in self._asdict().items()
+        }
+        header["descriptions"] = {"model": repr(self.model), "sampler": repr(self.sampler)}
+        archive.write_atomically(path, archive.pack("result", FORMAT_VERSION, header, arrays))
+
+    @classmethod
+    def load(cls, path: archive.PathLike) -> "RunRecord":
+        def build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> RunRecord:
+            def field(name: str) -> Any:
+                try:
+                    return stored.decode(header[name], arrays, None, CLASSES)
+                except stored.NeedsTemplate:
+                    return header["descriptions"][name]
+
+            return cls(*map(field, cls._fields))
+
+        return archive.unpack(archive.read_bytes(path), path, "result", FORMAT_VERSION, build)

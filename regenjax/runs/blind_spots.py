@@ -1,0 +1,68 @@
+"""Finding a move that a sampler never takes, though it can lead to the target."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from regenjax.engine.stream import PROBE, key_for
+from regenjax.exact.law import ExactLaw
+from regenjax.exact.variance import ideal_log_proposal
+from regenjax.models.jump import JumpModel, as_state, moves_from
+from regenjax.models.listing import state_name
+from regenjax.samplers import Crude, Sampler
+from regenjax.samplers.base import listed_log_proposal, log_proposal
+
+CHAINS, STEPS = 64, 200
+NEVER = -700.0
+"""A log probability below this is as good as none."""
+
+
+@jax.jit
+def _search(model: JumpModel, sampler: Sampler, key: Array) -> tuple[Array, Array, Array]:
+    """Walk, half by the sampler and half at random, noting moves ruled out that do not end a cycle."""
+    start = as_state(model.initial_state())
+
+    def step(state: Array, key: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        moves = moves_from(model, state)[0]
+        proposal = log_proposal(model, sampler, state, moves)
+        onward = (moves.rates > 0) & ~moves.returns
+        blind = onward & (proposal < NEVER)
+        move = jax.random.categorical(key, jnp.log(jnp.exp(proposal) + onward / len(onward)))
+        following = jnp.where(moves.hits[move] | ~onward[move], start, moves.states[move])
+        return following, (jnp.any(blind), state, moves.states[jnp.argmax(blind)])
+
+    return jax.vmap(lambda keys: lax.scan(step, start, keys)[1])(
+        jax.random.split(key, (CHAINS, STEPS))
+    )
+
+
+def blind_spot(model: Any, sampler: Sampler, law: ExactLaw | None = None) -> tuple[str, ...]:
+    """A warning, or none. With the exact law the search is complete; otherwise it samples states."""
+    if type(sampler) is Crude or not isinstance(model, JumpModel):
+        return ()
+    if law is None:
+        blind, sources, dests = jax.device_get(_search(model, sampler, key_for(0, PROBE, 1)))
+        if not blind.any():
+            return ()
+        source, dest = sources[blind][0], f"state {state_name(model, dests[blind][0])}"
+        verdict = "If the target can be reached that way, the estimates are biased"
+    else:
+        listing = law._listing
+        blind = ideal_log_proposal(listing, law._hitting) > -np.inf
+        blind &= listed_log_proposal(model, sampler, listing) == -np.inf
+        if not blind.any():
+            return ()
+        source, end = listing.states[listing.source[blind][0]], listing.dest[blind][0]
+        dest = (
+            "the target"
+            if end == listing.size
+            else f"state {state_name(model, listing.states[end])}"
+        )
+        verdict = "The target can be reached that way, so the estimates are biased"
+    return (
+        f"The sampler never moves from state {state_name(model, source)} to {dest}. {verdict}, "
+        "with too long a mean. Give that move finite odds, or that state a guess above 0.",
+    )
