@@ -1,11 +1,23 @@
 """Fixtures for the tests and the doctests."""
 
 import contextlib
+import os
+import shutil
+import tempfile
 
 import jax
 import pytest
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_configure(config):
+    """Share compiled programs among the workers and the commands that they start, for this run."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.mkdtemp(prefix="regenjax-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        os.environ |= {"JAX_COMPILATION_CACHE_DIR": folder, "MPLBACKEND": "Agg"}
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 
 
 @pytest.fixture

@@ -93,7 +93,9 @@ def split_floats(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
 
     def rebuild(values: list[Any]) -> Any:
         replaced = dict(zip(places, values, strict=True))
-        return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(
+            structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
 
     return [leaves[i] for i in places], rebuild
 

@@ -56,6 +56,24 @@ class Walk(rj.JumpModel):
         return n >= self.level
 
 
+class Bare(rj.JumpModel):
+    """A built-in model as a user would write it: no guess, and no list of states."""
+
+    model: object
+
+    def initial_state(self):
+        return self.model.initial_state()
+
+    def transitions(self, state):
+        return self.model.transitions(state)
+
+    def is_target(self, state):
+        return self.model.is_target(state)
+
+    def all_states(self, limit):
+        return None
+
+
 def lazy_chain():
     """A discrete-time chain with self-loops at the start and elsewhere; and its matrix."""
     matrix = np.array(

@@ -74,3 +74,36 @@ def test_help_and_version_do_not_import_jax(flag):
     assert "regenjax" in done.stdout
     assert "regenjax.front.cli" in done.stderr
     assert " jax" not in done.stderr
+
+
+def test_a_chain_file_with_its_options_and_a_picture(capsys, tmp_path):
+    (tmp_path / "edges.csv").write_text("from,to,rate\nup,half,1\nhalf,up,2\nhalf,down,0.5\n")
+    options = ["--target", "down", "--start", "half", "--json", "--plot", str(tmp_path / "cdf.png")]
+    assert_close(json.loads(run(capsys, "solve", str(tmp_path / "edges.csv"), *options)[1])["mean"], 6, 1e-12)
+    assert (tmp_path / "cdf.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [(["--plot", "cdf.bmpx"], "picture format"), (["--save", "no/folder/x"], "folder"), (["--bias", "0.5"], "goes with")],
+)
+def test_a_bad_option_is_refused_before_the_run(capsys, options, message):
+    status, out, err = run(capsys, "estimate", "example:hrms", "--cycles", "1e12", *options)
+    assert (status, out) == (2, "")
+    assert message in err
+
+
+def test_a_tuned_sampler_is_saved_and_used(capsys, tmp_path):
+    path, options = str(tmp_path / "sampler.rj"), ["--sampler", "balanced-failure-biasing", "--steps", "20"]
+    tuned = json.loads(run(capsys, "tune", "example:cascade", *options, "--save", path, "--json")[1])
+    assert tuned["relative_variance"] < tuned["initial_relative_variance"]
+    assert json.loads(run(capsys, "estimate", "example:cascade", "--sampler", path, "--json")[1])["sampler"] == tuned["sampler"]
+
+
+def test_a_table_of_the_papers(capsys):
+    rows = json.loads(run(capsys, "reproduce", "2019-table-2", "--json")[1])["rows"]
+    assert len(rows) == 12
+    for row in rows[4:]:  # the first four have infinite variance
+        assert abs(row["estimate"] - row["exact"]) < 4.5 * (row["high"] - row["low"]) / 3.92
+    for row in rows[8:]:
+        assert_close(row["rel. err."], row["published rel. err."], 0.1)

@@ -29,10 +29,14 @@ def linear_map(
     y_tree = jax.tree.structure(like)
 
     def flat(function: Callable[..., Any], tree: Any) -> Flat:
-        return lambda c, v: jax.tree.leaves(function(fixed_tree.unflatten(c), tree.unflatten(v)))
+        return lambda c, v: jax.tree.leaves(
+            function(jax.tree.unflatten(fixed_tree, c), jax.tree.unflatten(tree, v))
+        )
 
     maps = {"forward": flat(forward, x_tree), "backward": flat(backward, y_tree)}
-    return y_tree.unflatten(_linear.bind(*constants, *inputs, count=len(constants), **maps))
+    return jax.tree.unflatten(
+        y_tree, _linear.bind(*constants, *inputs, count=len(constants), **maps)
+    )
 
 
 def _apply(*arguments: Any, count: int, forward: Flat, backward: Flat) -> list[Any]:

@@ -93,7 +93,7 @@ class Sample(Node):
             measure(crude, crude.hit),
             measure(weighted, weighted.hit),
         )
-        return Fit(*laws, self.opening and self.opening.fit())
+        return Fit(*laws, self.opening.fit() if self.opening else None)
 
     def status(self, fit: Fit) -> Array:
         """`OK`, or the key of a message in `FAILURES`."""
@@ -107,7 +107,7 @@ class Sample(Node):
 
 def assemble(tallies: Sequence[Tally], exact_weights: Any) -> Sample:
     """The sample of two tallies, or of four if there is an opening stretch."""
-    opening = Sample(*tallies[2:]) if tallies[2:] else None
+    opening = Sample(tallies[2], tallies[3]) if tallies[2:] else None
     return Sample(tallies[0], tallies[1], exact_weights, np.float64(1), opening)
 
 

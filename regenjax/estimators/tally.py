@@ -94,10 +94,8 @@ class Grid(NamedTuple):
         power, weight = np.arange(4)[None, None], jnp.stack(columns, axis=1)[..., None]
         along = x[:, None, None]
         values = weight * jnp.where(power > 0, along, 1.0) * jnp.where(power > 1, along, 1.0)
-        table = jnp.zeros((sides * self.bins, len(columns), 4)).at[
-            self.locate(x) + self.bins * side
-        ]
-        table = table.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+        bins = jnp.zeros((sides * self.bins, len(columns), 4)).at[self.locate(x) + self.bins * side]
+        table = bins.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
         table = table.reshape(sides, self.bins, len(columns), 4)
         return [
             [self.spread(*table[s, :, c, :3].T) for c in range(len(columns))] for s in range(sides)

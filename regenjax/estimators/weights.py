@@ -47,15 +47,16 @@ def diagnostics(weighted: Cycles) -> Diagnostics:
     )
 
 
-def weight_warnings(found: Diagnostics) -> list[str]:
-    """The same, in plain words, with a remedy."""
+def weight_warnings(found: Diagnostics, variance_known: bool = False) -> list[str]:
+    """The same, in plain words, with a remedy. If the exact variance is known, the tail adds nothing."""
     if found.hits < FEW_HITS:
         return [
             f"Only {found.hits} weighted cycles hit the target, too few for a reliable interval. "
             "Run more cycles, or use a sampler that reaches the target more often."
         ]
     signs = []
-    if found.tail_index < 2:
+    # Weights that are nearly all equal can have a low index, from a few that are twice the rest.
+    if found.tail_index < 2 and found.effective_hits < 0.8 * found.hits and not variance_known:
         signs.append(
             f"their tail index is {found.tail_index:.2g}, and below 2 the variance is infinite"
         )

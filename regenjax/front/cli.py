@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from regenjax import __version__
 
@@ -150,7 +151,7 @@ def _output(add: Add) -> None:
     add("--plot", metavar="FILE", help="draw a picture, as .png, .svg or .pdf")
 
 
-COMMANDS = {
+COMMANDS: dict[str, tuple[Any, ...]] = {
     "estimate": ("estimate the law by simulation", _model, _questions, _sampler, _run, _estimate),
     "solve": ("compute the law exactly, for a chain that can be listed", _model, _questions),
     "study": (

@@ -5,7 +5,7 @@ import json
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,7 +25,7 @@ class Output(NamedTuple):
 
     facts: dict[str, Any]
     text: str
-    files: dict[str, Callable[[str], None]]
+    files: Mapping[str, Callable[[str], None]]
     """For each option that names a file, how to write it."""
 
 
@@ -136,7 +136,7 @@ def _estimate(arguments: Namespace) -> Output:
     )
 
     def plot(path: str) -> None:
-        exact = result._plan and result._plan.choice.law
+        exact = result._plan.choice.law if result._plan else None
         quick = exact is not None and exact.states <= 3000
         figures.law(
             path, result, methods=[method], level=arguments.level, exact=exact if quick else None

@@ -108,7 +108,9 @@ def _result(
     )
     result = Result(record, plan)
     mean = result.mean()  # which raises if there is none
-    warnings += weight_warnings(result.diagnostics) + unseen_warning(choice, mean)
+    warnings += weight_warnings(result.diagnostics, choice.law is not None) + unseen_warning(
+        choice, mean
+    )
     if any(source.outgrown for source in sources):
         warnings.append(
             "Some cycles were thousands of times longer than any of the first few thousand, so "

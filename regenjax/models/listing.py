@@ -101,7 +101,7 @@ def landmarks(model: JumpModel) -> tuple[np.ndarray, np.ndarray]:
     return start, home
 
 
-def state_name(model: JumpModel, state: np.ndarray) -> str:
+def state_name(model: JumpModel, state: Any) -> str:
     """A state as the user knows it."""
     names = base.names if isinstance(base := base_of(model), Chain) else None
     return repr(names[int(state)]) if names else str(np.asarray(state).tolist())

@@ -53,11 +53,11 @@ class Design(Node):
 class Outcome(NamedTuple):
     """Arrays over methods and columns. A column is one quantity at one argument."""
 
-    value: Array
+    value: Any
     """NaN where a method has no estimate."""
-    low: Array
-    high: Array
-    status: Array
+    low: Any
+    high: Any
+    status: Any
     """Over methods alone."""
 
 
@@ -69,7 +69,7 @@ def columns(times: int, levels: int) -> dict[str, slice]:
 
 def _sample(design: Design, records: list[Cycles]) -> Sample:
     options: dict[str, Any] = {"grid": design.grid, "top": design.top, "squares": design.coverage}
-    kinds = ({"unweighted": True}, {"misses": False})
+    kinds: Any = ({"unweighted": True}, {"misses": False})
     tallies = [tally(cycles, **kinds[i % 2], **options) for i, cycles in enumerate(records)]
     return assemble(tallies, design.exact_weights)
 

@@ -121,7 +121,10 @@ def study(
                 "sampler": repr(plan.choice.sampler),
                 "allocation": design.counts[0] / sum(design.counts[:2]),
             }
-            notes = [*plan.choice.warnings, *weight_warnings(diagnostics(pilots[1].records()))]
+            notes = [
+                *plan.choice.warnings,
+                *weight_warnings(diagnostics(pilots[1].records()), plan.choice.law is not None),
+            ]
             so_far = Study._empty(settings, notes, true_values)
         elif so_far.replications:
             file.check_same_code(so_far, true_values, next(workers.rounds(0, 1)).value[0])

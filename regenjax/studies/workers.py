@@ -44,7 +44,8 @@ def _one_device_a_core() -> list[Any]:
     try:
         from jaxlib import xla_client
 
-        return list(xla_client.make_cpu_client(num_devices=core_count()).local_devices())
+        client: Any = xla_client.make_cpu_client(num_devices=core_count())
+        return list(client.local_devices())
     except (ImportError, AttributeError, TypeError):
         warnings.warn(
             "With this version of JAX the study uses one core. To use more, set the environment "

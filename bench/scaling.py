@@ -1,0 +1,92 @@
+"""Time and peak memory against cores, replications and cycles. Each group runs in a new process."""
+
+import json
+import resource
+import subprocess
+import sys
+
+import numpy as np
+from common import hrms, print_row, print_setting, timed, use_cores
+
+import regenjax as rj
+
+FOUR = ["exponential", "convolution", "corrected", "gamma"]
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def studies(cores, sizes):
+    """For each size: the warm seconds, and the process's peak memory so far."""
+    use_cores(cores)
+    law = rj.solve(hrms(0.1))
+    setting = {"sampler": rj.samplers.ZeroVarianceApprox(), "crude_fraction": 0.3667}
+    setting |= {
+        "times": law.mean() * np.linspace(0.15, 3, 20),
+        "methods": FOUR,
+        "conditional": False,
+    }
+    found, compiled = [], set()
+    for replications, cycles in sizes:
+
+        def run(replications=replications, cycles=cycles):
+            return rj.study(law.model, replications, cycles, **setting)
+
+        if cycles not in compiled:
+            compiled.add(cycles)
+            run()
+        found.append([timed(run)[0], peak_megabytes()])
+    return found
+
+
+def estimate(cycles):
+    seconds, result = timed(lambda: rj.estimate(hrms(0.1), cycles))
+    mean = result.mean()
+    return seconds, peak_megabytes(), (mean.value - rj.solve(hrms(0.1)).mean()) / mean.stderr
+
+
+def in_new_process(function, *arguments):
+    command = [sys.executable, __file__, function.__name__, json.dumps(arguments)]
+    return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+
+
+def main():
+    print_setting()
+    print_row("cores", "replications", "cycles", "seconds", "ns a cycle", "peak MB", header=True)
+    for cores, sizes in [
+        (1, [(10_240, 10_000)]),
+        (2, [(10_240, 10_000), (102_400, 10_000), (2560, 40_000)]),
+    ]:
+        for (m, n), (seconds, peak) in zip(
+            sizes, in_new_process(studies, cores, sizes), strict=True
+        ):
+            print_row(
+                cores,
+                f"{m:,}",
+                f"{n:,}",
+                f"{seconds:.1f}",
+                f"{seconds / m / n * 1e9:.0f}",
+                f"{peak:.0f}",
+            )
+    command = [sys.executable, "-m", "regenjax", "estimate", "example:hrms"]
+    first = [
+        timed(lambda: subprocess.run(command, capture_output=True, check=True).returncode)[0]
+        for _ in range(3)
+    ]
+    print(f"\nA first `regenjax estimate example:hrms`: {np.median(first):.1f} s", flush=True)
+    seconds, peak, z = in_new_process(estimate, 10**9)
+    print(
+        f"One estimate from 1e9 cycles: {seconds:.0f} s, {peak:.0f} MB, {z:+.1f} standard errors out"
+    )
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        print(
+            json.dumps(
+                {"studies": studies, "estimate": estimate}[sys.argv[1]](*json.loads(sys.argv[2]))
+            )
+        )
+    else:
+        main()

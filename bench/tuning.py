@@ -1,0 +1,118 @@
+"""`rj.tune` on five seeds, and variance times time against the papers' samplers.
+
+A case's first seed includes compilation. Relative variances are exact for the tandem queues.
+Elsewhere they come from fresh cycles (2,048 a seed; 20,000 for the times and the rivals), which
+ can only flatter a sampler with heavy tails.
+"""
+
+import jax
+import numpy as np
+from common import best_times, print_row, print_setting
+
+import regenjax as rj
+from regenjax.samplers import BalancedFailureBiasing, RateSwap, ZeroVarianceApprox
+
+SEEDS, CYCLES = 5, 20_000
+
+
+class WithoutGuess(rj.JumpModel):
+    """A built-in model as a user would write it."""
+
+    model: object
+
+    def initial_state(self):
+        return self.model.initial_state()
+
+    def transitions(self, state):
+        return self.model.transitions(state)
+
+    def is_target(self, state):
+        return self.model.is_target(state)
+
+    def all_states(self, limit):
+        return None
+
+
+def system(types, low, high):
+    return rj.models.HRMS([5] * types, 2, np.linspace(low, high, types))
+
+
+def tandem(level):
+    return rj.models.Tandem(0.1, [0.45, 0.45], level)
+
+
+CASES = {
+    "HRMS, 12 types": (
+        system(12, 0.005, 0.015),
+        [ZeroVarianceApprox(), BalancedFailureBiasing(0.8)],
+    ),
+    "HRMS, 20 types": (system(20, 0.001, 0.003), [ZeroVarianceApprox()]),
+    "tandem 25": (tandem(25), [RateSwap()]),
+    "tandem 100": (tandem(100), []),
+    "HRMS, 12 types, no guess": (WithoutGuess(system(12, 0.005, 0.015)), []),
+    "tandem 25, no guess": (WithoutGuess(tandem(25)), []),
+}
+
+
+def measure(model, sampler):
+    """The relative variance of a cycle, and its warm time."""
+    base = getattr(model, "model", model)
+
+    def run():
+        return rj.simulate(model, sampler, jax.random.key(1), CYCLES, holding="expected")
+
+    with jax.enable_x64(True):
+        seconds, cycles = best_times(run, repeats=1)[0] / CYCLES, jax.device_get(run())
+    if isinstance(base, rj.models.Tandem):
+        return rj.solve(base).relative_variance(sampler), seconds
+    weight = np.where(cycles.hit, np.exp(cycles.log_weight), 0)
+    return weight.var() / weight.mean() ** 2, seconds
+
+
+def main():
+    print_setting()
+    print_row(
+        "case",
+        "sampler",
+        "tuning, s",
+        "relative variance",
+        "µs a cycle",
+        "variance x time, over the tuned one's",
+        header=True,
+    )
+    for name, (model, rivals) in CASES.items():
+        tunings = [rj.tune(model, seed=seed) for seed in range(SEEDS)]
+        base, seconds = getattr(model, "model", model), [tuning.seconds for tuning in tunings]
+        exact = isinstance(base, rj.models.Tandem)
+        variances = [
+            rj.solve(base).relative_variance(t.sampler) if exact else t.relative_variance
+            for t in tunings
+        ]
+        variance, cost = (
+            measure(model, tunings[int(np.argmax(variances))].sampler)
+            if rivals
+            else (max(variances), np.nan)
+        )
+        times = f"{seconds[0]:.0f}, then {max(seconds[1:]):.0f}"
+        print_row(
+            name,
+            f"tuned, worst of {SEEDS}",
+            times,
+            f"{max(variance, *variances):.2g}",
+            f"{cost * 1e6:.2g}" if rivals else "",
+            "1" if rivals else "",
+        )
+        for rival in rivals:
+            theirs, their_cost = measure(model, rival)
+            print_row(
+                "",
+                repr(rival),
+                "",
+                f"{theirs:.3g}",
+                f"{their_cost * 1e6:.2g}",
+                f"{theirs * their_cost / (max(variance, *variances) * cost):.2g}",
+            )
+
+
+if __name__ == "__main__":
+    main()

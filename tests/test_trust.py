@@ -1,0 +1,175 @@
+"""Warnings, mission times, and chains that regenerate away from their start."""
+
+import json
+import os
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import CASES, LISTED
+from support import Bare, assert_close, assert_near, pairs
+
+import regenjax as rj
+from regenjax.estimators.weights import weight_warnings
+from regenjax.exact import sparse_solver
+from regenjax.exact.law import ExactLaw
+from regenjax.models import HRMS, MM1, Chain
+from regenjax.samplers import BalancedFailureBiasing, FromGuess, ZeroVarianceApprox
+
+SHARED = Path(os.environ.get("REGENJAX_SHARED", "missing")) / "chains"
+INDEX = json.loads((SHARED / "index.json").read_text()) if SHARED.is_dir() else {}
+MODERATE = CASES["hrms_5_eps0.1"]["model"]
+
+
+@pytest.mark.parametrize("sampler", [BalancedFailureBiasing(0.8), ZeroVarianceApprox()])
+def test_infinite_variance_draws_a_warning(sampler):
+    result = rj.estimate(MODERATE, sampler=sampler)
+    assert "infinite variance" in result.warnings[0]
+    assert "Warning: On this model" in repr(result)
+
+
+@pytest.mark.parametrize("name", LISTED)
+def test_the_defaults_draw_none(name):
+    assert rj.estimate(CASES[name]["model"], seed=1).warnings == []
+
+
+@pytest.mark.parametrize("index", [1.2, 5.0])
+def test_diagnostics_of_pareto_weights(index):
+    log_weight = np.random.default_rng(0).exponential(1 / index, 40_000)
+    hit = np.arange(40_000) % 4 == 0
+    found, weight = (
+        rj.estimators.diagnostics(rj.Cycles(np.ones(40_000), hit, log_weight - 900)),
+        np.exp(log_weight[hit]),
+    )
+    assert found.hits == 10_000
+    assert_close(
+        [found.effective_hits, found.largest_share],
+        [weight.sum() ** 2 / np.sum(weight**2), weight.max() / weight.sum()],
+        1e-10,
+    )
+    assert abs(found.tail_index / index - 1) < 4.5 / np.sqrt(300)
+    assert bool(weight_warnings(found)) == (index < 2)
+
+
+def not_the_first_type(failed):
+    return jnp.where(failed[0] > 0, -jnp.inf, 2.0 * failed.max() - 8)
+
+
+@pytest.mark.parametrize("model", [MODERATE, Bare(MODERATE)])
+def test_a_sampler_that_cannot_take_some_path_is_flagged(model):
+    warnings = rj.estimate(model, sampler=FromGuess(not_the_first_type)).warnings
+    assert "never moves from state [0, 0, 0] to state [1, 0, 0]" in warnings[0]
+
+
+def test_a_closed_form_that_departs_from_the_renewal_estimate_is_flagged():
+    result = rj.estimate(CASES["hrms_5_eps0.0001"]["model"])
+    result.cdf(1e14, method="exponential")
+    assert result.warnings == []
+    for _ in range(2):
+        assert_close(result.cdf(2.0, method="exponential").value / 3.275e-15, 3.66, 0.01)
+    assert len(result.warnings) == 1
+    assert 'Use method="renewal"' in result.warnings[0]
+
+
+def test_a_rare_long_cycle_that_the_sample_misses_is_flagged():
+    rates = [[0, 1, 1e-8, 0], [1, 0, 0, 1e-6], [1e-9, 0, 0, 0], [0] * 4]
+    assert "exact one" in rj.estimate(Chain.from_rates(rates, [3])).warnings[0]
+
+
+@pytest.mark.parametrize("name", [name for name in LISTED if name.startswith("hrms")])
+def test_mission_times(name):
+    result, (times, truth) = (
+        rj.estimate(CASES[name]["model"], cycles=100_000),
+        pairs(CASES[name]["cdf"]),
+    )
+    assert_near(result.cdf(times[0]), truth[0], 0.05)
+    short, law = np.array([1e-9, 1e-3, 0.3]), rj.solve(CASES[name]["model"])
+    assert_near(result.cdf(short), law.cdf(short), 0.05)
+    assert_near(result.quantile(law.cdf(1e-3)), 1e-3, 0.05)
+    assert result.warnings == []
+
+
+def test_a_time_that_no_path_supports_gets_a_bound_and_a_warning():
+    model = MM1(0.9, 1.0, 50)
+    result = rj.estimate(model)
+    for t in (1.0, 5.0):
+        assert result.cdf(t).low <= rj.solve(model).cdf(t) <= result.cdf(t).high
+    assert "Few cycles or none" in result.warnings[0]
+
+
+def wandering(discrete):
+    """The start is left for good, sometimes straight for the target."""
+    rates = np.array(
+        [
+            [0, 0.5, 0, 0, 0.001],
+            [0, 0, 0.3, 0, 0],
+            [0, 0, 0, 0.01, 0],
+            [0, 0, 0.9, 0, 0.01],
+            [0] * 5,
+        ]
+    )
+    if discrete:
+        return Chain.from_probabilities(rates + np.diag(1 - rates.sum(axis=1)), [4])
+    return Chain.from_rates(rates, [4])
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_the_first_stretch_is_accounted_for(discrete):
+    model = wandering(discrete)
+    law, result = rj.solve(model), rj.estimate(model, 100_000, regeneration=2)
+    times = np.array([2, 30, 400, 10_000])
+    assert_near(result.mean(), law.mean(), 0.05)
+    assert_near(result.cdf(times), law.cdf(times), 0.05)
+    assert_near(result.cte(0.5), law.cte(0.5), 0.05)
+    assert_close(rj.solve(model, regeneration=2).mean(), law.mean(), 1e-12)
+    assert_close(rj.solve(model, regeneration=2).p, 0.01 / 0.91 * (0.01 if discrete else 1), 1e-12)
+    with pytest.raises(ValueError, match="starts in its regeneration state"):
+        result.cdf(1.0, method="gamma")
+
+
+def test_a_start_that_is_seldom_revisited_is_replaced():
+    up, down = np.r_[[1.0] * 10, [0.1] * 8], np.r_[[0.05] * 10, [1.0] * 8]
+    model = Chain.from_rates(np.diag(up, 1) + np.diag(down, -1), [18])
+    result = rj.estimate(model)
+    assert "cycles end in state 10" in result.choice
+    assert_near(result.mean(), rj.solve(model).mean(), 0.01)
+    found = rj.study(model, 400, 2000, methods=["renewal"])
+    bias = found.mean.interval("bias", "renewal")
+    assert abs(bias.value) < 4.5 * bias.stderr
+    with pytest.raises(ValueError, match=r"too many to simulate.*rj\.solve"):
+        rj.estimate(model, regeneration=0)
+
+
+def test_iteration_agrees_with_the_lu(monkeypatch):
+    model, answers = HRMS([4, 5, 3], 2, [1e-9, 1e-6, 1e-12]), []
+    for work in (np.inf, 0):
+        monkeypatch.setattr(sparse_solver, "DIRECT_WORK", work)
+        law = ExactLaw(model, rj.solve(model)._listing)
+        answers.append([law.mean(), law.cdf(0.1), law.sf(20 * law.mean()), *law._hitting])
+    assert isinstance(law._chain.solver, sparse_solver.Iterative)
+    assert law._chain.solver.direct is None
+    assert_close(*answers, 1e-8)
+
+
+@pytest.mark.parametrize(
+    "name", INDEX or [pytest.param("", marks=pytest.mark.skip("needs REGENJAX_SHARED"))]
+)
+def test_public_benchmark_chains(name):
+    case = INDEX[name]
+    model = rj.load(SHARED / case["file"], time=case["time"])
+    law, result = rj.solve(model), rj.estimate(model)
+    assert_close(law.mean(), case["mean"], 1e-8)
+    assert_near(result.mean(), case["mean"], 0.1)
+    assert result.warnings == []
+    if "cdf" in case:
+        times, truth = np.array(case["cdf"]).T
+        assert_close(law.cdf(times), truth, 1e-6)
+        assert_near(result.cdf(times), truth, 0.1)
+
+
+@pytest.mark.skipif(not INDEX, reason="needs REGENJAX_SHARED")
+@pytest.mark.parametrize("call", [rj.solve, rj.estimate])
+def test_a_benchmark_target_that_is_not_certain(call):
+    with pytest.raises(ValueError, match=r"mean time is infinite.*0\.994"):
+        call(rj.load(SHARED / "embedded_M2.tra.gz", target="danger", time="continuous"))
