@@ -1,0 +1,245 @@
+"""Laws whose exponential tilt has a closed form."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import special
+from jax.typing import ArrayLike
+
+from regenjax import _checks
+from regenjax._pytree import is_concrete, static
+from regenjax.distributions.base import Distribution
+
+MOST_PHASES = 64
+"""An Erlang law with more phases is drawn by rejection, and not as their sum."""
+
+
+def _tilted_rate(rate: Any, theta: Any) -> Any:
+    if is_concrete((rate, theta)) and np.any(np.asarray(theta) >= np.asarray(rate)):
+        raise ValueError(f"A tilt must be below the rate, {np.min(rate)}, not {theta}.")
+    return rate - theta
+
+
+class _GammaFamily(Distribution):
+    """What the gamma law shares with its special cases. Each has a `shape` and a `rate`."""
+
+    def log_density(self: Any, x: ArrayLike) -> Array:
+        return jax.scipy.stats.gamma.logpdf(x, self.shape, scale=1 / self.rate)
+
+    def survival(self: Any, x: ArrayLike) -> Array:
+        return special.gammaincc(self.shape * 1.0, self.rate * jnp.maximum(x, 0.0))
+
+    def mean(self: Any) -> Any:
+        return self.shape / self.rate
+
+    def cumulant(self: Any, theta: ArrayLike) -> Array:
+        return -self.shape * jnp.log1p(-jnp.minimum(theta / self.rate, 1.0))
+
+    def tilt(self: Any, theta: ArrayLike) -> Distribution:
+        return self._with(rate=_tilted_rate(self.rate, theta))
+
+
+class Exponential(_GammaFamily):
+    """The exponential law, with mean `1 / rate`."""
+
+    rate: Any
+    shape: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        self._set(rate=_checks.positive("rate", self.rate))
+
+    def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
+        return jax.random.exponential(key, size) / self.rate
+
+
+class Erlang(_GammaFamily):
+    """The sum of `shape` exponential phases, each of the given `rate`."""
+
+    shape: int = static()
+    rate: Any
+
+    def __post_init__(self) -> None:
+        self._set(
+            shape=_checks.whole("shape", self.shape), rate=_checks.positive("rate", self.rate)
+        )
+
+    def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
+        if self.shape > MOST_PHASES:
+            return jax.random.gamma(key, float(self.shape), size) / self.rate
+        return jnp.sum(jax.random.exponential(key, (self.shape, *size)), axis=0) / self.rate
+
+
+class Gamma(_GammaFamily):
+    """The gamma law, with mean `shape / rate`. `Erlang` is quicker where the shape is whole."""
+
+    shape: Any
+    rate: Any
+
+    def __post_init__(self) -> None:
+        self._set(
+            shape=_checks.positive("shape", self.shape), rate=_checks.positive("rate", self.rate)
+        )
+
+    def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
+        return jax.random.gamma(key, self.shape, size) / self.rate
+
+
+class Hyperexponential(Distribution):
+    """An exponential law whose rate is `rates[i]` with probability `probabilities[i]`."""
+
+    probabilities: Any
+    rates: Any
+
+    def __post_init__(self) -> None:
+        shares, rates = _checks.real("probabilities", self.probabilities), self.rates
+        if np.ndim(shares) != 1 or np.shape(_checks.real("rates", rates)) != shares.shape:
+            raise ValueError("probabilities and rates must be lists with one entry for each phase.")
+        shares = _checks.positive("probabilities", shares, count=len(shares))
+        if is_concrete(shares) and abs(shares.sum() - 1) > 1e-6:
+            raise ValueError(f"probabilities must sum to 1, not {shares.sum():.8g}.")
+        self._set(
+            probabilities=_checks.real("probabilities", shares / shares.sum()),
+            rates=_checks.positive("rates", rates, count=len(shares)),
+        )
+
+    def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
+        pick, length = jax.random.uniform(key, (2, *size))
+        ends = jnp.cumsum(self.probabilities)[:-1]
+        phase = jnp.searchsorted(ends, pick, side="right", method="compare_all")
+        return -jnp.log1p(-length) / jnp.asarray(self.rates)[phase]
+
+    def _log_mixture(self, factors: Any, x: Any) -> Array:
+        """The log of the sum over phases of `factors * exp(-rates * x)`."""
+        return jnp.vectorize(lambda y: special.logsumexp(jnp.log(factors) - self.rates * y))(x)
+
+    def log_density(self, x: ArrayLike) -> Array:
+        inside = self._log_mixture(self.probabilities * self.rates, x)
+        return jnp.where(jnp.less(x, 0), -jnp.inf, inside)
+
+    def survival(self, x: ArrayLike) -> Array:
+        return jnp.exp(self._log_mixture(self.probabilities, jnp.maximum(x, 0.0)))
+
+    def mean(self) -> Any:
+        return (self.probabilities / self.rates).sum()
+
+    def cumulant(self, theta: ArrayLike) -> Array:
+        def one(theta: Array) -> Array:
+            excess = self.probabilities * theta / jnp.maximum(self.rates - theta, 0.0)
+            return jnp.log1p(jnp.sum(excess))
+
+        return jnp.vectorize(one)(theta)
+
+    def tilt(self, theta: ArrayLike) -> Self:
+        rates = _tilted_rate(self.rates, theta)
+        shares = self.probabilities * self.rates / rates
+        return self._with(probabilities=shares / shares.sum(), rates=rates)
+
+
+class Uniform(Distribution):
+    """The uniform law between `low` and `high`."""
+
+    low: Any
+    high: Any
+
+    def __post_init__(self) -> None:
+        low, high = (
+            _checks.positive("low", self.low, zero=True),
+            _checks.positive("high", self.high),
+        )
+        if is_concrete((low, high)) and low >= high:
+            raise ValueError(
+                f"high must be above low, {low}, not {high}. For one value, use Deterministic."
+            )
+        self._set(low=low, high=high)
+
+    def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
+        return jax.random.uniform(key, size, minval=self.low, maxval=self.high)
+
+    def log_density(self, x: ArrayLike) -> Array:
+        inside = (self.low <= x) & (x <= self.high)
+        return jnp.where(inside, -jnp.log(self.high - self.low), -jnp.inf)
+
+    def survival(self, x: ArrayLike) -> Array:
+        return jnp.clip((self.high - x) / (self.high - self.low), 0.0, 1.0)
+
+    def mean(self) -> Any:
+        return (self.low + self.high) / 2
+
+    def support(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
+    def cumulant(self, theta: ArrayLike) -> Array:
+        """theta times the mean, plus log(sinh(z) / z) at z = theta times half the width."""
+        z = jnp.abs(theta * (self.high - self.low) / 2)
+        far = jnp.maximum(z, 1e-3)
+        spread = far + jnp.log(-jnp.expm1(-2 * far) / (2 * far))
+        return theta * self.mean() + jnp.where(z < 1e-3, z**2 / 6 - z**4 / 180, spread)
+
+    def tilt(self, theta: ArrayLike) -> Distribution:
+        return TiltedUniform(self, theta)
+
+
+class TiltedUniform(Distribution):
+    """An exponential law of either sign, cut to an interval: what `Uniform.tilt` gives."""
+
+    base: Uniform
+    theta: Any
+
+    def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
+        low, high = self.support()
+        slope, u = jnp.abs(self.theta) * (high - low) + 1e-20, jax.random.uniform(key, size)
+        from_mode = -jnp.log1p(u * jnp.expm1(-slope)) / slope * (high - low)
+        return jnp.where(self.theta > 0, high - from_mode, low + from_mode)
+
+    def log_density(self, x: ArrayLike) -> Array:
+        return self.base.log_density(x) + self.theta * x - self.base.cumulant(self.theta)
+
+    def survival(self, x: ArrayLike) -> Array:
+        above = self.base._with(low=jnp.clip(x, *self.support()))
+        gain = above.cumulant(self.theta) - self.base.cumulant(self.theta)
+        return self.base.survival(x) * jnp.exp(gain)
+
+    def mean(self) -> Any:
+        return jax.grad(self.base.cumulant)(jnp.asarray(self.theta, float))
+
+    def support(self) -> tuple[Any, Any]:
+        return self.base.support()
+
+    def cumulant(self, theta: ArrayLike) -> Array:
+        return self.base.cumulant(self.theta + theta) - self.base.cumulant(self.theta)
+
+    def tilt(self, theta: ArrayLike) -> Self:
+        return self._with(theta=self.theta + theta)
+
+
+class Deterministic(Distribution):
+    """Always `value`. Its density is that of a count: 1 at the value, and 0 elsewhere."""
+
+    value: Any
+
+    def __post_init__(self) -> None:
+        self._set(value=_checks.positive("value", self.value))
+
+    def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
+        return jnp.full(size, self.value, float)
+
+    def log_density(self, x: ArrayLike) -> Array:
+        return jnp.where(x == self.value, 0.0, -jnp.inf)
+
+    def survival(self, x: ArrayLike) -> Array:
+        return jnp.where(x < self.value, 1.0, 0.0)
+
+    def mean(self) -> Any:
+        return self.value
+
+    def support(self) -> tuple[Any, Any]:
+        return self.value, self.value
+
+    def cumulant(self, theta: ArrayLike) -> Array:
+        return jnp.multiply(theta, self.value)
+
+    def tilt(self, theta: ArrayLike) -> Self:
+        return self

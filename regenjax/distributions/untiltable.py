@@ -1,0 +1,111 @@
+"""Laws with no exponential tilt in closed form. Their hazard can be twisted instead."""
+
+import abc
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import special
+from jax.typing import ArrayLike
+
+from regenjax import _checks
+from regenjax._backend import namespace
+from regenjax._pytree import is_concrete
+from regenjax.distributions.base import Distribution
+
+
+class ByHazard(Distribution):
+    """A law given by its cumulative hazard, which at X is exponential with mean 1."""
+
+    @abc.abstractmethod
+    def hazard(self, x: ArrayLike) -> Array:
+        """-log P(X > x)."""
+
+    @abc.abstractmethod
+    def at_hazard(self, hazard: ArrayLike) -> Array:
+        """The inverse of `hazard`."""
+
+    def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
+        return self.at_hazard(jax.random.exponential(key, size))
+
+    def survival(self, x: ArrayLike) -> Array:
+        return jnp.exp(-self.hazard(x))
+
+
+class _ShapeAndScale(ByHazard):
+    shape: Any
+    scale: Any
+
+    def __post_init__(self) -> None:
+        self._set(
+            shape=_checks.positive("shape", self.shape), scale=_checks.positive("scale", self.scale)
+        )
+
+
+class Weibull(_ShapeAndScale):
+    """P(X > x) = exp(-(x / scale) ** shape). The tail is heavy if `shape` is below 1."""
+
+    def hazard(self, x: ArrayLike) -> Array:
+        return (jnp.maximum(x, 0.0) / self.scale) ** self.shape
+
+    def at_hazard(self, hazard: ArrayLike) -> Array:
+        return self.scale * jnp.power(hazard, 1 / self.shape)
+
+    def log_density(self, x: ArrayLike) -> Array:
+        log_rate = jnp.log(self.shape / self.scale) + special.xlogy(self.shape - 1, x / self.scale)
+        return jnp.where(jnp.less(x, 0), -jnp.inf, log_rate - self.hazard(x))
+
+    def mean(self) -> Any:
+        log_gamma = math.lgamma if is_concrete(self) else special.gammaln
+        return self.scale * namespace(self).exp(log_gamma(1 + 1 / self.shape))
+
+
+class Pareto(_ShapeAndScale):
+    """P(X > x) = (scale / x) ** shape, from x = `scale` on. The mean needs `shape` above 1."""
+
+    def hazard(self, x: ArrayLike) -> Array:
+        return self.shape * jnp.log(jnp.maximum(x / self.scale, 1.0))
+
+    def at_hazard(self, hazard: ArrayLike) -> Array:
+        return self.scale * jnp.exp(hazard / self.shape)
+
+    def log_density(self, x: ArrayLike) -> Array:
+        return jax.scipy.stats.pareto.logpdf(x, self.shape, scale=self.scale)
+
+    def mean(self) -> Any:
+        with np.errstate(divide="ignore"):
+            return self.scale * self.shape / namespace(self).maximum(self.shape - 1, 0.0)
+
+    def support(self) -> tuple[Any, Any]:
+        return self.scale, math.inf
+
+
+class Lognormal(ByHazard):
+    """log X is normal, with mean `mu` and standard deviation `sigma`."""
+
+    mu: Any
+    sigma: Any
+
+    def __post_init__(self) -> None:
+        mu = _checks.real("mu", self.mu)
+        if np.ndim(mu) or (is_concrete(mu) and not np.isfinite(mu)):
+            raise ValueError(f"mu must be one finite number, not {self.mu!r}.")
+        self._set(mu=mu, sigma=_checks.positive("sigma", self.sigma))
+
+    def hazard(self, x: ArrayLike) -> Array:
+        return -special.log_ndtr((self.mu - jnp.log(jnp.maximum(x, 0.0))) / self.sigma)
+
+    def at_hazard(self, hazard: ArrayLike) -> Array:
+        return jnp.exp(self.mu - self.sigma * special.ndtri(jnp.exp(jnp.negative(hazard))))
+
+    def log_density(self, x: ArrayLike) -> Array:
+        inside = jnp.greater(x, 0)
+        log_x = jnp.log(jnp.where(inside, x, 1.0))
+        normal = jax.scipy.stats.norm.logpdf(log_x, self.mu, self.sigma)
+        return jnp.where(inside, normal - log_x, -jnp.inf)
+
+    def mean(self) -> Any:
+        return namespace(self).exp(self.mu + self.sigma**2 / 2)
