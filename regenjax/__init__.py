@@ -6,16 +6,18 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from regenjax import estimators, models, samplers
+    from regenjax import distributions, estimators, models, samplers
     from regenjax._pytree import static
     from regenjax.cycles import Cycles
     from regenjax.engine.simulate import simulate
     from regenjax.estimators.evaluate import EstimationError
     from regenjax.estimators.interval import Estimate
     from regenjax.exact.law import ExactLaw, solve
+    from regenjax.front.check import check_model
     from regenjax.front.estimate import estimate
     from regenjax.front.result import Result
     from regenjax.io.load import load
+    from regenjax.models.general import RegenerativeModel, Step
     from regenjax.models.jump import JumpModel
 
 # Names are imported on first use, so that `regenjax --help` need not wait for JAX.
@@ -25,7 +27,10 @@ _HOMES = {
     "EstimationError": "estimators.evaluate",
     "ExactLaw": "exact.law",
     "JumpModel": "models.jump",
+    "RegenerativeModel": "models.general",
     "Result": "front.result",
+    "Step": "models.general",
+    "check_model": "front.check",
     "estimate": "front.estimate",
     "load": "io.load",
     "simulate": "engine.simulate",
@@ -39,7 +44,11 @@ __all__ = [
     "EstimationError",
     "ExactLaw",
     "JumpModel",
+    "RegenerativeModel",
     "Result",
+    "Step",
+    "check_model",
+    "distributions",
     "estimate",
     "estimators",
     "load",

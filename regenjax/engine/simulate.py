@@ -9,6 +9,7 @@ from jax import Array
 from regenjax import _checks
 from regenjax._pytree import cache_by_value, is_concrete
 from regenjax.cycles import HOLDINGS, Cycles
+from regenjax.engine.general_stepper import GeneralStepper
 from regenjax.engine.jump_stepper import JumpStepper
 from regenjax.engine.outcome import record
 from regenjax.engine.step_kernel import Stepper, Walk, run_steps
@@ -16,6 +17,7 @@ from regenjax.engine.stream import open_stream
 from regenjax.engine.table_kernel import run_table
 from regenjax.engine.tables import PathTable, build_table
 from regenjax.models.chain import Chain
+from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel
 from regenjax.models.listing import MAX_STATES, Listing, list_states
 from regenjax.models.shapes import check_shapes
@@ -31,8 +33,17 @@ Program = PathTable | Stepper
 """What a kernel runs."""
 
 
-def small_listing(model: JumpModel) -> Listing | None:
+def stepper_for(model: JumpModel | RegenerativeModel, sampler: Sampler) -> Stepper:
+    """The stepper for a model of either level."""
+    if isinstance(model, RegenerativeModel):
+        return GeneralStepper(model, sampler)
+    return JumpStepper(model, sampler)
+
+
+def small_listing(model: JumpModel | RegenerativeModel) -> Listing | None:
     """The listing of a model that is small enough for tables."""
+    if isinstance(model, RegenerativeModel):
+        return None
     return list_states(model, MAX_STATES if isinstance(model, Chain) else TABLE_STATES)
 
 
@@ -42,7 +53,7 @@ def compile_model(model: JumpModel, sampler: Sampler, holding: str) -> Program:
     listing = small_listing(model)
     with jax.core.eval_context():  # type: ignore[attr-defined]
         if listing is None:
-            return jax.device_put(JumpStepper(model, sampler))
+            return jax.device_put(stepper_for(model, sampler))
         crude = type(sampler) is Crude
         log_proposal = None if crude else listed_log_proposal(model, sampler, listing)
         return jax.device_put(build_table(listing, log_proposal, holding))
@@ -112,7 +123,7 @@ def simulate(
     check_sampler(sampler)
     _checks.choice("holding", holding, HOLDINGS)
     cycles = _checks.batch_size(cycles)
-    program: Program = JumpStepper(model, sampler)
+    program: Program = stepper_for(model, sampler)
     if tables and is_concrete((model, sampler)):
         program = compile_model(model, sampler, holding)
     cap = step_cap(max_steps, program)

@@ -18,7 +18,7 @@ from regenjax.exact.certainty import require_certain
 from regenjax.exact.tails import DiscreteInverter, Inverter
 from regenjax.models.jump import JumpModel
 from regenjax.models.listing import MAX_DEPTH, MAX_SEARCHED, Listing, list_states
-from regenjax.models.shapes import check_shapes
+from regenjax.models.shapes import check_shapes, require_jump_model
 from regenjax.samplers.base import Sampler, check_sampler, listed_log_proposal
 from regenjax.samplers.guided import Tabular
 
@@ -162,5 +162,6 @@ def solve(model: JumpModel) -> ExactLaw:
     (114.0, 0.632044)
     """
     with jax.enable_x64(True):
+        require_jump_model(model)
         check_shapes(model)
         return _solve(model)

@@ -2,7 +2,9 @@
 
 from regenjax.models.cascade import Cascade
 from regenjax.models.chain import Chain
+from regenjax.models.gg1 import GG1
 from regenjax.models.hrms import HRMS
 from regenjax.models.queues import MM1
+from regenjax.models.ruin import Ruin
 
-__all__ = ["HRMS", "MM1", "Cascade", "Chain"]
+__all__ = ["GG1", "HRMS", "MM1", "Cascade", "Chain", "Ruin"]

@@ -1,11 +1,17 @@
-"""Checks that a jump model's methods return the right shapes and types. They run no code."""
+"""Checks that a model's methods return the right shapes and types. They run no code."""
 
+import contextlib
+import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from regenjax import _checks
+from regenjax.models.general import RegenerativeModel, Step
 from regenjax.models.jump import JumpModel, as_state
 
 UNTRACEABLE = (
@@ -15,9 +21,22 @@ UNTRACEABLE = (
 )
 
 
+@contextlib.contextmanager
+def tracing(model: Any) -> Iterator[None]:
+    """Explain JAX's complaint about a model's method that it cannot trace."""
+    try:
+        yield
+    except UNTRACEABLE as error:
+        raise ValueError(
+            f"{type(model).__name__} cannot be traced by JAX. Use jax.numpy in its methods, "
+            "jnp.where in place of `if`, and rj.static() for fields that set shapes. "
+            f"{str(error).splitlines()[0]}"
+        ) from error
+
+
 def check_shapes(model: Any) -> None:
     """Raise a `ValueError` that says what is wrong with a model's methods, if anything."""
-    if not isinstance(model, JumpModel):
+    if not isinstance(model, JumpModel | RegenerativeModel):
         raise ValueError(
             f"Expected a model, such as rj.models.MM1(...) or rj.load(path), not {model!r}."
         )
@@ -28,13 +47,10 @@ def check_shapes(model: Any) -> None:
             raise ValueError(
                 f"{name}{jax.tree_util.keystr(path)} is not a number. Declare it with rj.static()."
             )
-    try:
+    if isinstance(model, RegenerativeModel):
+        return  # its methods need a sampler, so the engine checks them as it traces them
+    with tracing(model):
         start, states, rates, hit = _outputs.eval_shape(model)
-    except UNTRACEABLE as error:
-        raise ValueError(
-            f"{name} cannot be traced by JAX. Use jax.numpy in its methods, jnp.where in place of "
-            f"`if`, and rj.static() for fields that set shapes. {str(error).splitlines()[0]}"
-        ) from error
     for method, value in (("initial_state", start), ("transitions", states)):
         if not jnp.issubdtype(value.dtype, jnp.integer):
             raise ValueError(f"{name}.{method} must give integer states, not {value.dtype}.")
@@ -50,9 +66,85 @@ def check_shapes(model: Any) -> None:
 
 
 @jax.jit
-def _outputs(model: JumpModel) -> tuple[jax.Array, ...]:
+def _outputs(model: JumpModel) -> tuple[Array, ...]:
     start = jnp.asarray(model.initial_state())
     moves = model.transitions(as_state(start))
     if not isinstance(moves, tuple | list) or len(moves) != 2:
         raise ValueError(f"{type(model).__name__}.transitions must return (next_states, rates).")
     return start, *map(jnp.asarray, moves), jnp.asarray(model.is_target(as_state(start)))
+
+
+def require_jump_model(model: Any) -> None:
+    """Refuse a general model where only a Markov chain will do."""
+    if isinstance(model, RegenerativeModel):
+        raise ValueError(
+            f"{type(model).__name__} is a general model, and only a Markov chain whose states can "
+            "be listed has an exact solution. Use rj.estimate, or `regenjax estimate`."
+        )
+
+
+def checked_start(model: RegenerativeModel) -> Any:
+    """A general model's initial state, in arrays of the widest type of their kind."""
+    with tracing(model):
+        state = model.initial_state()
+    return jax.tree.map(lambda x: _array(model, "initial_state", x), state)
+
+
+def checked_lead(model: RegenerativeModel) -> Array | None:
+    """A general model's `mean_lead`, as one float."""
+    with tracing(model):
+        lead = model.mean_lead()
+    if lead is not None and (jnp.ndim(lead) or model.time == "discrete"):
+        raise ValueError(
+            f"{type(model).__name__}.mean_lead must give one number, or None in discrete time."
+        )
+    return None if lead is None else jnp.asarray(lead, float)
+
+
+def checked_step(model: RegenerativeModel, state: Any, step: Any) -> Step:
+    """What a general model's `step` gave from `state`, in the types that the kernel carries."""
+    name = f"{type(model).__name__}.step"
+    if not isinstance(step, Step):
+        raise ValueError(
+            f"{name} must return rj.Step(state, time, log_weight, hit, regenerated). It returned "
+            f"a {type(step).__name__}."
+        )
+    structures: list[Any] = [jax.tree.structure(state), jax.tree.structure(step.state)]
+    if structures[0] != structures[1]:
+        raise ValueError(
+            f"{name} changed the state's structure from {structures[0]} to "
+            f"{structures[1]}. Keep that of initial_state."
+        )
+
+    def like(path: Any, old: Array, new: Any) -> Array:
+        new = _array(model, "step", new)
+        if new.shape != old.shape or jnp.promote_types(old.dtype, new.dtype) != old.dtype:
+            raise ValueError(
+                f"{name} changed state{jax.tree_util.keystr(path)} from {old.dtype} of shape "
+                f"{old.shape} to {new.dtype} of shape {new.shape}. Give initial_state the shapes "
+                "and types that the state will have: 0.0, not 0, for a real number."
+            )
+        return new.astype(old.dtype)
+
+    def one(field: str, kind: type) -> Array:
+        value = _array(model, "step", getattr(step, field))
+        if value.shape != () or (value.dtype == bool) != (kind is bool):
+            raise ValueError(
+                f"{name} must give one {kind.__name__} as {field}, not {value.dtype} of shape "
+                f"{value.shape}. The order is rj.Step(state, time, log_weight, hit, regenerated)."
+            )
+        return value.astype(kind)
+
+    fields = map(one, Step._fields[1:], (float, float, bool, bool))
+    return Step(jax.tree.map_with_path(like, state, step.state), *fields)
+
+
+def _array(model: RegenerativeModel, method: str, value: Any) -> Array:
+    if isinstance(value, numbers.Real | np.generic | np.ndarray | Array):
+        for kind, widest in ((np.bool_, bool), (np.signedinteger, int), (np.floating, float)):
+            if jnp.issubdtype(jnp.result_type(value), kind):
+                return jnp.asarray(value, widest)
+    raise ValueError(
+        f"{type(model).__name__}.{method} must give floats, signed integers or bools, or arrays "
+        f"of them, not {value!r}."
+    )

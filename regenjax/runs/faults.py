@@ -5,14 +5,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from regenjax.engine.general_stepper import GeneralStepper
 from regenjax.engine.simulate import Program
 from regenjax.models.jump import moves_from
 from regenjax.models.listing import check_rates, state_name
+from regenjax.runs.general_faults import explain_general_cap
 from regenjax.samplers.base import log_proposal
 
 
 def explain_cap(model: Any, program: Program, state: Any, max_steps: int) -> str:
     """The cause and the remedy, given the state in which the kernel gave up, if it says."""
+    if isinstance(program, GeneralStepper):
+        return explain_general_cap(program, state, max_steps)
     where = ""
     if state is not None:
         name = state_name(model, np.asarray(state))

@@ -13,9 +13,11 @@ from regenjax.exact.certainty import require_certain
 from regenjax.exact.law import solve
 from regenjax.runs.answers import Answers
 from regenjax.runs.batches import Source
+from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel, defines
 from regenjax.samplers import BalancedFailureBiasing, Crude, Sampler, ZeroVarianceApprox
 from regenjax.samplers.base import check_sampler
+from regenjax.samplers.twist import default_sampler
 
 PILOT, MAIN, DIRECT, RESAMPLING = range(4)
 """The branches of a seed's tree of keys."""
@@ -66,6 +68,8 @@ def make_plan(
         if listing is not None:
             require_certain(model, listing)
         return plan(sampler, "as given", False)
+    if isinstance(model, RegenerativeModel):
+        return plan(*default_sampler(model), False)
     if listing is not None:
         return plan(
             solve(model).zero_variance_sampler(),

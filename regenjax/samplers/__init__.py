@@ -3,6 +3,7 @@
 from regenjax.samplers.base import Sampler
 from regenjax.samplers.classic import BalancedFailureBiasing, Crude, RateSwap, SimpleFailureBiasing
 from regenjax.samplers.guided import FromGuess, Tabular, ZeroVarianceApprox
+from regenjax.samplers.twist import Twist
 
 __all__ = [
     "BalancedFailureBiasing",
@@ -12,5 +13,6 @@ __all__ = [
     "Sampler",
     "SimpleFailureBiasing",
     "Tabular",
+    "Twist",
     "ZeroVarianceApprox",
 ]

@@ -1,0 +1,80 @@
+"""One step of a general model, from its `draw` and its `step`."""
+
+from collections import OrderedDict
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from regenjax.engine.step_kernel import Stepper, Stride
+from regenjax.models.general import RegenerativeModel, Step
+from regenjax.models.shapes import checked_lead, checked_start, checked_step, tracing
+from regenjax.samplers.base import Sampler
+from regenjax.samplers.classic import Crude
+from regenjax.samplers.twist import as_twist
+
+
+def key_from(bits: Array) -> Array:
+    """The JAX key made of 64 random bits."""
+    words = jnp.stack([bits >> np.uint64(32), bits]).astype(np.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+class GeneralStepper(Stepper):
+    """A general model under a sampler. Shapes are checked as it is traced, which costs nothing."""
+
+    model: RegenerativeModel
+    sampler: Sampler
+
+    def __post_init__(self) -> None:
+        as_twist(self.model, self.sampler)  # refuse a sampler that does not fit, before any run
+
+    def start(self) -> Any:
+        return checked_start(self.model)
+
+    def lead(self) -> Array | None:
+        return checked_lead(self.model)
+
+    def draw(self, state: Any, key: Array) -> Any:
+        """The inputs of a step."""
+        with tracing(self.model):
+            return self.model.draw(state, key, as_twist(self.model, self.sampler))
+
+    def replay(self, state: Any, inputs: Any) -> Step:
+        """The step that these inputs make, weighed as if this sampler had drawn them."""
+        with tracing(self.model):
+            step = self.model.step(state, inputs, as_twist(self.model, self.sampler))
+        step = checked_step(self.model, state, step)
+        return step._replace(log_weight=jnp.zeros(())) if isinstance(self.sampler, Crude) else step
+
+    def rules(self, step: Any) -> dict[str, Array]:
+        """What a step must keep to, in words, and whether it does."""
+        rules: dict[str, Array] = OrderedDict()  # JAX would sort a plain dict
+        rules["time must be finite and not negative"] = (step.time >= 0) & (step.time < jnp.inf)
+        rules["log_weight must be below infinity, and not NaN"] = step.log_weight < jnp.inf
+        if self.model.time == "discrete":
+            whole = (step.time % 1 == 0) & (step.time >= 1)
+            rules["time must be a whole number from 1, since the model's is discrete"] = whole
+        # A NaN fails every comparison, so it would pass for a step that neither hit nor returned.
+        going, clean = ~(step.hit | step.regenerated), jnp.ones((), bool)
+        for leaf in jax.tree.leaves(step.state):
+            clean &= ~jnp.any(jnp.isnan(leaf))
+        return rules | {"state must hold no NaN": clean | ~going}
+
+    def step(self, state: Any, first: Array, bits: tuple[Array, Array]) -> Stride:
+        step: Any = self.replay(state, self.draw(state, key_from(bits[0])))
+        sound = jnp.all(jnp.stack(list(self.rules(step).values())))
+        if (lead := self.lead()) is not None:
+            sound &= jnp.isfinite(lead) & (lead > 0)
+        return Stride(
+            step.state, step.time, step.time, step.log_weight, step.hit, step.regenerated, sound
+        )
+
+    def log_weight_under(
+        self, other: Any, state: Any, first: Array, bits: tuple[Array, Array]
+    ) -> Array:
+        """The log likelihood ratio that `other` gives to the step that `self` draws from `bits`."""
+        inputs = jax.lax.stop_gradient(self.draw(state, key_from(bits[0])))
+        return other.replay(state, inputs).log_weight

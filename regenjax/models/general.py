@@ -1,0 +1,85 @@
+"""The protocol for general regenerative models, which need not be Markov chains."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from regenjax._pytree import Node
+
+
+class Step(NamedTuple):
+    """What one step of a `RegenerativeModel` did. Each field but the state is one number."""
+
+    state: Any
+    """The next state, with the structure, shapes and types of the initial one."""
+    time: ArrayLike
+    """How long the step took; if it ends the cycle, up to that moment."""
+    log_weight: ArrayLike
+    """The log of the inputs' true density over their density under the sampler."""
+    hit: ArrayLike
+    """Whether it reached the target. That ends the cycle, whatever `regenerated` says."""
+    regenerated: ArrayLike
+    """Whether the process now starts afresh from its initial state."""
+
+
+class RegenerativeModel(Node, abc.ABC):
+    """A process that now and then starts afresh, described for one chain, a step at a time.
+
+    Declare parameters as annotated fields, and write the three abstract methods with `jax.numpy`.
+    All randomness belongs in `draw`. Since `step` has none, a recorded path can be weighed under
+    another sampler, and differentiated with respect to it.
+
+    For importance sampling, define `untwisted` and read `sampler.parameters`. They are those of
+    the `Twist` in use, or `untwisted()` under `Crude`, so one code path serves both.
+
+    >>> import jax, regenjax as rj
+    >>> class Shocks(rj.RegenerativeModel):  # one a day, until one exceeds the strength
+    ...     strength: float
+    ...     def initial_state(self):
+    ...         return ()
+    ...     def untwisted(self):
+    ...         return 0.0
+    ...     def draw(self, state, key, sampler):
+    ...         return jax.random.normal(key) + sampler.parameters
+    ...     def step(self, state, shock, sampler):
+    ...         shift = sampler.parameters
+    ...         return rj.Step(state, 1.0, shift**2 / 2 - shift * shock, shock > self.strength, True)
+    >>> f"{rj.estimate(Shocks(6.0), 100_000, sampler=rj.samplers.Twist(6.0)).mean().value:.1g}"
+    '1e+09'
+    """
+
+    time: ClassVar[str] = "continuous"
+    """`"discrete"` if every step takes a whole number of periods, from 1."""
+
+    @abc.abstractmethod
+    def initial_state(self) -> Any:
+        """The state at time 0 and after each regeneration: any pytree of arrays."""
+
+    @abc.abstractmethod
+    def draw(self, state: Any, key: Array, sampler: Any) -> Any:
+        """The random inputs of the next step, drawn under `sampler`: any pytree of arrays."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, inputs: Any, sampler: Any) -> Step:
+        """Take a step with these inputs. Only its `log_weight` may depend on `sampler`."""
+
+    def untwisted(self) -> Any:
+        """Optional: the parameters, a pytree of floats, at which a `Twist` changes nothing."""
+        return None
+
+    def default_twist(self) -> Any:
+        """Optional: the parameters of the `Twist` to use by default, or None for `Crude`."""
+        return None
+
+    def mean_lead(self) -> ArrayLike | None:
+        """Optional: the mean of an exponential wait that opens every cycle and affects nothing else.
+
+        The steps then leave that wait out, and the estimators use its exact law.
+        """
+        return None
+
+    def _choice(self, twisted: bool) -> str:
+        """Why the default sampler is what it is, in words."""
+        return "the model's default twist" if twisted else "the model offers no default twist"

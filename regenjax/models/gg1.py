@@ -1,0 +1,91 @@
+"""The GI/GI/1 queue."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from regenjax import _checks
+from regenjax._pytree import is_concrete, static
+from regenjax.distributions.base import Distribution, check_law
+from regenjax.models.general import RegenerativeModel, Step
+from regenjax.models.random_walk import draw_tilted, log_ratio, lundberg_root
+
+UNDRAWN = -1.0
+"""Marks a clock that has just rung, and that the next step sets."""
+
+
+class Queue(NamedTuple):
+    """The queue just after an arrival or a departure."""
+
+    customers: Any
+    to_arrival: Any
+    to_departure: Any
+
+
+class GG1(RegenerativeModel):
+    """A single-server queue with any laws. The target is `level` customers in the system.
+
+    It starts with an arrival to an empty system, and regenerates at each such arrival. If an
+    arrival and a departure coincide, the departure comes first.
+
+    `Twist(theta)` tilts service times by theta, and the times between arrivals by -theta. The
+    default theta is asymptotically optimal (Parekh and Walrand, 1989; Sadowsky, 1991).
+
+    Args:
+        interarrival: the law of the time between arrivals, from `rj.distributions`.
+        service: the law of a service time.
+        level: the number of customers to reach, counting the one in service.
+    """
+
+    interarrival: Distribution
+    service: Distribution
+    level: int = static()
+
+    def __post_init__(self) -> None:
+        shortest, _ = check_law("interarrival", self.interarrival).support()
+        _, longest = check_law("service", self.service).support()
+        self._set(level=_checks.whole("level", self.level, least=2))
+        if is_concrete((shortest, longest)) and longest <= shortest:
+            raise ValueError(
+                f"The target cannot be reached: no service takes more than {longest:g}, and "
+                f"arrivals are at least {shortest:g} apart, so nobody ever waits. Check the laws."
+            )
+
+    def initial_state(self) -> Queue:
+        return Queue(1, UNDRAWN, UNDRAWN)
+
+    def untwisted(self) -> float:
+        return 0.0
+
+    def default_twist(self) -> float | None:
+        return lundberg_root(self.service, self.interarrival)
+
+    def _choice(self, twisted: bool) -> str:
+        if twisted:
+            return "exponential twisting, by the tilt that turns the queue's drift round"
+        return "the load is 1 or more, so the queue fills without help"
+
+    def draw(self, state: Queue, key: Array, sampler: Any) -> tuple[Array, Array]:
+        theta, keys = sampler.parameters, jax.random.split(key)
+        gap = draw_tilted(self.interarrival, -theta, keys[0])
+        return gap, draw_tilted(self.service, theta, keys[1])
+
+    def step(self, state: Queue, inputs: tuple[Array, Array], sampler: Any) -> Step:
+        theta, (gap, work) = sampler.parameters, inputs
+        new_gap, new_work = state.to_arrival == UNDRAWN, state.to_departure == UNDRAWN
+        log_weight = jnp.where(new_gap, log_ratio(self.interarrival, -theta, gap), 0.0)
+        log_weight += jnp.where(new_work, log_ratio(self.service, theta, work), 0.0)
+        to_arrival = jnp.where(new_gap, gap, state.to_arrival)
+        to_departure = jnp.where(new_work, work, state.to_departure)
+
+        arrives = to_arrival < to_departure
+        following = Queue(
+            customers=state.customers + jnp.where(arrives, 1, -1),
+            to_arrival=jnp.where(arrives, UNDRAWN, to_arrival - to_departure),
+            to_departure=jnp.where(arrives, to_departure - to_arrival, UNDRAWN),
+        )
+        empty = following.customers == 0  # then the step runs on to the next arrival
+        time = jnp.where(arrives | empty, to_arrival, to_departure)
+        return Step(following, time, log_weight, following.customers >= self.level, empty)

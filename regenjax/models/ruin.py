@@ -1,0 +1,105 @@
+"""The time to ruin of an insurer that pays dividends at a barrier."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from regenjax import _checks
+from regenjax.distributions import Exponential
+from regenjax.distributions.base import Distribution, check_law, has_tilt
+from regenjax.models.general import RegenerativeModel, Step
+from regenjax.models.random_walk import draw_tilted, escape_tilt, log_ratio, lundberg_root
+
+PERSISTENCE = 5.0
+"""Enough to make returns to the barrier rare."""
+
+
+class Ruin(RegenerativeModel):
+    """A surplus that grows with premiums, up to a barrier, and falls with each claim.
+
+    It starts at the barrier, regenerates on each return to it, and is ruined below zero. A state
+    is the surplus just before a claim.
+
+    Its `Twist` holds a dict. Claims are tilted by `"tilt"`, and the premiums between them by its
+    negative; the default, the adjustment coefficient, is asymptotically optimal. Most such cycles
+    would still return at once, so claims at the barrier get a further tilt of `"push"`, which
+    fades with the distance, and the odds of each return are divided by exp(`"persistence"`).
+
+    Args:
+        premium_rate: income per unit of time. At the barrier it is paid out as dividends.
+        claim_rate: of the Poisson process of claims.
+        claims: the law of a claim's size, from `rj.distributions`.
+        barrier: the greatest surplus.
+    """
+
+    premium_rate: Any
+    claim_rate: Any
+    claims: Distribution
+    barrier: Any
+
+    def __post_init__(self) -> None:
+        check_law("claims", self.claims)
+        for name in ("premium_rate", "claim_rate", "barrier"):
+            self._set(**{name: _checks.positive(name, getattr(self, name))})
+
+    @property
+    def _income(self) -> Any:
+        """The law of the premiums between two claims."""
+        return Exponential(self.claim_rate / self.premium_rate)
+
+    def initial_state(self) -> Any:
+        return self.barrier
+
+    def mean_lead(self) -> Any:
+        return 1 / self.claim_rate
+
+    def untwisted(self) -> dict[str, float]:
+        return {"tilt": 0.0, "push": 0.0, "persistence": 0.0}
+
+    def default_twist(self) -> dict[str, float] | None:
+        tilt = lundberg_root(self.claims, self._income)
+        if tilt is None:
+            return None
+        push = escape_tilt(self.claims, tilt) - tilt
+        return {"tilt": tilt, "push": push, "persistence": PERSISTENCE}
+
+    def _choice(self, twisted: bool) -> str:
+        if twisted:
+            return "exponential twisting by the adjustment coefficient, kept off the barrier"
+        return "premiums do not exceed the mean claims, so ruin comes without help"
+
+    def _claim_tilt(self, surplus: Array, twist: dict[str, Any]) -> Any:
+        if not has_tilt(self.claims):
+            return twist["tilt"]
+        depth, mean = self.barrier - surplus, self.claims.mean()
+        nearness = mean / (mean + depth) * jnp.exp(-jnp.abs(twist["tilt"]) * depth / 2)
+        return twist["tilt"] + twist["push"] * nearness
+
+    def _income_law(self, room: Array, twist: dict[str, Any]) -> tuple[Array, Array]:
+        """The tilted rate of the income, and its law's mass once returns have been thinned."""
+        rate = self._income.tilt(-twist["tilt"]).rate
+        return rate, 1 + jnp.exp(-rate * room) * jnp.expm1(-twist["persistence"])
+
+    def draw(self, state: Array, key: Array, sampler: Any) -> tuple[Array, Array]:
+        """A claim, and the income before the next one or the barrier."""
+        twist, keys = sampler.parameters, jax.random.split(key)
+        claim = draw_tilted(self.claims, self._claim_tilt(state, twist), keys[0])
+        room = self.barrier - state + claim
+        rate, mass = self._income_law(room, twist)
+        income = -jnp.log1p(-jnp.minimum(mass * jax.random.uniform(keys[1]), 1.0)) / rate
+        return claim, jnp.minimum(income, 2 * room)
+
+    def step(self, state: Array, inputs: tuple[Array, Array], sampler: Any) -> Step:
+        twist, (claim, income) = sampler.parameters, inputs
+        room = self.barrier - state + claim
+        ruined, full = claim > state, income >= room
+        earned = jnp.where(ruined, 0.0, jnp.minimum(income, room))
+        # Of an income that reaches the barrier, all that is seen is that it got that far.
+        rate, mass = self._income_law(room, twist)
+        ending = jnp.where(full, twist["persistence"], jnp.log(self._income.rate / rate))
+        earning = jnp.where(ruined, 0.0, twist["tilt"] * earned + ending + jnp.log(mass))
+        log_weight = log_ratio(self.claims, self._claim_tilt(state, twist), claim) + earning
+        surplus = state - claim + earned
+        return Step(surplus, earned / self.premium_rate, log_weight, ruined, full & ~ruined)

@@ -1,0 +1,46 @@
+"""Saying why a cycle of a general model did not end."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from regenjax.engine.general_stepper import GeneralStepper
+
+TRIES = 65_536
+"""The kernel keeps the state in which it gave up, but not the inputs, so they are drawn anew."""
+
+
+@jax.jit
+def _try_steps(stepper: GeneralStepper, state: Any) -> Any:
+    def one(key: jax.Array) -> Any:
+        step = stepper.replay(state, stepper.draw(state, key))
+        return step, stepper.rules(step)
+
+    return jax.vmap(one)(jax.random.split(jax.random.key(0, impl="threefry2x32"), TRIES))
+
+
+def _plain(tree: Any) -> Any:
+    return jax.tree.map(lambda x: np.asarray(x).tolist(), tree)
+
+
+def explain_general_cap(stepper: GeneralStepper, state: Any, max_steps: int) -> str:
+    """The cause and the remedy, given the state in which the kernel gave up."""
+    name, lead = type(stepper.model).__name__, stepper.lead()
+    if lead is not None and not 0 < lead < np.inf:
+        return f"{name}.mean_lead must be finite and positive, not {lead}. For no lead, give None."
+    steps, rules = jax.device_get(_try_steps(stepper, state))
+    for rule, kept in rules.items():
+        if not kept.all():
+            step = _plain(jax.tree.map(lambda x: x[kept.argmin()], steps))  # noqa: B023
+            return (
+                f"A step's {rule}, but from state {_plain(state)} under {stepper.sampler!r}, "
+                f"{name} gave {step}. Check its draw and step, and that the sampler's parameters "
+                "are in range."
+            )
+    return (
+        f"A cycle had not ended after {max_steps:,} steps, and leaving it out would bias the "
+        f"estimate. It had come to state {_plain(state)}. Check that {name}.step always comes to "
+        "report hit or regenerated, also under the sampler, and never gives NaN or a negative "
+        "time. If cycles really are that long, raise max_steps."
+    )

@@ -1,0 +1,67 @@
+"""The change of measure for general models, which apply it themselves."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from regenjax import _checks
+from regenjax.models.general import RegenerativeModel
+from regenjax.models.jump import JumpModel, Moves
+from regenjax.samplers.base import Sampler
+from regenjax.samplers.classic import Crude
+
+
+class Twist(Sampler):
+    """The IS parameters of a `RegenerativeModel`, whose `draw` and `step` give them their meaning.
+
+    Args:
+        parameters: a pytree of floats, shaped like the model's `untwisted()`. They can be
+            differentiated and tuned.
+    """
+
+    parameters: Any
+
+    def __post_init__(self) -> None:
+        self._set(parameters=jax.tree.map(lambda x: _checks.real("parameters", x), self.parameters))
+
+    def log_odds(self, model: JumpModel, state: Array, moves: Moves) -> Array:
+        raise ValueError(
+            f"Twist is for general models, and {type(model).__name__} is a jump model. Leave the "
+            "sampler to the library with sampler=None."
+        )
+
+
+def as_twist(model: RegenerativeModel, sampler: Sampler) -> Twist:
+    """The sampler as a general model sees it: `Crude` is the twist that changes nothing."""
+    name, untwisted = type(model).__name__, Twist(model.untwisted())
+    if isinstance(sampler, Crude):
+        return untwisted
+    if not isinstance(sampler, Twist):
+        raise ValueError(
+            f"{type(sampler).__name__} is for Markov jump models, and {name} is a general model. "
+            "Use Crude() or Twist(parameters), or leave the choice to the library with sampler=None."
+        )
+    if untwisted.parameters is None:
+        raise ValueError(
+            f"Twist needs the model's untwisted(), which {name} does not define. Have it return "
+            "the parameters at which nothing is twisted."
+        )
+    if _outline(sampler.parameters) != _outline(untwisted.parameters):
+        raise ValueError(
+            f"{name} takes a sampler shaped like {untwisted!r}, with other values, not {sampler!r}."
+        )
+    return sampler
+
+
+def _outline(tree: Any) -> Any:
+    return jax.tree.structure(tree), [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+
+def default_sampler(model: RegenerativeModel) -> tuple[Sampler, str]:
+    """The sampler that a general model asks for, and why."""
+    parameters = model.default_twist()
+    if parameters is None:
+        return Crude(), model._choice(twisted=False)
+    return Twist(parameters), model._choice(twisted=True)
