@@ -1,74 +1,132 @@
-"""The highly reliable Markovian system of the papers."""
+"""The highly reliable system of the papers, and its Markov variants."""
 
+import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from regenjax import _checks
-from regenjax._pytree import static
+from regenjax.distributions import Exponential
+from regenjax.models.hrms_general import GeneralHRMS
+from regenjax.models.hrms_options import Crew
+from regenjax.models.hrms_system import System, read_repair_time
 from regenjax.models.jump import JumpModel
+from regenjax.models.listing import MAX_SEARCHED, search_states
 
 
-class HRMS(JumpModel):
-    """Types of redundant components that fail and are repaired, each on its own.
+def _is_markov(repair_time: Any) -> bool:
+    laws = () if repair_time is None else read_repair_time(repair_time)
+    return all(isinstance(law, Exponential) for law in laws)
+
+
+class HRMS(System, JumpModel):
+    """Types of redundant components that fail and are repaired.
 
     The system starts with every component up, and is down once a type has fewer than `min_up`
-    working. A state is the number failed of each type.
+    working. Types are numbered from 0. A state is the number failed of each type, and then the
+    queue of each first-come crew, which lists types plus 1 and is padded with zeros.
 
     Args:
-        components: how many there are of each type.
-        min_up: how many of a type must work. One value, or one per type, as are the rates.
-        failure_rate: of each working component.
-        repair_rate: of each failed component.
+        components: how many there are of each type, spares included.
+        min_up: how many of a type must work. One value, or one per type, as are the rates,
+            `repair_time` and `spares`.
+        failure_rate: of each component in use.
+        repair_rate: of each component that has a repairman to itself. The default is 1.
+        repair_time: a law from `rj.distributions`, in place of `repair_rate`. Unless it is
+            exponential the result is a `RegenerativeModel`, which `rj.solve` does not take.
+        crews: a list such as `[{"size": 1, "types": [2, 0], "policy": "priority"}]`, or the size
+            of one crew for all types. The policy is `"first_come"` (the default), `"shared"`, or
+            `"priority"` in the order of `types`, under which an interrupted repair is resumed. A
+            type in no crew has a repairman for each component.
+        spares: how many stand by while all work. One steps in at once for a failed component.
+        spare_failure_rate: of each component that stands by. The default is 0.
+        spread: a list such as `[{"source": 0, "takes": [1, 1], "probability": 0.01}]`, by which
+            a failure of type 0 may take two of type 1 with it, as far as any work. The entries of
+            one source exclude each other, and a failure so caused spreads no further.
+        down: in place of `min_up`, a `jax.numpy` function of the number working of each type; or
+            a block, `{"types": [0, 1], "min_up": 3}`, which is down when fewer of those work in
+            all; or `{"and": [...]}` or `{"or": [...]}` of blocks, nested to any depth.
+
+    >>> import regenjax as rj
+    >>> pair = rj.models.HRMS([2], min_up=1, failure_rate=0.01, spares=1)
+    >>> round(rj.solve(pair).mean())
+    10200
     """
 
-    components: Any = static()
-    min_up: Any = static()
-    failure_rate: Any
-    repair_rate: Any = 1.0
+    @functools.wraps(System.__init__, assigned=())  # type: ignore[misc]
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Choose the level of the model. The decorator keeps the signature, for TOML and help()."""
+        if cls is HRMS and not _is_markov(kwargs.get("repair_time")):
+            return GeneralHRMS(*args, **kwargs)
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
-        components = _checks.wholes("components", self.components)
-        types = len(components)
-        min_up = _checks.wholes("min_up", self.min_up, count=types)
-        if any(need > have for need, have in zip(min_up, components, strict=True)):
-            raise ValueError(
-                f"min_up {list(min_up)} exceeds components {list(components)}, so the system "
-                "starts down, inside the target. Lower min_up."
-            )
-        self._set(
-            components=components,
-            min_up=min_up if np.ndim(self.min_up) else min_up[0],
-            failure_rate=_checks.positive("failure_rate", self.failure_rate, count=types),
-            repair_rate=_checks.positive("repair_rate", self.repair_rate, count=types, zero=True),
-        )
+        super().__post_init__()
+        types, rate = len(self.components), 1.0 if self.repair_rate is None else self.repair_rate
+        if not _is_markov(self.repair_time):
+            raise ValueError("repair_time must be exponential in a subclass of HRMS, a jump model.")
+        if self.repair_time is not None:
+            laws: Any = read_repair_time(self.repair_time, types)
+            rate = [law.rate for law in laws] if len(laws) > 1 else laws[0].rate
+        rate = _checks.positive("repair_rate", rate, count=types, zero=True)
+        self._set(repair_rate=rate, repair_time=None)
 
     @property
-    def _fatal(self) -> np.ndarray:
-        """For each type, the number of failures that brings the system down."""
-        return np.subtract(self.components, self.min_up) + 1
+    def _plain(self) -> bool:
+        """Whether it is the papers' system, in which each component is on its own."""
+        return all(x is None for x in (self.crews, self.spares, self.spread, self.down))
+
+    @property
+    def _queues(self) -> list[tuple[Crew, slice]]:
+        """The crews for which the order of failures matters, and where the state keeps it."""
+        queues, end = [], len(self.components)
+        for crew in self.crews or ():
+            room = sum(self.components[kind] for kind in crew.types)
+            if crew.policy == "first_come" and len(crew.types) > 1 and crew.size < room:
+                queues.append((crew, slice(end, end + room)))
+                end += room
+        return queues
 
     def initial_state(self) -> np.ndarray:
-        return np.zeros(len(self.components), int)
+        return np.zeros(self._queues[-1][1].stop if self._queues else len(self.components), int)
 
     def _rates(self, failed: Array) -> tuple[Array, Array]:
         return (np.array(self.components) - failed) * self.failure_rate, failed * self.repair_rate
 
     def transitions(self, state: Array) -> tuple[Array, Array]:
+        """Each kind of failure, and then a repair of each type."""
         one = np.eye(len(self.components), dtype=np.int32)
-        return state[None] + np.concatenate([one, -one]), jnp.concatenate(self._rates(state))
+        if self._plain:
+            return state[None] + np.concatenate([one, -one]), jnp.concatenate(self._rates(state))
+        failed, kinds = state[: len(one)], np.arange(len(one))
+        (losses, failing), effort = self._failures(failed), self._effort(failed)
+        columns = [failed[None] + jnp.concatenate([losses, -one])]
+        for crew, place in self._queues:
+            queue, member = state[place], np.isin(kinds, crew.types)
+            in_service = jnp.sum(queue[None, : crew.size] == kinds[:, None] + 1, axis=1)
+            effort = jnp.where(member, in_service, effort)
+            joined = jax.vmap(_join, (None, 0))(queue, losses * member[None])
+            columns.append(jnp.concatenate([joined, jax.vmap(_leave, (None, 0))(queue, kinds)]))
+        return jnp.hstack(columns), jnp.concatenate([failing, effort * self.repair_rate])
 
     def is_target(self, state: Array) -> Array:
-        return jnp.any(state >= self._fatal)
+        return self._is_down(state[: len(self.components)])
 
     def is_failure(self, state: Array) -> np.ndarray:
-        return np.repeat([True, False], len(self.components))
+        types = len(self.components)
+        return np.repeat([True, False], [types + len(self.spread or ()), types])
 
     def log_guess(self, state: Array) -> Array:
-        """The sum over types of the probability that only that type fails until the end."""
+        """The sum over types of the probability that only that type fails until the end.
+
+        With any option given, the sum is over the cuts.
+        """
+        if not self._plain:
+            return self._log_cut_guess(state[: len(self.components)], self.repair_rate)
         failing, repairing = self._rates(state)
         total = jnp.sum(failing + repairing)
         ahead = np.arange(self._fatal.max())[:, None]
@@ -82,9 +140,24 @@ class HRMS(JumpModel):
         return jnp.log(jnp.maximum(jnp.sum(paths), np.finfo(float).tiny))
 
     def all_states(self, limit: int) -> np.ndarray | None:
+        if self.down is not None or self._queues:
+            start = self.initial_state().astype(np.int32)
+            return search_states(self, start, min(limit, MAX_SEARCHED))
         fatal = self._fatal.tolist()
         count = math.prod(fatal)
         if count > limit:
             return None
         strides = np.cumprod([1, *fatal[:-1]])
         return np.arange(count)[:, None] // strides % fatal
+
+
+def _join(queue: Array, losses: Array) -> Array:
+    """The queue after these numbers of each type have joined it, in the order of the types."""
+    behind, ends = np.arange(len(queue)) - jnp.count_nonzero(queue), jnp.cumsum(losses)
+    newcomer = 1 + jnp.sum(behind[:, None] >= ends[None], axis=1)
+    return jnp.where((behind >= 0) & (behind < ends[-1]), newcomer, queue)
+
+
+def _leave(queue: Array, kind: Any) -> Array:
+    """The queue without the first of a type. Which of those in service leaves makes no odds."""
+    return jnp.where(jnp.cumsum(queue == kind + 1) > 0, jnp.append(queue[1:], 0), queue)

@@ -116,7 +116,7 @@ def list_states(model: JumpModel, limit: int = MAX_STATES) -> Listing | None:
         named = model.all_states(limit)
         states = None if named is None else np.asarray(named, np.int32)
     else:
-        states = _search(model, start, min(limit, MAX_SEARCHED))
+        states = search_states(model, start, min(limit, MAX_SEARCHED))
     if states is None:
         return None
     moves, staying = in_batches(_moves, states, model)
@@ -169,7 +169,7 @@ def state_numbers(states: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     return number
 
 
-def _search(model: JumpModel, start: np.ndarray, limit: int) -> np.ndarray | None:
+def search_states(model: JumpModel, start: np.ndarray, limit: int) -> np.ndarray | None:
     """Breadth-first search from the start."""
     found, seen = [start[None]], set(_keys(start[None]).tolist())
     while len(found[-1]):
