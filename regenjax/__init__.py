@@ -6,19 +6,21 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from regenjax import estimators, models, plot, samplers
+    from regenjax import distributions, estimators, models, plot, samplers
     from regenjax._pytree import static
     from regenjax.cycles import Cycles
     from regenjax.engine.simulate import simulate
     from regenjax.estimators.evaluate import EstimationError
     from regenjax.estimators.interval import Estimate
     from regenjax.exact.law import ExactLaw, solve
+    from regenjax.front.check import check_model
     from regenjax.front.estimate import estimate
     from regenjax.front.result import Result
     from regenjax.front.sensitivity import Sensitivity, sensitivity
     from regenjax.io.load import load
     from regenjax.io.recorded import load_cycles
     from regenjax.io.stored import load_sampler, save_sampler
+    from regenjax.models.general import RegenerativeModel, Step
     from regenjax.models.jump import JumpModel
     from regenjax.studies.record import Study
     from regenjax.studies.study import study
@@ -32,7 +34,10 @@ _HOMES = {
     "EstimationError": "estimators.evaluate",
     "ExactLaw": "exact.law",
     "JumpModel": "models.jump",
+    "RegenerativeModel": "models.general",
     "Result": "front.result",
+    "Step": "models.general",
+    "check_model": "front.check",
     "estimate": "front.estimate",
     "load": "io.load",
     "sensitivity": "front.sensitivity",
@@ -58,10 +63,14 @@ __all__ = [
     "EstimationError",
     "ExactLaw",
     "JumpModel",
+    "RegenerativeModel",
     "Result",
     "Sensitivity",
+    "Step",
     "Study",
     "Tuning",
+    "check_model",
+    "distributions",
     "estimate",
     "estimator_variance",
     "estimators",

@@ -79,13 +79,19 @@ def test_help_and_version_do_not_import_jax(flag):
 def test_a_chain_file_with_its_options_and_a_picture(capsys, tmp_path):
     (tmp_path / "edges.csv").write_text("from,to,rate\nup,half,1\nhalf,up,2\nhalf,down,0.5\n")
     options = ["--target", "down", "--start", "half", "--json", "--plot", str(tmp_path / "cdf.png")]
-    assert_close(json.loads(run(capsys, "solve", str(tmp_path / "edges.csv"), *options)[1])["mean"], 6, 1e-12)
+    assert_close(
+        json.loads(run(capsys, "solve", str(tmp_path / "edges.csv"), *options)[1])["mean"], 6, 1e-12
+    )
     assert (tmp_path / "cdf.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [(["--plot", "cdf.bmpx"], "picture format"), (["--save", "no/folder/x"], "folder"), (["--bias", "0.5"], "goes with")],
+    [
+        (["--plot", "cdf.bmpx"], "picture format"),
+        (["--save", "no/folder/x"], "folder"),
+        (["--bias", "0.5"], "goes with"),
+    ],
 )
 def test_a_bad_option_is_refused_before_the_run(capsys, options, message):
     status, out, err = run(capsys, "estimate", "example:hrms", "--cycles", "1e12", *options)
@@ -94,10 +100,20 @@ def test_a_bad_option_is_refused_before_the_run(capsys, options, message):
 
 
 def test_a_tuned_sampler_is_saved_and_used(capsys, tmp_path):
-    path, options = str(tmp_path / "sampler.rj"), ["--sampler", "balanced-failure-biasing", "--steps", "20"]
-    tuned = json.loads(run(capsys, "tune", "example:cascade", *options, "--save", path, "--json")[1])
+    path, options = (
+        str(tmp_path / "sampler.rj"),
+        ["--sampler", "balanced-failure-biasing", "--steps", "20"],
+    )
+    tuned = json.loads(
+        run(capsys, "tune", "example:cascade", *options, "--save", path, "--json")[1]
+    )
     assert tuned["relative_variance"] < tuned["initial_relative_variance"]
-    assert json.loads(run(capsys, "estimate", "example:cascade", "--sampler", path, "--json")[1])["sampler"] == tuned["sampler"]
+    assert (
+        json.loads(run(capsys, "estimate", "example:cascade", "--sampler", path, "--json")[1])[
+            "sampler"
+        ]
+        == tuned["sampler"]
+    )
 
 
 def test_a_table_of_the_papers(capsys):

@@ -1,4 +1,4 @@
-"""Runs the manual's Python examples and the notebooks: `pytest -m examples`."""
+"""Runs the manual's Python examples and the notebooks: `pytest -m slow`."""
 
 import re
 import shlex
@@ -18,8 +18,10 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.examples
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
 def test_python_examples_run(page, tmp_path):
     script = tmp_path / "example.py"
     script.write_text("\n".join(blocks(page, "python")))
@@ -27,8 +29,10 @@ def test_python_examples_run(page, tmp_path):
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.examples
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
+)
 def test_notebooks_run(path, tmp_path):
     command = [sys.executable, "-c", "from nbclient.cli import main; main()", str(path)]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

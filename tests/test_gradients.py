@@ -9,7 +9,7 @@ from support import SIGMAS, assert_close, assert_mean, assert_near, z_of_mean
 
 import regenjax as rj
 from regenjax.models import HRMS, MM1, Cascade, Chain
-from regenjax.samplers import BalancedFailureBiasing, Crude, FromGuess, Tabular
+from regenjax.samplers import BalancedFailureBiasing, Crude, FromGuess
 
 KEYS = 20
 CASCADE = Cascade(0.1, 5)
@@ -43,6 +43,7 @@ def test_the_gradient_of_balanced_failure_biasing(x64):
     assert_mean(gradient.bias, -9.821)
 
 
+@pytest.mark.slow
 def test_forward_mode_and_second_derivatives_away_from_the_drawing_sampler(x64):
     def variance(bias, key):
         drawn = BalancedFailureBiasing(0.6)
@@ -75,9 +76,11 @@ def test_reweighting_gives_the_mean_no_gradient_and_the_second_moment_the_right_
     assert_mean(paths, -1.0)  # a share 0.4 of the cycles, each with slope -1 / 0.4
 
 
+@pytest.mark.slow
 def test_reverse_mode_with_thousands_of_parameters(x64):
     model = HRMS([5] * 6, 2, 0.003)
-    law, sampler = rj.solve(model), Tabular.over(model)
+    law = rj.solve(model)
+    sampler = law.zero_variance_sampler()
     direction = np.asarray(sampler.states.sum(axis=1), float)
 
     def moved(step):
@@ -88,15 +91,16 @@ def test_reverse_mode_with_thousands_of_parameters(x64):
             lambda x: rj.relative_variance(model, sampler._with(log_values=x), key, 4000)
         )(values)
 
-    slopes = over_keys(slope, moved(0.7).log_values)
+    slopes = over_keys(slope, moved(-0.3).log_values)
     assert slopes.shape == (KEYS, 4096)
     assert_mean(
         slopes @ direction,
-        (law.relative_variance(moved(0.7001)) - law.relative_variance(moved(0.6999))) / 2e-4,
+        (law.relative_variance(moved(-0.2999)) - law.relative_variance(moved(-0.3001))) / 2e-4,
     )
 
 
 @pytest.mark.parametrize("work", [False, True])
+@pytest.mark.slow
 def test_the_variance_of_the_split_estimator(x64, work):
     def truth(alpha):  # equations (25), (31), (32) and (34) of the 2019 paper
         relative = (0.36 / 0.5 + 4 * (1 / alpha - 1) * 0.81 / 0.5) / 2.4**2
@@ -113,6 +117,7 @@ def test_the_variance_of_the_split_estimator(x64, work):
     assert_mean(gradient, jax.grad(truth)(0.4))
 
 
+@pytest.mark.slow
 def test_for_a_rare_event_a_quantile_varies_as_p_does(x64):
     model = MM1(0.2, 1.0, 12)
 
@@ -173,6 +178,7 @@ def test_sensitivities_match_finite_differences_of_the_exact_law():
     assert labels[-1].get_text() == "failure_rate[1]"
 
 
+@pytest.mark.slow
 def test_sensitivities_of_a_discrete_chain_are_named_by_their_moves():
     matrix = np.array([[0.9, 0.1, 0], [0.3, 0.69, 0.01], [0, 0, 1]])
     found = rj.sensitivity(Chain.from_probabilities(matrix, "c", names="abc"), 50_000)

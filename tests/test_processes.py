@@ -13,6 +13,7 @@ from support import assert_close
 
 import regenjax as rj
 
+pytestmark = pytest.mark.slow
 STUDY = "study example:mm1 --replications 12000 --cycles 4000 --method split --no-coverage --json"
 
 

@@ -25,7 +25,9 @@ def test_a_saved_result_answers_as_before(result, tmp_path):
     assert repr(loaded) == repr(result)
     assert (loaded.seed, loaded.model.level, loaded.versions["numpy"]) == (3, 5, np.__version__)
     assert np.array_equal(loaded.cdf([0.1, 100]).high, result.cdf([0.1, 100]).high)
-    assert rj.estimate(loaded.model, seed=3, sampler=loaded.sampler, crude_fraction=0.5).warnings == []
+    assert (
+        rj.estimate(loaded.model, seed=3, sampler=loaded.sampler, crude_fraction=0.5).warnings == []
+    )
     with pytest.raises(ValueError, match="holds a result, not a sampler"):
         rj.load_sampler(tmp_path / "result.rj")
 
@@ -40,7 +42,9 @@ def test_the_law_in_scipy(result):
     assert_close(law.cdf(times), result.cdf(times).value, 1e-4)
     assert_close(law.sf(times), result.sf(times).value, 1e-4)
     assert_close(law.ppf(law.cdf(times)), times, 1e-6)
-    assert_close(law.pdf(times[1:]), (law.sf(times[1:] - 1e-3) - law.sf(times[1:] + 1e-3)) / 2e-3, 1e-5)
+    assert_close(
+        law.pdf(times[1:]), (law.sf(times[1:] - 1e-3) - law.sf(times[1:] + 1e-3)) / 2e-3, 1e-5
+    )
     assert scipy.stats.kstest(law.rvs(20_000, random_state=0), law.cdf).pvalue > 1e-5
 
 

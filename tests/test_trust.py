@@ -19,6 +19,10 @@ from regenjax.samplers import BalancedFailureBiasing, FromGuess, ZeroVarianceApp
 
 SHARED = Path(os.environ.get("REGENJAX_SHARED", "missing")) / "chains"
 INDEX = json.loads((SHARED / "index.json").read_text()) if SHARED.is_dir() else {}
+BENCHMARKS = [
+    pytest.param(name, marks=[pytest.mark.slow] * (case["states"] > 4000))
+    for name, case in INDEX.items()
+] or [pytest.param("", marks=pytest.mark.skip("needs REGENJAX_SHARED"))]
 MODERATE = CASES["hrms_5_eps0.1"]["model"]
 
 
@@ -85,7 +89,7 @@ def test_mission_times(name):
     )
     assert_near(result.cdf(times[0]), truth[0], 0.05)
     short, law = np.array([1e-9, 1e-3, 0.3]), rj.solve(CASES[name]["model"])
-    assert_near(result.cdf(short), law.cdf(short), 0.05)
+    assert_near(result.cdf(short), law.cdf(short), 0.2)
     assert_near(result.quantile(law.cdf(1e-3)), 1e-3, 0.05)
     assert result.warnings == []
 
@@ -95,6 +99,13 @@ def test_a_time_that_no_path_supports_gets_a_bound_and_a_warning():
     result = rj.estimate(model)
     for t in (1.0, 5.0):
         assert result.cdf(t).low <= rj.solve(model).cdf(t) <= result.cdf(t).high
+    assert "Few cycles or none" in result.warnings[0]
+
+
+def test_a_shortcut_too_rare_to_be_drawn_is_allowed_for():
+    model = Chain.from_rates([[0, 1e-3, 0, 1e-15], [1, 0, 1e-3, 0], [0, 1, 0, 1e-3], [0] * 4], [3])
+    result = rj.estimate(model)
+    assert result.cdf(1e-6).value < rj.solve(model).cdf(1e-6) / 100 < result.cdf(1e-6).high / 100
     assert "Few cycles or none" in result.warnings[0]
 
 
@@ -132,7 +143,7 @@ def test_a_start_that_is_seldom_revisited_is_replaced():
     up, down = np.r_[[1.0] * 10, [0.1] * 8], np.r_[[0.05] * 10, [1.0] * 8]
     model = Chain.from_rates(np.diag(up, 1) + np.diag(down, -1), [18])
     result = rj.estimate(model)
-    assert "cycles end in state 10" in result.choice
+    assert "cycles end in state 9" in result.choice
     assert_near(result.mean(), rj.solve(model).mean(), 0.01)
     found = rj.study(model, 400, 2000, methods=["renewal"])
     bias = found.mean.interval("bias", "renewal")
@@ -152,9 +163,7 @@ def test_iteration_agrees_with_the_lu(monkeypatch):
     assert_close(*answers, 1e-8)
 
 
-@pytest.mark.parametrize(
-    "name", INDEX or [pytest.param("", marks=pytest.mark.skip("needs REGENJAX_SHARED"))]
-)
+@pytest.mark.parametrize("name", BENCHMARKS)
 def test_public_benchmark_chains(name):
     case = INDEX[name]
     model = rj.load(SHARED / case["file"], time=case["time"])

@@ -33,6 +33,7 @@ def test_a_learned_sampler_is_good_and_survives_a_file(tmp_path):
         rj.estimate(CASES["hrms_5_eps0.1"]["model"], sampler=tuned.sampler)
 
 
+@pytest.mark.slow
 def test_with_no_guess_and_no_list_the_default_finds_its_own_way():
     result = rj.estimate(Bare(TANDEM["model"]))
     assert "tuned" in result.choice
@@ -41,6 +42,7 @@ def test_with_no_guess_and_no_list_the_default_finds_its_own_way():
     assert_near(result.mean(), TANDEM["mean"], 0.02)
 
 
+@pytest.mark.slow
 def test_the_default_on_sixteen_million_states():
     case = CASES["hrms_12_types"]
     result = rj.estimate(case["model"], cycles=100_000)
@@ -52,7 +54,7 @@ def test_the_default_on_sixteen_million_states():
 
 def test_the_tabular_family_learns_the_hitting_probabilities():
     model = CASES["hrms_5_eps0.1"]["model"]
-    tuned = rj.tune(model, Tabular.over(model), steps=1000)
+    tuned = rj.tune(model, Tabular.over(model))
     assert rj.solve(model).relative_variance(tuned.sampler) < 0.01
 
 
@@ -66,11 +68,12 @@ def test_variance_finds_the_best_bias_with_any_optimiser():
 
 
 def linear(n, parameters):
-    return parameters["slope"] * jnp.asarray(n, float)
+    return parameters["slope"] * jnp.asarray(n - 10, float)
 
 
+@pytest.mark.slow
 def test_cross_entropy_tunes_a_users_guess_which_loads_with_a_template(tmp_path):
-    law, start = rj.solve(CASES["mm1_0.1_10"]["model"]), FromGuess(linear, {"slope": 1.5})
+    law, start = rj.solve(CASES["mm1_0.1_10"]["model"]), FromGuess(linear, {"slope": 3.5})
     tuned = rj.tune(law.model, start, objective="cross_entropy")
     assert law.relative_variance(tuned.sampler) < law.relative_variance(start) / 10
     rj.save_sampler(tuned.sampler, tmp_path / "sampler.rj")

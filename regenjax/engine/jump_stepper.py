@@ -1,5 +1,7 @@
 """One step of a jump model, straight from its `transitions`."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,6 +29,7 @@ class JumpStepper(Stepper):
 
     model: JumpModel
     sampler: Sampler
+    exponential_holds: ClassVar[bool] = True
 
     def start(self) -> Array:
         return as_state(self.model.initial_state())

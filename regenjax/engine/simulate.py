@@ -10,6 +10,7 @@ from jax import Array, lax
 from regenjax import _checks
 from regenjax._pytree import cache_by_value, is_concrete
 from regenjax.cycles import HOLDINGS, Cycles
+from regenjax.engine.general_stepper import GeneralStepper
 from regenjax.engine.jump_stepper import JumpStepper
 from regenjax.engine.outcome import record
 from regenjax.engine.replay import path_slopes
@@ -18,6 +19,7 @@ from regenjax.engine.stream import open_stream
 from regenjax.engine.table_kernel import run_table
 from regenjax.engine.tables import PathTable, build_table
 from regenjax.models.chain import Chain
+from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel, defines
 from regenjax.models.listing import MAX_STATES, Listing, list_states
 from regenjax.models.rebased import base_of
@@ -34,18 +36,22 @@ Program = PathTable | Stepper
 """What a kernel runs."""
 
 
-def small_listing(model: JumpModel) -> Listing | None:
+def stepper_for(model: JumpModel | RegenerativeModel, sampler: Sampler) -> Stepper:
+    """The stepper for a model of either level."""
+    if isinstance(model, RegenerativeModel):
+        return GeneralStepper(model, sampler)
+    return JumpStepper(model, sampler)
+
+
+def small_listing(model: JumpModel | RegenerativeModel) -> Listing | None:
     """The listing of a model that is small enough for tables."""
+    if isinstance(model, RegenerativeModel):
+        return None
     base = base_of(model)
     cheap = isinstance(base, Chain) or (
         defines(base, "all_states") and np.ndim(base.initial_state()) == 0
     )
     return list_states(model, MAX_STATES if cheap else TABLE_STATES)
-
-
-def stepper_for(model: JumpModel, sampler: Sampler) -> Stepper:
-    """The program that runs a model one step at a time. Its parameters may be traced."""
-    return JumpStepper(model, sampler)
 
 
 def check_run(model: Any, sampler: Any, key: Any, cycles: Any) -> int:
@@ -58,7 +64,7 @@ def check_run(model: Any, sampler: Any, key: Any, cycles: Any) -> int:
 
 
 @cache_by_value(8)
-def compile_model(model: JumpModel, sampler: Sampler, holding: str) -> Program:
+def compile_model(model: Any, sampler: Sampler, holding: str) -> Program:
     """The fastest program for a model and a sampler whose parameters have values."""
     listing = small_listing(model)
     with jax.core.eval_context():  # type: ignore[attr-defined]
@@ -110,7 +116,7 @@ def run(
 
 
 def simulate(
-    model: JumpModel,
+    model: JumpModel | RegenerativeModel,
     sampler: Sampler,
     key: Array,
     cycles: int,

@@ -5,7 +5,7 @@ would favour short ones.
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,9 @@ class Stride(NamedTuple):
 
 class Stepper(Node, abc.ABC):
     """A model under a sampler, for one chain."""
+
+    exponential_holds: ClassVar[bool] = False
+    """Whether each step's time is one exponential holding time, in continuous time."""
 
     @abc.abstractmethod
     def start(self) -> Any:
@@ -143,4 +146,6 @@ def run_steps(walk: Walk) -> tuple[Outcome, Any]:
     start = _Carry(walk.begin(), empty, walk.stepper.start())
     end = lax.while_loop(lambda carry: walk.busy(carry.lanes), advance, start)
     lead_draw = walk.stream.exponential(walk.stream.position(jnp.arange(walk.cycles), 0))
-    return end.outcome._replace(lead=walk.stepper.lead(), lead_draw=lead_draw), end.culprit
+    standard = end.outcome.standard if walk.stepper.exponential_holds else None
+    outcome = end.outcome._replace(lead=walk.stepper.lead(), lead_draw=lead_draw, standard=standard)
+    return outcome, end.culprit

@@ -1,6 +1,7 @@
 """The `regenjax` command: its arguments, and how it ends. JAX is not imported until work begins."""
 
 import argparse
+import os
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -195,6 +196,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except (ValueError, OSError, ImportError) as error:
         print(f"regenjax: error: {error}", file=sys.stderr)
+        if isinstance(error, ConnectionError):  # at exit, JAX would wait for the lost process
+            sys.stderr.flush()
+            os._exit(2)
         return 2
     except KeyboardInterrupt:
         kept = getattr(arguments, "checkpoint", None)

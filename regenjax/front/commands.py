@@ -207,7 +207,8 @@ def _study(arguments: Namespace) -> Output:
         "coverage",
     )
     text = (
-        f"Model    {model!r}\nSampler  {found.settings['sampler']}\nRun      {found.replications:,} replications of "
+        f"Model    {model!r}\nSampler  {found.settings['sampler']}\n"
+        f"Run      {found.replications:,} replications of "
         f"{cycles:,} cycles, in {found.seconds:.0f} s\n\n"
     ) + report.rows_table([{name: row[name] for name in shown} for row in rows])
     return Output(

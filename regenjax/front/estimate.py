@@ -105,6 +105,7 @@ def _result(
         warnings,
         plan.sample(sources),
         *records,
+        None if choice.law is None else choice.law._listing.fewest_steps,
     )
     result = Result(record, plan)
     mean = result.mean()  # which raises if there is none

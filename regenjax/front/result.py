@@ -148,7 +148,7 @@ class Result(Summary):
         return functools.partial(self._answers.estimate, method=method)
 
     _renewal = functools.cached_property(
-        lambda self: Horizons(self._answers, self.weighted).estimate
+        lambda self: Horizons(self._answers, self.weighted, self._record.fewest_steps).estimate
     )
     _bootstrap = functools.cached_property(lambda self: resampled.by_bootstrap(self._record))
     _empirical = functools.cached_property(

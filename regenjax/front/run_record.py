@@ -35,6 +35,8 @@ class RunRecord(NamedTuple):
     sample: Sample
     crude: Cycles
     weighted: Cycles
+    fewest_steps: int | None
+    """On any path to the target, where the states are listed."""
 
     def save(self, path: archive.PathLike) -> None:
         arrays: dict[str, np.ndarray] = {}

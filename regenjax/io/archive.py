@@ -50,8 +50,13 @@ def pack(kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str
     """The archive of some plain data and arrays."""
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
-        heading = {"kind": kind, "version": version, "regenjax": __version__}
-        archive.writestr(HEADER, json.dumps(heading | dict(header), indent=1))
+        heading = {
+            "kind": kind,
+            "version": version,
+            "regenjax": __version__,
+            "arrays": list(arrays),
+        }
+        archive.writestr(HEADER, json.dumps(dict(header) | heading, indent=1))
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
@@ -89,8 +94,7 @@ def unpack(content: bytes, path: PathLike, kind: str, version: int, build: Build
         if any(member.compress_type != zipfile.ZIP_STORED for member in archive.infolist()):
             raise ValueError("compressed, so its size has no bound")
         header = json.loads(archive.read(HEADER))
-        names = [name for name in archive.namelist() if name != HEADER]
-        arrays = {name.removesuffix(".npy"): _array(archive.read(name)) for name in names}
+        arrays = {name: _array(archive.read(f"{name}.npy")) for name in header["arrays"]}
         stored_kind, newer = header["kind"], header["version"] > version
     except (
         zipfile.BadZipFile,

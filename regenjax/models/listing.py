@@ -53,6 +53,15 @@ class Listing:
         """Of each move, given that its source is left."""
         return self.rate / self.exit_rate[self.source]
 
+    @functools.cached_property
+    def fewest_steps(self) -> int:
+        """On a path from the start to the target."""
+        order, before = csgraph.breadth_first_order(self.matrix(self.rate), 0)
+        state, steps = self.size, 0
+        while state != order[0]:
+            state, steps = before[state], steps + 1
+        return steps
+
     def rate_into(self, state: int) -> np.ndarray:
         """From each state, the rate of the moves to `state`."""
         return np.bincount(self.source, self.rate * (self.dest == state), self.size)
@@ -129,7 +138,7 @@ def list_states(model: JumpModel, limit: int = MAX_STATES) -> Listing | None:
         named = base.all_states(limit)
         states = None if named is None else np.asarray(named, np.int32)
     else:
-        states = _search(model, start, min(limit, MAX_SEARCHED))
+        states = search_states(model, start, min(limit, MAX_SEARCHED))
     if states is None:
         return None
     moves, staying = in_batches(_moves, states, model)
@@ -182,7 +191,7 @@ def state_numbers(states: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     return number
 
 
-def _search(model: JumpModel, start: np.ndarray, limit: int) -> np.ndarray | None:
+def search_states(model: JumpModel, start: np.ndarray, limit: int) -> np.ndarray | None:
     """Breadth-first search from the start."""
     found, seen = [start[None]], set(_keys(start[None]).tolist())
     while len(found[-1]):

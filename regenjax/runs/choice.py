@@ -10,12 +10,14 @@ from regenjax.engine.simulate import small_listing
 from regenjax.engine.stream import PROBE, key_for
 from regenjax.exact.certainty import require_certain
 from regenjax.exact.law import MAX_SOLVED, ExactLaw, solve
+from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel, defines
 from regenjax.models.listing import state_name
 from regenjax.models.rebased import base_of, rebase
 from regenjax.runs.blind_spots import blind_spot
 from regenjax.samplers import Crude, Sampler, ZeroVarianceApprox
 from regenjax.samplers.base import check_sampler
+from regenjax.samplers.twist import default_sampler
 
 LONG_CYCLE = 300
 """If a cycle from the start takes more steps than this, look for a better regeneration state."""
@@ -47,6 +49,8 @@ def choose(model: Any, sampler: Sampler | None, may_move: bool) -> Choice:
         check_sampler(sampler)
         solvable = listing is not None and listing.size <= VETTED_STATES
         return _vetted(model, sampler, solvable)
+    if isinstance(model, RegenerativeModel):
+        return Choice(model, *default_sampler(model))
     if listing is not None and listing.size <= MAX_SOLVED:
         return _exact(model, may_move)
     return _learned(model)

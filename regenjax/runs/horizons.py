@@ -10,6 +10,7 @@ from regenjax.estimators.squeeze import squeeze
 from regenjax.runs.answers import Answers
 from regenjax.runs.batches import tally_of
 
+ENOUGH = 10
 SHORT_SHARE = 0.1
 """A time is short if the hits that fit in it carry less than this share of the weight."""
 
@@ -25,8 +26,12 @@ def _heaviest_below(cycles: Cycles, t: float) -> float:
 class Horizons:
     """The renewal estimator, with the weighted cycles' holding times sped up where that helps."""
 
-    def __init__(self, plain: Answers, weighted: Cycles) -> None:
+    def __init__(self, plain: Answers, weighted: Cycles, fewest_steps: int | None) -> None:
         self.plain, self.weighted = plain, weighted
+        # As t falls, the paths with the fewest steps come to matter most. Were enough drawn?
+        steps = weighted.steps[weighted.hit]
+        fewest = steps.min(initial=2**30) if fewest_steps is None else fewest_steps
+        self.saw_shortest = np.count_nonzero(steps == fewest) >= ENOUGH
         possible = weighted.standard_rest is not None and not plain.sample.opening
         self.threshold = 0.0
         if possible and weighted.hit.any():
@@ -43,7 +48,7 @@ class Horizons:
         sample = self.plain.sample._with(
             weighted=tally_of(cycles, top=2 * far),
             exact_weights=np.False_,
-            short_weight=np.float64(_heaviest_below(cycles, t)),
+            short_weight=np.float64(_heaviest_below(cycles, t) if self.saw_shortest else 1.0),
         )
         return Answers(sample)
 

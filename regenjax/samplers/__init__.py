@@ -4,6 +4,7 @@ from regenjax.samplers.base import Sampler
 from regenjax.samplers.classic import BalancedFailureBiasing, Crude, RateSwap, SimpleFailureBiasing
 from regenjax.samplers.guided import FromGuess, Tabular, ZeroVarianceApprox
 from regenjax.samplers.learned import Learned
+from regenjax.samplers.twist import Twist
 
 __all__ = [
     "BalancedFailureBiasing",
@@ -14,5 +15,6 @@ __all__ = [
     "Sampler",
     "SimpleFailureBiasing",
     "Tabular",
+    "Twist",
     "ZeroVarianceApprox",
 ]

@@ -66,8 +66,8 @@ def study(
         truth: a dict with those four keys, or an object with those methods. By default `rj.solve`.
         level: the confidence of the intervals whose coverage is scored.
         coverage: `False` skips the intervals, which is faster.
-        sampler, crude_fraction, conditional, max_steps, regeneration: as in `rj.estimate`. One pilot run serves
-            all the replications.
+        sampler, crude_fraction, conditional, max_steps, regeneration: as in `rj.estimate`.
+            One pilot run serves all the replications.
         checkpoint: a file to write every few seconds, and to resume or extend from if it exists.
         progress: whether to show a bar. By default, in a terminal or a notebook.
         devices: this host's devices to use. By default all, or on a CPU every core.

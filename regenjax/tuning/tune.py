@@ -22,6 +22,7 @@ from regenjax.models.shapes import check_shapes
 from regenjax.samplers.base import check_sampler
 from regenjax.samplers.guided import Guided, Tabular
 from regenjax.samplers.learned import Learned
+from regenjax.samplers.twist import Twist
 from regenjax.tuning import train
 
 ROUNDS = 10
@@ -68,7 +69,8 @@ class Tuning(Summary):
             ["before", number(self.initial_relative_variance, 3)],
             ["after", number(self.relative_variance, 3)],
         ]
-        title = f"Tuned {self.sampler!r} by {self.objective}: {len(self.history):,} steps in {self.seconds:.0f} s"
+        title = f"Tuned {self.sampler!r} by {self.objective}: "
+        title += f"{len(self.history):,} steps in {self.seconds:.0f} s"
         return title, rows, self.warnings
 
 
@@ -143,7 +145,10 @@ def _schedule(
 
 
 def _starting_sampler(model: Any) -> Any:
-    return Learned.over(model)
+    if isinstance(model, JumpModel):
+        return Learned.over(model)
+    twist = model.default_twist()
+    return Twist(model.untwisted() if twist is None else twist)
 
 
 def tune(

@@ -1,0 +1,48 @@
+"""`rj.check_model`: telling users what is wrong with a model of their own."""
+
+from typing import Any
+
+import jax
+
+from regenjax import _checks
+from regenjax.engine.general_stepper import GeneralStepper
+from regenjax.engine.stream import MAIN, PILOT, key_for
+from regenjax.models.general import RegenerativeModel
+from regenjax.models.shapes import check_shapes
+from regenjax.runs.blind_spots import blind_spot
+from regenjax.runs.plan import make_plan
+from regenjax.runs.ratio_check import check_ratio
+from regenjax.samplers import Sampler, Twist
+
+TRIAL_CYCLES = 2000
+
+
+def check_model(
+    model: Any, sampler: Sampler | None = None, *, seed: int = 0, max_steps: int | None = None
+) -> None:
+    """Try a model out, and raise a `ValueError` that says what is wrong with it, if anything.
+
+    At both levels it checks shapes and types, and runs trial cycles, crude and weighted, which
+    must end and have sound rates, times and weights. For a jump model that can be listed, the
+    sampler must leave open every way to the target. For a general model, `log_weight` must fit
+    what `draw` does. That is a statistical test, which a right model fails less than once in
+    10,000 seeds.
+
+    Args:
+        model: a `JumpModel` or a `RegenerativeModel`.
+        sampler: the change of measure to check it under. By default, that of `rj.estimate`.
+        seed: for the trials.
+        max_steps: the longest cycle to allow.
+    """
+    seed = _checks.whole("seed", seed, least=0)
+    with jax.enable_x64(True):
+        check_shapes(model)
+        plan = make_plan(model, sampler, True, max_steps)
+        chosen, law = plan.choice.sampler, plan.choice.law
+        if law is not None and (blind := blind_spot(plan.choice.model, chosen, law)):
+            raise ValueError(blind[0])
+        for source in plan.sources(seed, PILOT):
+            for _ in source.batches(TRIAL_CYCLES):
+                pass  # a cycle that goes wrong raises
+        if isinstance(model, RegenerativeModel) and isinstance(chosen, Twist):
+            check_ratio(GeneralStepper(model, chosen), key_for(seed, MAIN))
