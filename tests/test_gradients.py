@@ -91,11 +91,11 @@ def test_reverse_mode_with_thousands_of_parameters(x64):
             lambda x: rj.relative_variance(model, sampler._with(log_values=x), key, 4000)
         )(values)
 
-    slopes = over_keys(slope, moved(-0.3).log_values)
+    slopes = over_keys(slope, moved(0.1).log_values)
     assert slopes.shape == (KEYS, 4096)
     assert_mean(
         slopes @ direction,
-        (law.relative_variance(moved(-0.2999)) - law.relative_variance(moved(-0.3001))) / 2e-4,
+        (law.relative_variance(moved(0.1001)) - law.relative_variance(moved(0.0999))) / 2e-4,
     )
 
 

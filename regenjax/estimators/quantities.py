@@ -14,9 +14,9 @@ from regenjax.estimators.sample import OK, OUT_OF_RANGE, Sample
 Reader = Callable[[Sample, Any, Method, tuple[str, ...]], Reading]
 
 
-def _stderr(reading: Reading, name: str, unseen_scale: Any = 1.0) -> Any:
+def _stderr(reading: Reading, name: str) -> Any:
     spread = reading.spreads[name]
-    return spread.unit * (spread.variance + reading.unseen * unseen_scale**2) ** 0.5
+    return spread.unit * (spread.variance + reading.unseen) ** 0.5
 
 
 def _hazard(reading: Reading) -> tuple[Any, Any]:
@@ -95,5 +95,6 @@ def risks(
     # To first order, an error in the quantile does not move the CTE.
     overshoot = reading.spreads["overshoot"]
     value = t + overshoot.value * xp.exp(wanted - frozen(wanted))
-    cte = positive_estimate(value, _stderr(reading, "overshoot", 1 + t / overshoot.unit), z)
+    stderr = xp.hypot(overshoot.unit * overshoot.variance**0.5, value * reading.unseen**0.5)
+    cte = positive_estimate(value, xp.maximum(stderr, t * reading.least_error / slope), z)
     return _checked(quantile, reading), _checked(cte, reading)

@@ -68,7 +68,11 @@ class Renewal(Law):
             rising = right > here
             return jnp.where(rising, ends[0], middle), jnp.where(rising, middle, ends[1])
 
-        saddle = lax.fori_loop(0, 11, halve, (jnp.asarray(-MAX_EXPONENT), jnp.zeros(())))[1]
+        # With no miss and no lead T is bounded, and past its bound the saddle runs off.
+        hit, bounded = self.fit.hit, (self.fit.miss.total == 0) & (self.fit.hit.lead is None)
+        longest = jnp.max(jnp.where(hit.mass != 0, hit.points, t))
+        reach = jnp.where(bounded, 20.0, MAX_EXPONENT) * jnp.minimum(t / longest, 1.0)
+        saddle = lax.fori_loop(0, 11, halve, (-reach, jnp.zeros(())))[1]
         return jnp.where(saddle < -2, saddle, 0.0)
 
     def at(self, t: Array, tail: bool) -> Point:
@@ -96,4 +100,6 @@ class Renewal(Law):
         log_mean = self.log_mean(lambda law: law.lead_mean + law.mass @ law.points)
         unit = lax.stop_gradient(jnp.maximum(jnp.exp(log_mean), t))
         excess = ((jnp.exp(log_mean) / unit - t / unit * complement / z) / z).real
-        return Point(hazard, unit * ratio(rule.weights @ excess, scaled_sf), jnp.abs(error))
+        resolved = scaled_sf > 1e-30
+        overshoot = unit * ratio(jnp.maximum(rule.weights @ excess, 0.0), resolved * scaled_sf)
+        return Point(hazard, overshoot, jnp.minimum(jnp.abs(error), 1 + hazard))
