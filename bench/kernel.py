@@ -1,4 +1,7 @@
-"""`rj.simulate` against a scalar Numba loop: the same sampler, the same three outputs, one core."""
+"""`rj.simulate` against a scalar Numba loop: the same sampler, the same three outputs, one core.
+
+Both fill the same arrays again and again, so neither is timed on the system's page faults.
+"""
 
 import jax
 import numba_baseline as baseline
@@ -7,7 +10,7 @@ from common import best_times, hrms, mm1, print_row, print_setting, timed, use_c
 
 import regenjax as rj
 
-CYCLES = 2**18
+CYCLES, BATCHES = 2**18, 12
 CASES = [
     ("HRMS 0.1, crude", hrms(0.1), rj.samplers.Crude()),
     ("HRMS 0.1, weighted", hrms(0.1), rj.samplers.ZeroVarianceApprox()),
@@ -17,19 +20,23 @@ CASES = [
 
 
 def compare(model, sampler, holding):
-    @jax.jit
-    def ours(key):
+    def batch(key):
         cycles = rj.simulate(model, sampler, key, CYCLES, holding=holding)
         return cycles.length, cycles.hit, cycles.log_weight
+
+    @jax.jit
+    def ours(key):
+        empty = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(batch, key))
+        return jax.lax.fori_loop(0, BATCHES, lambda i, _: batch(jax.random.fold_in(key, i)), empty)
+
+    def numba_batches():
+        for i in range(BATCHES):
+            baseline.cycles(table, np.uint64(i << 40), holding == "sampled", *theirs)
 
     table, key = baseline.one_step_table(model, sampler), jax.random.key(0)
     theirs = np.empty(CYCLES), np.empty(CYCLES, bool), np.empty(CYCLES)
     first, (length, _, _) = timed(lambda: ours(key))
-    kernel, numba = best_times(
-        lambda: ours(key),
-        lambda: baseline.cycles(table, np.uint64(1), holding == "sampled", *theirs),
-        repeats=15,
-    )
+    kernel, numba = (t / BATCHES for t in best_times(lambda: ours(key), numba_batches, repeats=4))
     gap = (length.mean() - theirs[0].mean()) / np.sqrt(2 * length.var() / CYCLES)
     return (
         f"{kernel / CYCLES * 1e9:.1f}",

@@ -9,7 +9,7 @@ from common import best_times, hrms, mm1, print_row, print_setting, timed
 
 import regenjax as rj
 
-CYCLES, REPLICATIONS = 10_000, 10_240
+CYCLES, REPLICATIONS = 10_000, 16_384
 FOUR = ["exponential", "convolution", "corrected", "gamma"]
 CASES = [
     ("HRMS 0.1", hrms(0.1), rj.samplers.ZeroVarianceApprox(), 0.3667),

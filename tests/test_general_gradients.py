@@ -63,3 +63,4 @@ def test_a_time_that_is_certain():
     certain = float(result.mean())
     assert abs(result.quantile(0.5).value - certain) < 0.1 * certain
     assert abs(result.cte(0.5).value - certain) < 0.1 * certain
+    assert "The law jumps" in result.warnings[0]

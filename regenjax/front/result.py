@@ -130,8 +130,15 @@ class Result(Summary):
             self._compare(
                 estimate, self._estimate(quantity, at, "renewal", level), quantity, at, method
             )
-        elif quantity == "cdf" and method == "renewal":
-            self._check_support(estimate, at)
+        elif quantity != "mean" and method == "renewal":
+            times = (
+                at
+                if quantity in ("cdf", "sf")
+                else self._each(self._renewal, "quantile", at, z).value
+            )
+            self._check_sharpness(times)
+            if quantity == "cdf":
+                self._check_support(estimate, at)
         return estimate
 
     @staticmethod
@@ -174,6 +181,17 @@ class Result(Summary):
                 f"At {where:g} the {method} estimator gives a {quantity} of {theirs:.6g}, and the "
                 f"renewal estimator {ours:.6g}, which is outside its interval. Its approximation "
                 'does not hold there. Use method="renewal".',
+            )
+
+    def _check_sharpness(self, times: Any) -> None:
+        with jax.enable_x64(True):
+            blurred = [t for t in np.ravel(times) if 0 < t < np.inf and self._answers.is_blurred(t)]
+        if blurred:
+            self._doubt(
+                "sharpness",
+                f"The law jumps, or nearly so, close to t = {blurred[0]:g}, and the renewal "
+                "estimator smooths it over about a twentieth of that time. If the target is not "
+                'rare, use method="bootstrap" there.',
             )
 
     def _check_support(self, cdf: Estimate, t: Any) -> None:

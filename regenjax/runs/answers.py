@@ -33,6 +33,12 @@ class Answers:
             self._readings[key] = jax.tree.map(np.asarray, reading)
         return self._readings[key]
 
+    def is_blurred(self, t: float) -> bool:
+        """Whether the renewal law changes too sharply near t for the inversion to follow."""
+        reading = self.read(self.sample, t, Method("renewal"), ("hazard",))
+        hazard = reading.spreads["hazard"]
+        return bool(reading.least_error > max(1e-3, 10 * hazard.unit * hazard.variance**0.5))
+
     def estimate(self, at: Any, z: Any, quantity: str, method: str) -> Estimate:
         with np.errstate(all="ignore"):
             return evaluate.of_sample(self.sample, at, z, quantity, Method(method), read=self.read)

@@ -25,7 +25,7 @@ ROWS = 16
 """One call runs up to this many chunks on each device."""
 BYTES_PER_CYCLE = 200
 """A generous bound on the working memory of one cycle."""
-CPU_CYCLES = 400_000
+CPU_CYCLES = 320_000
 """A CPU chunk has about this many cycles, so that its arrays stay in the cache."""
 
 
