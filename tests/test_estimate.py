@@ -126,13 +126,13 @@ def test_a_change_of_rate_or_seed_compiles_nothing(compilations):
 def test_front_calls_need_no_set_up_and_are_repeatable():
     first, same, other = (rj.estimate(MM1(0.5, 1.0, 10), seed=seed) for seed in (1, 1, 2))
     assert not jax.config.jax_enable_x64
+    assert first.warnings == []
     assert first.mean().value == same.mean().value != other.mean().value
     assert isinstance(first.mean().value, float)
     assert first.cdf(np.ones((2, 3))).high.shape == (2, 3)
     assert first.cdf([]).value.shape == (0,)
     assert first.cdf([-1, 0, np.inf]).value.tolist() == [0, 0, 1]
     assert first.mean(level=0.99).high > first.mean().high
-    assert first.warnings == []
 
 
 def test_budgets():

@@ -51,6 +51,7 @@ def large():
     return rj.study(CASE["model"], 2000, 10_000, TIMES, methods | {"mine": by_hand}, **setting)
 
 
+@pytest.mark.slow
 def test_biases_are_the_limits_less_the_truth(large):
     limits = {name: np.array(values[1:]) for name, values in CASE["limits"].items()}
     for method in ("exponential", "convolution", "gamma", "bootstrap", "renewal"):
@@ -64,6 +65,7 @@ def test_biases_are_the_limits_less_the_truth(large):
         )
 
 
+@pytest.mark.slow
 def test_coverage_is_nominal_unless_there_is_bias(large):
     allowed = SIGMAS * np.sqrt(0.95 * 0.05 / 2000)
     for method in ("renewal", "bootstrap"):
@@ -73,6 +75,7 @@ def test_coverage_is_nominal_unless_there_is_bias(large):
     assert 0 < large.cdf.interval("coverage", "exponential").high[0] < 0.002
 
 
+@pytest.mark.slow
 def test_a_users_method_shares_the_cycles(large):
     assert_close(large.bias["mine"], large.bias["exponential"], 1e-7)
     assert "mine" not in large.coverage
@@ -82,6 +85,7 @@ def test_a_users_method_shares_the_cycles(large):
     assert paired.stderr[1] < large.cdf.interval("bias", "renewal").stderr[1] / 3
 
 
+@pytest.mark.slow
 def test_the_bootstrap_adds_binomial_noise(large):
     added = large.cdf.difference("mse", "bootstrap", "renewal")
     assert np.all(np.abs(added.value - EXACT * (1 - EXACT) / 10_000) < SIGMAS * added.stderr)
