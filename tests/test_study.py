@@ -70,7 +70,7 @@ def test_coverage_is_nominal_unless_there_is_bias(large):
     allowed = SIGMAS * np.sqrt(0.95 * 0.05 / 2000)
     for method in ("renewal", "bootstrap"):
         assert np.all(np.abs(large.coverage[method] - 0.95) < allowed)
-        assert abs(large.mean.coverage[method] - 0.95) < allowed
+    assert abs(large.mean.coverage["renewal"] - 0.95) < allowed
     assert large.coverage["exponential"][0] == 0
     assert 0 < large.cdf.interval("coverage", "exponential").high[0] < 0.002
 

@@ -117,7 +117,9 @@ def _by_bootstrap(design: Design, sample: Sample, key: Array) -> Estimates:
         times, status = bootstrap.resample(sample, times_key, count)
     else:
         times = draw_times(times_key, sample, design.knots, count)
-    resampled = {"mean": copies.mean(times, None, z)[0]}
+    # The times cost several times all else, so they are not drawn for the sake of the mean alone.
+    only_cdf = len(design.times) and not len(design.levels) and not sample.crude.discrete
+    resampled = {} if only_cdf else {"mean": copies.mean(times, None, z)[0]}
     if "cdf" in renewal:
         below = jnp.sum(times[None] <= design.times[:, None], axis=1, dtype=float)
         if not sample.crude.discrete:

@@ -55,7 +55,7 @@ def study(
         model: the process.
         replications: how many independent estimates to make.
         cycles: the cycles behind each.
-        times: where to score the cdf. The mean is always scored.
+        times: where to score the cdf. The mean is scored too.
         methods: names of estimators, or your own functions, in a list or by name in a dict. A
             function takes `(crude, weighted, times)` and is traced by JAX. It returns the cdf, as
             an array or an `Estimate`; or a dict with any of `"cdf"`, `"mean"`, `"quantile"` and
