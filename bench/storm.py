@@ -92,7 +92,7 @@ def compare(name, chain, mean, path):
     )
     bounded = f'P=? [F<={int(mean) if chain.time == "discrete" else f"{mean:.6f}"} "target"]'
     storm = storm_cell(path, "default", bounded, cdf)
-    plain = storm_cell(path, "plain", bounded, cdf)
+    plain = "not run" if storm.startswith("over") else storm_cell(path, "plain", bounded, cdf)
     ours = f"{solving + inverting:.2g} s", cell(solving + running + reading, estimate.value, cdf)
     print_row(
         "",

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from regenjax import models, samplers
+from regenjax import distributions, models, samplers
 from regenjax._pytree import Node
 from regenjax.io import archive
 from regenjax.samplers.base import check_sampler
 
 SAMPLER_VERSION = 1
 STORABLE: dict[str, type] = {
-    name: getattr(module, name) for module in (models, samplers) for name in module.__all__
+    name: getattr(module, name) for module in (distributions, models, samplers) for name in module.__all__
 }
 
 
