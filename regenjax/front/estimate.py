@@ -79,10 +79,12 @@ def estimate(
         plan = make_plan(model, sampler, conditional, max_steps, regeneration)
         if crude_fraction is None or seconds is not None:  # the pilot compiles, off the clock
             pilots = plan.sources(seed, PILOT)
-            for source in pilots:
-                source.draw(
-                    int(np.clip((cycles or 100_000) // 10, 1000, 100_000))
-                )  # a tenth, as in the papers
+            size = int(
+                np.clip((cycles or 100_000) // 10, 1000, 100_000)
+            )  # a tenth, as in the papers
+            with plan.compiling_estimators(pilots):
+                for source in pilots:
+                    source.draw(size)
             crude_fraction = crude_fraction or plan.best_fraction(pilots)
         sources = plan.sources(seed, MAIN)
         notes = _spend(plan, sources, crude_fraction, cycles, seconds, relative_error)

@@ -17,7 +17,9 @@ from regenjax.samplers.base import check_sampler
 
 SAMPLER_VERSION = 1
 STORABLE: dict[str, type] = {
-    name: getattr(module, name) for module in (distributions, models, samplers) for name in module.__all__
+    name: getattr(module, name)
+    for module in (distributions, models, samplers)
+    for name in module.__all__
 }
 
 

@@ -104,6 +104,14 @@ class Source:
             self.count += wanted
         self.seconds += time.perf_counter() - started
 
+    def blank_tally(self) -> Tally:
+        """Zeros in the shapes that the tally will have. Nothing is compiled."""
+        options: dict[str, Any] = {"cycles": SMALL_BATCH, "holding": self.holding, "halt": True}
+        cycles, _ = run.eval_shape(self.program, key_for(0), 1, self.max_steps, **options)
+        shapes = _tally.eval_shape(cycles, 1, 1.0, self.misses)
+        blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        return merge(blank if self.misses else blank._with(miss=None))
+
     @property
     def outgrown(self) -> bool:
         """Whether a cycle ran past the end of the grid."""

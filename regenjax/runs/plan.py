@@ -1,8 +1,12 @@
 """A model and a sampler made ready to run, and how to share cycles among the kinds."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax
 import numpy as np
 
 from regenjax.engine.simulate import Program, compile_model, step_cap
@@ -58,6 +62,20 @@ class Plan:
 
     def sample(self, sources: tuple[Source, ...]) -> Sample:
         return assemble([source.tally for source in sources], np.bool_(self.choice.exact_weights))
+
+    @contextlib.contextmanager
+    def compiling_estimators(self, sources: tuple[Source, ...]) -> Iterator[None]:
+        """Compile the default estimator on another core, while the kernels compile on this one."""
+        blank = assemble([source.blank_tally() for source in sources], np.False_)
+
+        def compile_it() -> None:
+            with jax.enable_x64(True):
+                Answers(blank).estimate(0.0, 1.0, "mean", "renewal")
+
+        with ThreadPoolExecutor(1) as pool:
+            compiled = pool.submit(compile_it)
+            yield
+            compiled.result()
 
     def split(self, cycles: int, crude_fraction: float) -> tuple[int, ...]:
         """How many cycles of each kind. Each needs two, for a variance."""
