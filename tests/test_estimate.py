@@ -98,6 +98,7 @@ def test_the_split_estimator_wins_on_the_cascade():
     split = np.sqrt(2 * 4 * 0.09 + 2 * 4 * 0.81) / 11.9
     assert_close(result.efficiency(method="classical").relative_error, classical, 0.02)
     assert_close(result.efficiency(method="split").relative_error, split, 0.02)
+    assert_close(result.mean(method="split").relative_error, split / np.sqrt(200_000), 0.02)
 
 
 def test_cycles_too_rare_to_be_seen_still_widen_the_interval():

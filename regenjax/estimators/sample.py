@@ -181,7 +181,10 @@ def unseen(sample: Sample, fit: Fit, crude_hit_shift: Array | float) -> Array:
     cycle = (1 - fit.p) * fit.miss.mean + fit.p * fit.hit.mean
 
     def longer(tally: Tally, law: Measure) -> Array:
-        return jnp.maximum(tally.longest - law.rest_mean, law.rest_mean) / tally.count / cycle
+        longest = tally.longest
+        if tally.sampled:  # a crude hit far longer than every miss says nothing about misses
+            longest = jnp.minimum(longest, 2 * jnp.max(jnp.where(law.mass != 0, law.points, 0.0)))
+        return jnp.maximum(longest - law.rest_mean, law.rest_mean) / tally.count / cycle
 
     heavier = jnp.maximum(ratio(1 - fit.hit.total, fit.hit.total), 1.0) / weighted.count
     opening: Any = 0.0
