@@ -37,6 +37,14 @@ def real(name: str, value: Any) -> Any:
     return float(array) if array.ndim == 0 else array
 
 
+def finite(name: str, value: Any) -> Any:
+    """One finite number, of either sign."""
+    number = real(name, value)
+    if np.ndim(number) or (is_concrete(number) and not np.isfinite(number)):
+        raise ValueError(f"{name} must be one finite number, not {value!r}.")
+    return number
+
+
 def positive(name: str, value: Any, *, count: int | None = None, zero: bool = False) -> Any:
     """A finite positive number; or `count` of them, if given. `zero` admits 0."""
     value = real(name, value)

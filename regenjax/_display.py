@@ -1,14 +1,33 @@
 """Short summaries, as text for the terminal and as HTML for notebooks."""
 
-import abc
 import html
 import math
+import sys
 from typing import Any
 
+import jax
+import numpy as np
+import tqdm
 
-def number(value: Any, digits: int = 6) -> str:
-    """A number to a few digits, or a dash for NaN."""
-    return "-" if math.isnan(value) else f"{value:.{digits}g}"
+from regenjax._pytree import Node, is_concrete
+
+
+def number(value: Any, digits: int = 6, *, zeros: bool = False) -> str:
+    """A number to a few digits, with an exponent from a million on; or a dash for NaN."""
+    if math.isnan(value):
+        return "-"
+    if not 1e6 <= abs(value) < math.inf:
+        return f"{value:{'#' * zeros}.{digits}g}".rstrip(".")
+    mantissa, _, exponent = f"{value:.{digits - 1}e}".partition("e")
+    return f"{mantissa if zeros or digits == 1 else mantissa.rstrip('0').rstrip('.')}e{exponent}"
+
+
+def interval_cells(value: float, stderr: float, low: float, high: float) -> list[str]:
+    """An estimate and its interval, to as many digits as the error warrants."""
+    digits = 2 + math.log10(abs(value) / stderr) if value and 0 < stderr < math.inf else 3
+    digits = int(min(max(digits + 0.5, 3), 10)) if math.isfinite(value) else 3
+    shown = [number(x, digits, zeros=True) for x in (value, low, high)]
+    return [shown[0], number(stderr, 2), *shown[1:]]
 
 
 def table(rows: list[list[str]]) -> str:
@@ -20,12 +39,21 @@ def table(rows: list[list[str]]) -> str:
     )
 
 
-class Summary(abc.ABC):
+def numbers_repr(node: Any, *properties: str) -> str:
+    """A record of numbers, one to a line, with some of its properties."""
+    values = {name: getattr(node, name) for name in (*vars(node), *properties)}
+    if not is_concrete(node) or any(np.ndim(value) for value in values.values()):
+        return Node.__repr__(node)
+    rows = [[f"  {name}", number(float(value), 4)] for name, value in values.items()]
+    return f"{type(node).__name__}\n{table(rows)}"
+
+
+class Summary:
     """Gives an object a `repr` and a notebook display, with its warnings in view."""
 
-    @abc.abstractmethod
     def _summary(self) -> tuple[str, list[list[str]], list[str]]:
         """A title, a table whose first row is its header, and the warnings."""
+        raise NotImplementedError
 
     def __repr__(self) -> str:
         title, rows, warnings = self._summary()
@@ -44,3 +72,11 @@ class Summary(abc.ABC):
             + "".join(f"<p><strong>Warning:</strong> {html.escape(w)}</p>" for w in warnings)
             + "</div>"
         )
+
+
+def progress_bar(total: int, unit: str, shown: bool | None = None, initial: int = 0) -> Any:
+    """A bar on process 0. By default it shows in a terminal or a notebook."""
+    if shown is None:
+        shown = sys.stderr.isatty() or "ipykernel" in sys.modules
+    hidden = not shown or jax.process_index() > 0
+    return tqdm.tqdm(total=total, initial=initial, unit=f" {unit}", disable=hidden)

@@ -103,7 +103,9 @@ def frozen_law(
             return time_of(-np.log(q))
 
         def _stats(self) -> tuple[Any, ...]:
-            levels = (np.arange(200_000) + 0.5) / 200_000
-            return mean, np.var(self._ppf(levels) / mean) * mean * mean, None, None
+            edges = np.geomspace(1e-9, 45, 200_001)  # of the hazard, which is exponential
+            shares = np.exp(-edges[:-1]) * -np.expm1(-np.diff(edges))
+            times = time_of((edges[:-1] + edges[1:]) / 2) / mean
+            return mean, shares @ (times - shares @ times) ** 2 * mean * mean, None, None
 
     return HittingTime(a=ends[0] if discrete else 0, name="hitting time")()

@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from regenjax import _checks
-from regenjax.io.export import optional
+from regenjax._extras import optional
 
 __all__ = ["bias", "cdf", "coverage", "mse", "sensitivity", "tuning", "weights"]
 
 # The palette of Okabe and Ito, which survives colour blindness. Dashes and marks differ too.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#777777")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (1, 2)), (0, (8, 2)))
+_NAMED = "regenjax"
+"""Marks the lines that belong in the legend, so that a later call on the same axes keeps them."""
 _MARKS = "osD^vPX"
 _ORDER = ("renewal", "exponential", "convolution", "corrected", "gamma", "bootstrap", "empirical")
 
@@ -29,9 +31,11 @@ def _axes(ax: Any) -> Any:
     return ax
 
 
-def _style(name: str, position: int) -> dict[str, Any]:
-    """A built-in method looks the same in every plot."""
-    index = (_ORDER.index(name) if name in _ORDER else -1 - position) % len(_COLOURS)
+def _style(ax: Any, name: str) -> dict[str, Any]:
+    """A built-in method looks the same in every plot, unless its colour is taken on these axes."""
+    usual = [_ORDER.index(name)] if name in _ORDER else []
+    taken = [line.get_color() for line in ax.lines]
+    index = min([*usual, *range(len(_COLOURS))], key=lambda i: taken.count(_COLOURS[i]))
     return {
         "color": _COLOURS[index],
         "linestyle": _DASHES[index],
@@ -42,9 +46,13 @@ def _style(name: str, position: int) -> dict[str, Any]:
 
 def _legend(ax: Any, lines: list[Any], names: Sequence[str]) -> None:
     """Users' names stay text, even with dollar signs or a leading underscore."""
-    legend = ax.legend(lines, ["-"] * len(lines), frameon=False, fontsize="small")
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=name, parse_math=False)
+    for line, name in zip(lines, names, strict=True):
+        line.set(label=name, gid=_NAMED)
+    lines = [line for line in ax.lines if line.get_gid() == _NAMED or line.get_label()[:1] != "_"]
+    lines = list({(line.get_label(), str(line.get_color())): line for line in lines}.values())
+    legend = ax.legend(lines, ["-"] * len(lines), fontsize="small", edgecolor="none")
+    for text, line in zip(legend.get_texts(), lines, strict=True):
+        text.set(text=line.get_label(), parse_math=False)
 
 
 def _label(ax: Any, x: str, y: str) -> Any:
@@ -65,6 +73,7 @@ def cdf(
     methods: Sequence[str] = ("renewal",),
     log: bool = False,
     level: float = 0.95,
+    label: str | None = None,
     ax: Any = None,
 ) -> Any:
     """The cdf of a result with its band, or that of an exact law.
@@ -76,22 +85,30 @@ def cdf(
         methods: the estimators to draw.
         log: whether both axes are logarithmic, which shows the left tail.
         level: the confidence of the band, at each time on its own.
+        label: its name in the legend, to tell several results on the same axes apart.
         ax: where to draw.
     """
+    if not hasattr(result, "cte") or not callable(result.cte):
+        raise ValueError(
+            "plot.cdf takes one result of rj.estimate or rj.solve. To compare several, call it "
+            "for each, with the same ax= and a label=."
+        )
     ax, mean = _axes(ax), float(result.mean())
-    if not hasattr(result, "warnings"):
-        exact, methods = result, ()
     if times is None:
         times = np.geomspace(1e-3 * mean, 4 * mean, 40) if log else np.linspace(0, 4 * mean, 41)
     times, lines, names = np.sort(np.ravel(times)), [], []
-    for position, method in enumerate([methods] if isinstance(methods, str) else methods):
-        found, style = result.cdf(times, method, level=level), _style(method, position)
+    methods = [methods] if isinstance(methods, str) else methods
+    if not hasattr(result, "warnings"):
+        lines += ax.plot(times, result.cdf(times), **_style(ax, "exact") | {"marker": ""})
+        names, methods = ["exact" if label is None else str(label)], ()
+    for method in methods:
+        found, style = result.cdf(times, method, level=level), _style(ax, method)
         lines += ax.plot(times, found.value, **style | {"marker": ""})
         ax.fill_between(times, found.low, found.high, color=style["color"], alpha=0.18, linewidth=0)
-        names.append(method)
+        alone = f"{method} estimate, {100 * level:g}% band" if label is None else str(label)
+        names.append(alone if len(methods) == 1 else f"{label or ''} {method}".strip())
     if exact is not None:
-        look = {"linestyle": "", "marker": "."} if names else {}
-        lines += ax.plot(times, exact.cdf(times), color="black", markersize=4, **look)
+        lines += ax.plot(times, exact.cdf(times), ".", color="black", markersize=4)
         names.append("exact")
     if log:
         ax.set_xscale("log")
@@ -100,7 +117,19 @@ def cdf(
     return _label(ax, "time t", "P(T ≤ t)")
 
 
-def _scores(metric: str, study: Any, quantity: str, methods: Any, level: float, ax: Any) -> Any:
+def _spans_decades(values: np.ndarray) -> bool:
+    return bool(values.min() > 0 and values.max() > 50 * values.min())
+
+
+def _scores(
+    metric: str,
+    study: Any,
+    quantity: str,
+    methods: Any,
+    level: float,
+    ax: Any,
+    relative: bool | None = False,
+) -> Any:
     ax = _axes(ax)
     scores = getattr(
         study, _checks.choice("quantity", quantity, ("cdf", "mean", "quantile", "cte"))
@@ -110,21 +139,32 @@ def _scores(metric: str, study: Any, quantity: str, methods: Any, level: float, 
         raise ValueError(
             f"The study has no {metric} for the {quantity}. Choose another quantity, such as 'mean'."
         )
-    lines = []
+    lines, order = [], np.argsort(np.atleast_1d(0 if scores.at is None else scores.at))
+    truth = np.atleast_1d(scores.truth)[order]
+    relative = _spans_decades(truth) if relative is None else relative
+    unit = np.where(truth > 0, truth, np.nan) ** (2 if metric == "mse" else 1) if relative else 1
     for position, name in enumerate(names):
-        found, style = scores.interval(metric, name, level=level), _style(name, position)
-        order = np.argsort(np.atleast_1d(0 if scores.at is None else scores.at))
-        value, low, high = (np.atleast_1d(x)[order] for x in (found.value, found.low, found.high))
+        found, style = scores.interval(metric, name, level=level), _style(ax, name)
+        value, low, high = (
+            np.atleast_1d(x)[order] / unit for x in (found.value, found.low, found.high)
+        )
         x = np.array([position]) if scores.at is None else scores.at[order]
         lines += ax.plot(x, value, **style)
         ax.vlines(x, low, high, color=style["color"], linewidth=0.9)
+    if scores.at is not None and _spans_decades(scores.at):
+        ax.set_xscale("log")
+        if metric == "mse":
+            ax.set_yscale("log", nonpositive="mask")
     if scores.at is None:
-        ax.set_xticks([])
+        ax.set_xticks(range(len(names)), names, parse_math=False)
+        ax.margins(x=0.15)
+    else:
+        _legend(ax, lines, names)
     if metric != "mse":
         ax.axhline(0 if metric == "bias" else study.settings["level"], color="black", linewidth=0.6)
-    _legend(ax, lines, names)
     label = (
-        f"{'MSE' if metric == 'mse' else metric} of the {'CTE' if quantity == 'cte' else quantity}"
+        f"{'relative ' * relative}{'MSE' if metric == 'mse' else metric} "
+        f"of the {'CTE' if quantity == 'cte' else quantity}"
     )
     return _label(ax, {"cdf": "time t", "mean": ""}.get(quantity, "probability q"), label)
 
@@ -135,10 +175,14 @@ def bias(
     quantity: str = "cdf",
     methods: Sequence[str] | None = None,
     level: float = 0.95,
+    relative: bool | None = None,
     ax: Any = None,
 ) -> Any:
-    """Each method's bias in a study, with its Monte Carlo interval."""
-    return _scores("bias", study, quantity, methods, level, ax)
+    """Each method's bias in a study, with its Monte Carlo interval.
+
+    It is `relative` to the true values if you say so, or by default if they differ fiftyfold.
+    """
+    return _scores("bias", study, quantity, methods, level, ax, relative)
 
 
 def mse(
@@ -147,10 +191,14 @@ def mse(
     quantity: str = "cdf",
     methods: Sequence[str] | None = None,
     level: float = 0.95,
+    relative: bool | None = None,
     ax: Any = None,
 ) -> Any:
-    """Each method's mean squared error in a study, with its Monte Carlo interval."""
-    return _scores("mse", study, quantity, methods, level, ax)
+    """Each method's mean squared error in a study, with its Monte Carlo interval.
+
+    It is `relative` to the true values squared if you say so, or by default if they differ fiftyfold.
+    """
+    return _scores("mse", study, quantity, methods, level, ax, relative)
 
 
 def coverage(
@@ -175,13 +223,12 @@ def weights(result: Any, *, ax: Any = None) -> Any:
     lines = ax.loglog(weight[ranks - 1], ranks / len(weight), ".", color=_COLOURS[0], markersize=4)
     reach = np.array([1, max(weight[0], 10)])
     lines += ax.loglog(reach, 0.3 / reach**2, "--", color=_COLOURS[5])
-    ax.set_xlim(left=max(weight[-1] / 2, 1e-3))
+    ax.set_xlim(max(weight[-1] / 2, 1e-3), 2 * reach[1])
     ax.set_ylim(bottom=0.5 / len(weight))
-    ax.set_title(
-        f"{found.effective_hits:,.0f} effective of {found.hits:,} hits; largest share "
-        f"{found.largest_share:.2g}; tail index {found.tail_index:.2g}",
-        fontsize="medium",
-    )
+    title = f"{found.effective_hits:,.0f} effective of {found.hits:,} hits"
+    title += f"; largest share {found.largest_share:.2g}; tail index {found.tail_index:.2g}"
+    equal = weight[0] - weight[-1] < 1e-6
+    ax.set_title(f"All {found.hits:,} hits weigh the same" if equal else title, fontsize="medium")
     _legend(ax, lines, ["hits", "tail index 2"])
     return _label(ax, "weight, over the mean weight", "share of hits at least as heavy")
 
@@ -195,6 +242,9 @@ def tuning(result: Any, *, ax: Any = None) -> Any:
     medians = [(block.mean(), np.median(loss[block])) for block in blocks if len(block)]
     lines += ax.semilogy(*np.reshape(medians, (-1, 2)).T, color=_COLOURS[0], linewidth=2)
     _legend(ax, lines, ["each step", "median"])
+    title = f"Relative variance per cycle: from {result.initial_relative_variance:.3g} "
+    title += f"to {result.relative_variance:.3g}" + "; see the warnings" * bool(result.warnings)
+    ax.set_title(title, fontsize="medium")
     names = {"variance": "relative variance per cycle", "bellman": "mean squared Bellman residual"}
     return _label(ax, "step", names.get(result.objective, "divergence from zero variance"))
 
@@ -206,9 +256,8 @@ def sensitivity(
 
     For the `"cdf"` or a `"quantile"`, `at` picks the time or probability; by default the first.
     """
-    rows = result._ranked(_checks.choice("quantity", quantity, ("mean", "cdf", "quantile")), at)[
-        :most
-    ][::-1]
+    _checks.choice("quantity", quantity, ("mean", "cdf", "quantile"))
+    rows = result._ranked(quantity, at)[:most][::-1]
     if not rows:
         raise ValueError(f"No such {quantity} was differentiated. Ask for it in rj.sensitivity.")
     ax, values = _axes(ax), [row["elasticity"] for row in rows]
@@ -218,6 +267,4 @@ def sensitivity(
     )
     ax.set_yticks(range(len(rows)), [row["parameter"] for row in rows], parse_math=False)
     ax.axvline(0, color="black", linewidth=0.6)
-    return _label(
-        ax, f"per cent of change in the {quantity}, for one per cent in the parameter", ""
-    )
+    return _label(ax, f"% change in the {quantity}, for 1% in the parameter", "")

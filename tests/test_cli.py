@@ -1,4 +1,6 @@
+import csv
 import json
+import math
 import subprocess
 import sys
 
@@ -90,6 +92,7 @@ def test_a_chain_file_with_its_options_and_a_picture(capsys, tmp_path):
     [
         (["--plot", "cdf.bmpx"], "picture format"),
         (["--save", "no/folder/x"], "folder"),
+        (["--save", "law.csv"], "--csv"),
         (["--bias", "0.5"], "goes with"),
     ],
 )
@@ -123,3 +126,13 @@ def test_a_table_of_the_papers(capsys):
         assert abs(row["estimate"] - row["exact"]) < 4.5 * (row["high"] - row["low"]) / 3.92
     for row in rows[8:]:
         assert_close(row["rel. err."], row["published rel. err."], 0.1)
+
+
+def test_repeated_targets_add_up_and_the_table_is_written(capsys, tmp_path):
+    edges, table = tmp_path / "edges.csv", tmp_path / "law.csv"
+    edges.write_text('from,to,rate\nup,"(1, 0)",1\nup,"(0, 1)",3\n"(1, 0)",up,1\n"(0, 1)",up,1\n')
+    options = ["--target", "(1, 0)", "--target", "(0, 1)", "--at", "0.5", "--csv", str(table)]
+    assert run(capsys, "solve", str(edges), *options)[0] == 0
+    mean, cdf, *_ = csv.DictReader(table.read_text().splitlines())
+    assert (mean["quantity"], mean["at"], cdf["at"], cdf["version"]) == ("mean", "", "0.5", "1")
+    assert_close([float(mean["value"]), float(cdf["value"])], [0.25, 1 - math.exp(-2)], 1e-8)

@@ -39,6 +39,53 @@ OTHERS = [
 ]
 
 
+def test_the_normal_law_and_its_tilt():
+    law, truth = laws.Normal(0.5, 1.2), stats.norm(0.5, 1.2)
+    assert_law(law, truth.pdf(POINTS), truth.sf(POINTS), 0.5)
+    assert_close(law.cumulant(0.7), np.log(truth.expect(lambda x: np.exp(0.7 * x), ub=30)), 1e-7)
+    ratio = law.log_density(POINTS) - law.tilt(0.7).log_density(POINTS)
+    assert_close(ratio, law.cumulant(0.7) - 0.7 * POINTS, 1e-12)
+    with pytest.raises(ValueError, match="service cannot be negative"):
+        rj.models.GG1(laws.Exponential(1.0), law, 5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "others"),
+    [
+        (laws.Exponential, {}),
+        (laws.Deterministic, {}),
+        (laws.Erlang, {"shape": 3}),
+        (laws.Gamma, {"shape": 0.4}),
+        (laws.Weibull, {"shape": 0.7}),
+        (laws.Pareto, {"shape": 2.5}),
+        (laws.Lognormal, {"sigma": 0.5}),
+    ],
+)
+def test_a_law_can_be_given_by_its_mean(kind, others):
+    law = kind.from_mean(20, **others)
+    assert_close(law.mean(), 20, 1e-14)
+    keys = "".join(f", {key} = {value}" for key, value in others.items())
+    text = 'model = "HRMS"\ncomponents = [2]\nmin_up = 1\nfailure_rate = 1/1.25e6\n'
+    model = parse_model(f'{text}repair_time = {{ law = "{kind.__name__}", Mean = 20{keys} }}')
+    assert repr(model) == repr(rj.models.HRMS([2], 1, 8e-7, repair_time=law))
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ('{ law = "Lognormal", mean = 20, mu = 1, sigma = 1 }', "mean takes the place of mu"),
+        ('{ law = "Lognormal", mean = 20 }', "needs a value for sigma"),
+        ('{ law = "Pareto", mean = 20, shape = 1 }', "mean is infinite"),
+        ('{ law = "Uniform", mean = 2, low = 0, high = 4 }', "takes no mean"),
+        ('{ law = "Distribution" }', "Unknown law"),
+        ("48", r"Deterministic\(48\) or Exponential.from_mean"),
+    ],
+)
+def test_a_mean_that_does_not_fix_a_law(table, message):
+    with pytest.raises(ValueError, match=message):
+        parse_model(f'model="HRMS"\ncomponents=[2]\nmin_up=1\nfailure_rate=1\nrepair_time={table}')
+
+
 def name(value):
     return type(value).__name__
 

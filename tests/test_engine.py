@@ -74,7 +74,7 @@ def test_a_tabular_sampler_means_the_same_in_both_kernels():
     law = rj.solve(HRMS([3, 4], 2, 0.01))
     for tabled in (True, False):
         cycles = rj.simulate(law.model, law.zero_variance_sampler(), key(), 1000, tables=tabled)
-        assert_close(hit_weights(cycles), law.p, 1e-10)
+        assert_close(hit_weights(cycles), law.hit_probability(), 1e-10)
 
 
 def test_holding_times_follow_their_law_and_cycles_are_independent():
@@ -97,7 +97,7 @@ def test_discrete_time_counts_every_step(tabled):
     ]
     for length, chance in enumerate(chances, 1):
         assert_mean((cycles.length == length) & ~cycles.hit, chance)
-    assert_mean(cycles.expected_rest, rj.solve(chain).mean() * rj.solve(chain).p)
+    assert_mean(cycles.expected_rest, rj.solve(chain).mean() * rj.solve(chain).hit_probability())
 
 
 def test_a_long_certain_run_takes_one_draw():

@@ -10,7 +10,9 @@ from reference import CASES, LISTED
 from support import Walk, assert_close, lazy_chain, pairs
 
 import regenjax as rj
-from regenjax.models import HRMS, MM1, Cascade, Chain
+from regenjax.exact import censored, sparse_solver
+from regenjax.exact.solution import Solution
+from regenjax.models import HRMS, MM1, Cascade, Chain, Tandem
 from regenjax.samplers import BalancedFailureBiasing, Crude, FromGuess, ZeroVarianceApprox
 
 
@@ -18,7 +20,7 @@ from regenjax.samplers import BalancedFailureBiasing, Crude, FromGuess, ZeroVari
 def test_reference_values(name):
     case = CASES[name]
     law = rj.solve(case["model"])
-    assert_close([law.mean(), law.p], [case["mean"], case["p"]], 1e-8)
+    assert_close([law.mean(), law.hit_probability()], [case["mean"], case["p"]], 1e-8)
     for quantity in ("cdf", "quantile", "cte"):
         at, truth = pairs(case[quantity])
         assert_close(getattr(law, quantity)(at), truth, 1e-6)
@@ -59,6 +61,34 @@ def test_a_chain_with_several_deep_wells():
     assert_close(rj.solve(chain).mean(), sum(passage), 1e-10)
 
 
+def solved_afresh(model):
+    return Solution(model, rj.solve(model)._listing)
+
+
+def test_iteration_agrees_with_the_lu(monkeypatch):
+    model, answers = HRMS([4, 5, 3], 2, [1e-9, 1e-6, 1e-12]), []
+    for work in (np.inf, 0):
+        monkeypatch.setattr(sparse_solver, "DIRECT_WORK", work)
+        exact = solved_afresh(model)
+        tails = exact.tails(0.1).cdf, exact.tails(20 * exact.mean).sf
+        answers.append([exact.mean, *tails, *exact.hitting])
+    assert isinstance(exact.chain.solver, sparse_solver.Iterative)
+    assert exact.chain.solver.direct is None
+    assert_close(*answers, 1e-8)
+
+
+def test_one_factorisation_serves_many_times(monkeypatch):
+    model, multiples = Tandem(0.26, [0.37, 0.37], 30), (0.2, 1, 10)
+    exact, factorised = solved_afresh(model), []
+    solver = exact.chain.system.solver
+    monkeypatch.setattr(exact.chain.system, "solver", lambda x: factorised.append(x) or solver(x))
+    found = [exact.tails(multiple * exact.mean)[:4] for multiple in multiples]
+    assert len(factorised) < 5
+    monkeypatch.setattr(censored, "KRYLOV_NUMBERS", 0)
+    plain = solved_afresh(model)
+    assert_close(found, [plain.tails(multiple * exact.mean)[:4] for multiple in multiples], 1e-8)
+
+
 def test_both_far_tails_of_an_erlang_law():
     law = rj.solve(Chain.from_rates(sp.eye_array(201, k=1), [200]))
     truth, q = scipy.stats.gamma(200), np.array([1e-30, 0.5, 1 - 1e-12])
@@ -92,7 +122,7 @@ def test_discrete_self_loops_take_a_step():
 
 def test_edges_of_the_domain():
     law = rj.solve(MM1(2.0, 1.0, 1))
-    assert law.p == 1
+    assert law.hit_probability() == 1
     assert law.cdf([-1, 0, np.inf]).tolist() == [0, 0, 1]
     assert law.cdf([[1.0], [2.0]]).shape == (2, 1)
     assert_close([law.cdf(1e-200), law.sf(300)], [2e-200, np.exp(-600)], 1e-8)
@@ -116,7 +146,7 @@ def test_exact_variances():
     law = rj.solve(HRMS([5, 5, 5], 2, 1e-2))
     assert_close(law.relative_variance(ZeroVarianceApprox()), 1.217, 5e-4)
     assert_close(law.relative_variance(BalancedFailureBiasing(0.8)), 30.18, 5e-4)
-    assert_close(law.relative_variance(Crude()), 1 / law.p - 1, 1e-10)
+    assert_close(law.relative_variance(Crude()), 1 / law.hit_probability() - 1, 1e-10)
     assert law.relative_variance(law.zero_variance_sampler()) < 1e-20
     cascade = rj.solve(Cascade(0.01, 10))
     assert_close(cascade.relative_variance(BalancedFailureBiasing(0.4)), 1 / 0.4 - 1, 1e-12)

@@ -1,4 +1,4 @@
-"""Runs the manual's Python examples and the notebooks: `pytest -m slow`."""
+"""Runs the manual's examples and the notebooks: `pytest -m slow`."""
 
 import re
 import shlex
@@ -18,15 +18,23 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+def commands(page, language):
+    text = "".join(blocks(page, language))
+    return [shlex.split(line, comments=True) for line in re.findall(r"\bregenjax (.*)", text)]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_python_examples_run(page, tmp_path):
+def test_examples_run(page, tmp_path):
+    """A page's Python, and then its commands, which may read the files that it wrote."""
     script = tmp_path / "example.py"
     script.write_text("\n".join(blocks(page, "python")))
-    done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    for arguments in [[script], *(["-m", "regenjax", *words] for words in commands(page, "sh"))]:
+        command = [sys.executable, *arguments]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.slow
@@ -39,12 +47,11 @@ def test_notebooks_run(path, tmp_path):
     assert done.returncode == 0, done.stderr
 
 
-def test_commands_in_the_manual_parse():
-    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
-    commands = [found[1] for line in lines if (found := re.search(r"\bregenjax (.*)", line))]
-    assert len(commands) > 5
-    for command in commands:
-        parser().parse_args(shlex.split(command, comments=True))
+def test_commands_that_need_a_cluster_or_a_users_file_parse():
+    found = [words for page in PAGES for words in commands(page, "text")]
+    assert len(found) > 3
+    for words in found:
+        parser().parse_args(words)
 
 
 def test_links_lead_somewhere():

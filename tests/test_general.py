@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import Walk, assert_close, assert_mean
+import scipy.stats
+from support import Walk, assert_close, assert_mean, assert_near
 
 import regenjax as rj
 from regenjax.engine.general_stepper import GeneralStepper
@@ -94,15 +95,62 @@ def test_a_wrong_ratio_is_caught(scale):
         rj.check_model(Climb(weight_scale=scale))
 
 
+def test_estimate_tests_a_users_ratio_unasked():
+    assert rj.estimate(Climb()).warnings == []
+    wrong = rj.estimate(Climb(weight_scale=0.8))
+    assert "biased. The log_weight of Climb.step does not fit" in wrong.warnings[0]
+    assert wrong.warnings[0] in repr(wrong.mean())
+    with pytest.raises(rj.EstimationError, match=r"probability 2\.\de2, so they are wrong"):
+        rj.estimate(Climb(weight_scale=-1.0))
+
+
+NOISE = rj.distributions.Normal()
+
+
+class Chart(rj.RegenerativeModel):
+    """A CUSUM chart, with no default twist."""
+
+    limit: float
+    noise: rj.distributions.Distribution = NOISE
+    time = "discrete"
+
+    def initial_state(self):
+        return 0.0
+
+    def untwisted(self):
+        return 0.0
+
+    def draw(self, total, key, sampler):
+        return self.noise.tilt(sampler.parameters).sample(key)
+
+    def step(self, total, x, sampler):
+        total, tilt = jnp.maximum(total + x - 0.5, 0.0), sampler.parameters
+        log_weight = self.noise.cumulant(tilt) - tilt * x
+        return rj.Step(total, 1, log_weight, total > self.limit, total == 0)
+
+
+def test_a_cusum_chart_has_the_run_length_of_its_integral_equation():
+    nodes, weights = np.polynomial.legendre.leggauss(80)
+    nodes, weights = np.r_[0, (nodes + 1) * 6], np.r_[0, weights * 6]
+    kernel = scipy.stats.norm.pdf(nodes[None] - nodes[:, None] + 0.5) * weights
+    kernel[:, 0] = scipy.stats.norm.cdf(0.5 - nodes)
+    truth = np.linalg.solve(np.eye(81) - kernel, np.ones(81))[0]
+    assert_near(rj.estimate(Chart(12.0), 100_000, sampler=Twist(1.0)).mean(), truth, 0.02)
+    with pytest.raises(rj.EstimationError, match=r"no default_twist.*Twist\(\.\.\.\)"):
+        rj.estimate(Chart(30.0))
+    with pytest.warns(UserWarning, match="log_weight was not tested"):
+        rj.check_model(Chart(12.0))
+
+
 @pytest.mark.parametrize(
     ("model", "message"),
     [
         (Climb(weight_shift=0.01), r"untwisted\(\), log_weight must be 0"),
         (
             Climb(period=-1.0),
-            r"time must be finite and not negative.*from state \{'height': [24]\}",
+            r"duration must be finite and not negative.*from state \{'height': [24]\}",
         ),
-        (Climb(period=np.nan), "time must be finite"),
+        (Climb(period=np.nan), "duration must be finite"),
         (Climb(period=1.5), "whole number"),
         (Climb(weight_shift=np.nan), "log_weight must be below infinity, and not NaN"),
         (Climb(floor=-np.inf), "had not ended after 500 steps"),
@@ -114,7 +162,7 @@ def test_faults_at_run_time_are_explained(model, message):
 
 
 def test_estimate_explains_a_fault_too():
-    with pytest.raises(rj.EstimationError, match="time must be finite and not negative"):
+    with pytest.raises(rj.EstimationError, match="duration must be finite and not negative"):
         rj.estimate(Climb(period=-1.0))
 
 
@@ -138,7 +186,7 @@ class Sketch(rj.RegenerativeModel):
         (lambda n: rj.Step((n, n), 1.0, 0.0, False, True), "changed the state's structure"),
         (lambda n: rj.Step(n + 0.5, 1.0, 0.0, False, True), "from int64 .* to float64"),
         (lambda n: rj.Step(n[None], 1.0, 0.0, False, True), r"to int64 of shape \(1,\)"),
-        (lambda n: rj.Step(n, jnp.ones(2), 0.0, False, True), "one float as time"),
+        (lambda n: rj.Step(n, jnp.ones(2), 0.0, False, True), "one float as duration"),
         (lambda n: rj.Step(n, 1.0, False, True, 0.0), "one float as log_weight"),
         (lambda n: rj.Step(n, 1.0, 0.0, n, True), "one bool as hit"),
         (lambda n: rj.Step(n, 1.0, None, False, True), "must give floats"),

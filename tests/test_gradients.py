@@ -172,7 +172,11 @@ def test_sensitivities_match_finite_differences_of_the_exact_law():
             finite_difference(model, "repair_rate", 1, question),
             0.05,
         )
-    assert found.to_frame().shape[0] == 12
+    frame = found.to_frame()
+    assert frame.shape[0] == 12
+    row = frame[(frame.quantity == "mean") & (frame.parameter == "repair_rate")].iloc[0]
+    elasticity = finite_difference(model, "repair_rate", 1.0, lambda law: np.log(law.mean()))
+    assert abs(row.elasticity - elasticity) < SIGMAS * row.elasticity_stderr
     assert repr(found).splitlines()[2].startswith("failure_rate[1]")
     labels = rj.plot.sensitivity(found).get_yticklabels()
     assert labels[-1].get_text() == "failure_rate[1]"

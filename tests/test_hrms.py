@@ -63,7 +63,7 @@ def test_a_markov_variant_is_the_chain_built_by_hand(policy, size, down):
     arguments = plant(policy, 0.05, size)
     p, _, mean = Workshop(**arguments, is_down=is_down).exact(REPAIR_RATE)
     law = rj.solve(HRMS(**arguments, repair_rate=REPAIR_RATE, down=down))
-    assert_close([law.p, law.mean()], [p, mean], 1e-9)
+    assert_close([law.hit_probability(), law.mean()], [p, mean], 1e-9)
 
 
 def test_the_markov_samplers_keep_their_relative_error_bounded():
@@ -192,7 +192,7 @@ def rule(probability):
         ({"min_up": None}, "min_up, or else for down"),
         ({"failure_rate": None}, "needs a value for failure_rate"),
         ({"crews": 0}, "crews size must be at least 1"),
-        ({"crews": [1, 1]}, "crews needs a table"),
+        ({"crews": ["two", 1]}, "crews needs a table"),
         ({"crews": {"size": 1, "polcy": "shared"}}, "Did you mean 'policy'"),
         ({"crews": {"size": 1, "policy": "fifo"}}, "Unknown repair policy"),
         ({"crews": {"size": 1, "types": [2]}}, "types run from 0 to 1"),
@@ -215,3 +215,10 @@ def rule(probability):
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         HRMS(**{"components": [3, 3], "min_up": 1, "failure_rate": 0.1} | options)
+
+
+def test_a_list_of_sizes_gives_each_type_its_crew():
+    crews = [{"size": 2, "types": [0]}, {"size": 1, "types": [1]}]
+    assert HRMS([4, 3], 1, 0.1, crews=[2, 1]).crews == HRMS([4, 3], 1, 0.1, crews=crews).crews
+    with pytest.raises(ValueError, match="crews must have"):
+        HRMS([4, 3], 1, 0.1, crews=[2, 1, 1])

@@ -1,45 +1,69 @@
 """What users rely on from one release to the next: public signatures, and stored files."""
 
+import dataclasses
 import inspect
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 from support import assert_close
 
 import regenjax as rj
+from regenjax.estimators.allocation import Efficiency
+from regenjax.estimators.weights import Diagnostics
 from regenjax.front.cli import parser
+from regenjax.models.jump import Moves
+from regenjax.studies.scores import Scores
+from regenjax.tuning.gradients import Reweighted
 
 FIXTURES = Path(__file__).parent / "fixtures"
 MODULES = ("distributions", "estimators", "models", "plot", "samplers")
 
 
+HANDED_OUT = (Diagnostics, Efficiency, Moves, Reweighted, Scores)
+"""Classes that users receive, but do not name."""
+NOT_BUILT_BY_USERS = (rj.ExactLaw, rj.Result, rj.Sensitivity, rj.Study, rj.Tuning, *HANDED_OUT)
+
+
 def signature(function):
     parameters = inspect.signature(function).parameters.values()
-    plain = [p.replace(annotation=p.empty) for p in parameters if not p.name.startswith("_")]
-    return str(inspect.Signature(plain))
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def members(kind):
+    """Methods, own or inherited; properties; fields; and the attributes of a stored instance."""
+    fields = (
+        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    )
+    instances = {
+        rj.Result: lambda: rj.Result.load(FIXTURES / "result-1.rj"),
+        rj.Study: lambda: rj.Study.load(FIXTURES / "study-1.rj"),
+        Scores: lambda: rj.Study.load(FIXTURES / "study-1.rj").mean,
+        rj.ExactLaw: lambda: rj.solve(rj.load("example:mm1")),
+    }
+    for name in {*dir(instances[kind]() if kind in instances else kind), *fields} - {*dir(tuple)}:
+        if not name.startswith("_"):
+            value = getattr(kind, name, None)
+            yield name + (signature(value) if inspect.isroutine(value) and callable(value) else "")
 
 
 def public_names():
-    """One line for each public function, class, method, property and flag."""
+    """One line for each public function, class, method, attribute and flag."""
     modules = {"rj": rj} | {f"rj.{name}": getattr(rj, name) for name in MODULES}
-    things = {
+    things = {kind.__name__: kind for kind in HANDED_OUT} | {
         f"{prefix}.{name}": getattr(module, name)
         for prefix, module in modules.items()
         for name in module.__all__
     }
     for name, thing in things.items():
-        if inspect.isclass(thing):
-            yield name + (
-                ""
-                if issubclass(thing, Exception) or thing in (rj.Result, rj.Study, rj.ExactLaw)
-                else signature(thing.__init__)
-            )
-            for member, value in vars(thing).items():
-                if not member.startswith("_"):
-                    method = inspect.isfunction(value) or isinstance(value, classmethod)
-                    yield f"{name}.{member}" + (signature(getattr(thing, member)) if method else "")
+        if thing is rj.EstimationError:
+            yield name
+        elif inspect.isclass(thing):
+            constructor = thing.__new__ if issubclass(thing, tuple) else thing.__init__
+            yield name + ("" if thing in NOT_BUILT_BY_USERS else signature(constructor))
+            yield from (f"{name}.{member}" for member in members(thing))
         elif callable(thing):
             yield name + signature(thing)
     for command, sub in parser()._subparsers._group_actions[0].choices.items():
@@ -62,6 +86,14 @@ def test_a_result_of_version_1_opens():
     missed = result.crude.lead + result.crude.expected_rest[~result.crude.hit].mean()
     hit = result.weighted.lead + result.weighted.expected_rest.mean()
     assert_close(result.mean().value, 30 * missed + hit, 1e-9)  # p is 1/31
+
+
+def test_a_result_of_version_1_keeps_a_general_model_with_every_option():
+    result = rj.Result.load(FIXTURES / "result-1-general.rj")
+    model = rj.load("example:repair_crews")
+    assert jax.tree.structure(result.model) == jax.tree.structure(model)
+    assert jax.tree.leaves(result.model.repair_time) == jax.tree.leaves(model.repair_time)
+    assert result.sampler.parameters == model.default_twist()
 
 
 def test_a_sampler_of_version_1_opens():

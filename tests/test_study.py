@@ -140,7 +140,7 @@ def test_a_study_of_the_mean_in_discrete_time():
 
 def test_failed_replications_are_counted():
     found = small(200, MM1(0.2, 1.0, 5), sampler=Crude())
-    chance = (1 - rj.solve(MM1(0.2, 1.0, 5)).p) ** 200
+    chance = (1 - rj.solve(MM1(0.2, 1.0, 5)).hit_probability()) ** 200
     failed = found.failures[HOSTILE]["no weighted cycle hit"]
     assert abs(failed - 200 * chance) < SIGMAS * np.sqrt(200 * chance * (1 - chance))
     assert any(f"In {failed} of 200 replications" in warning for warning in found.warnings)
@@ -166,6 +166,14 @@ def test_a_study_can_be_extended_saved_and_exported(tmp_path):
     assert [float(row["mse"]) for row in rows] == extended.to_frame()["mse"].tolist()
     assert "<b>" not in extended._repr_html_()
     assert HOSTILE in repr(extended)
+
+
+def test_a_checkpoint_resumes_after_an_upgrade_that_changes_the_draws(tmp_path):
+    path, older = tmp_path / "study.rj", small(13)
+    older._header["environment"]["jax"] = "0.9.0"
+    older._arrays["first"] = older._arrays["first"] * 1.1
+    older.save(path)
+    assert_same(small(40, checkpoint=path), small(40))
 
 
 @pytest.mark.parametrize(
@@ -298,3 +306,16 @@ def test_merged_moments_are_those_of_the_whole(seed, cut):
     values = 1e6 + np.random.default_rng(seed).exponential(size=50)
     merged = Moments.of(np.append(values[:cut], np.nan)).merge(Moments.of(values[cut:]))
     assert_close(merged[2:], [np.sum((values - values.mean()) ** k) for k in (2, 3, 4)], 1e-6)
+
+
+def test_a_study_of_a_very_precise_estimator_shows_no_bias_of_its_own():
+    times = [1e6, 1e14]
+    found = rj.study(rj.load("example:hrms"), 400, times=times, methods=["renewal"])
+    bias = found.cdf.interval("bias", "renewal")
+    assert np.all(bias.stderr < 1e-7 * found.cdf.truth)
+    assert np.all(np.abs(bias.value) < 4.5 * bias.stderr)
+    assert np.all(np.abs(found.coverage["renewal"] - 0.95) < 4.5 * np.sqrt(0.95 * 0.05 / 400))
+    assert len(repr(found).splitlines()) == 3 + len(times)
+    ax = rj.plot.bias(found)
+    assert (ax.get_xscale(), ax.get_ylabel()) == ("log", "relative bias of the cdf")
+    assert_close(ax.lines[0].get_ydata(), bias.value / found.cdf.truth, 1e-12)

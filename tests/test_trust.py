@@ -12,9 +12,7 @@ from support import Bare, assert_close, assert_near, pairs
 
 import regenjax as rj
 from regenjax.estimators.weights import weight_warnings
-from regenjax.exact import sparse_solver
-from regenjax.exact.law import ExactLaw
-from regenjax.models import HRMS, MM1, Chain
+from regenjax.models import MM1, Chain
 from regenjax.samplers import BalancedFailureBiasing, FromGuess, ZeroVarianceApprox
 
 SHARED = Path(os.environ.get("REGENJAX_SHARED", "missing")) / "chains"
@@ -134,7 +132,11 @@ def test_the_first_stretch_is_accounted_for(discrete):
     assert_near(result.cdf(times), law.cdf(times), 0.05)
     assert_near(result.cte(0.5), law.cte(0.5), 0.05)
     assert_close(rj.solve(model, regeneration=2).mean(), law.mean(), 1e-12)
-    assert_close(rj.solve(model, regeneration=2).p, 0.01 / 0.91 * (0.01 if discrete else 1), 1e-12)
+    assert_close(
+        rj.solve(model, regeneration=2).hit_probability(),
+        0.01 / 0.91 * (0.01 if discrete else 1),
+        1e-12,
+    )
     with pytest.raises(ValueError, match="starts in its regeneration state"):
         result.cdf(1.0, method="gamma")
 
@@ -150,17 +152,6 @@ def test_a_start_that_is_seldom_revisited_is_replaced():
     assert abs(bias.value) < 4.5 * bias.stderr
     with pytest.raises(ValueError, match=r"too many to simulate.*rj\.solve"):
         rj.estimate(model, regeneration=0)
-
-
-def test_iteration_agrees_with_the_lu(monkeypatch):
-    model, answers = HRMS([4, 5, 3], 2, [1e-9, 1e-6, 1e-12]), []
-    for work in (np.inf, 0):
-        monkeypatch.setattr(sparse_solver, "DIRECT_WORK", work)
-        law = ExactLaw(model, rj.solve(model)._listing)
-        answers.append([law.mean(), law.cdf(0.1), law.sf(20 * law.mean()), *law._hitting])
-    assert isinstance(law._chain.solver, sparse_solver.Iterative)
-    assert law._chain.solver.direct is None
-    assert_close(*answers, 1e-8)
 
 
 @pytest.mark.parametrize("name", BENCHMARKS)

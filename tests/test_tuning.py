@@ -3,7 +3,7 @@ import numpy as np
 import optax
 import pytest
 from reference import CASES
-from support import Bare, assert_close, assert_near, pairs
+from support import Bare, Walk, assert_close, assert_near, pairs
 
 import regenjax as rj
 from regenjax.models import Cascade
@@ -16,7 +16,7 @@ TANDEM = CASES["tandem_25"]
 def test_the_tandem_queue_is_solved_and_swapping_rates_fails(name):
     case = CASES[name]
     law = rj.solve(case["model"])
-    assert_close([law.mean(), law.p], [case["mean"], case["p"]], 1e-8)
+    assert_close([law.mean(), law.hit_probability()], [case["mean"], case["p"]], 1e-8)
     assert law.relative_variance(RateSwap()) == np.inf
 
 
@@ -104,3 +104,12 @@ def test_never_worse_than_the_start():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         rj.tune(TANDEM["model"], **options)
+
+
+def test_a_listed_model_that_defeats_the_network_gets_the_exact_sampler():
+    model = Walk(0.1, level=60)
+    tuned = rj.tune(model, steps=20, regeneration=1)
+    assert "exact zero-variance sampler instead" in tuned.warnings[0]
+    assert rj.solve(model, regeneration=1).relative_variance(tuned.sampler) < 1e-20
+    with pytest.raises(ValueError, match=r"not a Tuning\. Pass its \.sampler"):
+        rj.estimate(model, sampler=tuned)

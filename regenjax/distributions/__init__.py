@@ -1,6 +1,7 @@
 """Laws for the inputs of a model: times between arrivals, service and repair times, claims."""
 
-from regenjax.distributions.base import Distribution as Distribution
+from regenjax.distributions.base import Distribution
+from regenjax.distributions.normal import Normal
 from regenjax.distributions.tiltable import (
     Deterministic,
     Erlang,
@@ -11,14 +12,15 @@ from regenjax.distributions.tiltable import (
 )
 from regenjax.distributions.untiltable import Lognormal, Pareto, Weibull
 
-# The names that a model file may give as `law`, so the abstract base is not among them.
 __all__ = [
     "Deterministic",
+    "Distribution",
     "Erlang",
     "Exponential",
     "Gamma",
     "Hyperexponential",
     "Lognormal",
+    "Normal",
     "Pareto",
     "Uniform",
     "Weibull",

@@ -2,16 +2,19 @@
 
 import abc
 import math
-from typing import Any
+import numbers
+from typing import Any, ClassVar, Self
 
 from jax import Array
 from jax.typing import ArrayLike
 
-from regenjax._pytree import Node
+from regenjax import _checks
+from regenjax._backend import namespace
+from regenjax._pytree import Node, is_concrete
 
 
 class Distribution(Node, abc.ABC):
-    """The law of a number X that is not negative. Its parameters are the leaves of a pytree.
+    """The law of a number X. Its parameters are the leaves of a pytree.
 
     A draw x from `law.tilt(theta)` has the log likelihood ratio `law.cumulant(theta) - theta * x`.
 
@@ -19,6 +22,28 @@ class Distribution(Node, abc.ABC):
     >>> rj.distributions.Erlang(shape=2, rate=3.0).tilt(1.0)
     Erlang(shape=2, rate=2.0)
     """
+
+    _scale: ClassVar[str | None] = None
+    """The parameter that a mean stands in for."""
+
+    @classmethod
+    def from_mean(cls, mean: float, **others: Any) -> Self:
+        """The law with this mean, in place of its `rate`, `scale`, `mu` or `value`.
+
+        >>> import regenjax as rj
+        >>> round(rj.distributions.Lognormal.from_mean(20.0, sigma=0.5).mu, 4)
+        2.8707
+        """
+        if (name := cls._scale) is None:
+            raise ValueError(f"{cls.__name__} takes no mean. Give its own parameters.")
+        if name in others:
+            raise ValueError(f"mean takes the place of {name}. Give only one of them.")
+        unit = cls(**others, **{name: 0.0 if name == "mu" else 1.0}).mean()
+        if is_concrete(unit) and not math.isfinite(unit):
+            raise ValueError(f"With {others} the mean is infinite. Give {name} in its place.")
+        factor = _checks.positive("mean", mean) / unit
+        value = {"rate": 1 / factor, "mu": namespace(factor).log(factor)}.get(name, factor)
+        return cls(**others, **{name: value})
 
     @abc.abstractmethod
     def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
@@ -62,10 +87,17 @@ def has_tilt(law: Distribution) -> bool:
 
 
 def check_law(name: str, value: Any) -> Distribution:
-    """Refuse anything that is not a law."""
+    """Refuse anything that is not the law of a time or an amount."""
+    if isinstance(value, numbers.Real):
+        raise ValueError(
+            f"{name} must be a law, not {value}. Say which: rj.distributions.Deterministic({value}) "
+            f'or Exponential.from_mean({value}); in a file, {{ law = "Exponential", mean = {value} }}.'
+        )
     if not isinstance(value, Distribution):
         raise ValueError(
             f"{name} must be a law, such as rj.distributions.Exponential(rate=1.0), or in a file "
             f'{{ law = "Exponential", rate = 1.0 }}, not {value!r}.'
         )
+    if is_concrete(least := value.support()[0]) and least < 0:
+        raise ValueError(f"{name} cannot be negative, as {value!r} can. Use Gamma or Lognormal.")
     return value

@@ -26,6 +26,8 @@ def _tilted_rate(rate: Any, theta: Any) -> Any:
 class _GammaFamily(Distribution):
     """What the gamma law shares with its special cases. Each has a `shape` and a `rate`."""
 
+    _scale = "rate"
+
     def log_density(self: Any, x: ArrayLike) -> Array:
         return jax.scipy.stats.gamma.logpdf(x, self.shape, scale=1 / self.rate)
 
@@ -219,6 +221,7 @@ class Deterministic(Distribution):
     """Always `value`. Its density is that of a count: 1 at the value, and 0 elsewhere."""
 
     value: Any
+    _scale = "value"
 
     def __post_init__(self) -> None:
         self._set(value=_checks.positive("value", self.value))

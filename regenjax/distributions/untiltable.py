@@ -21,23 +21,24 @@ class ByHazard(Distribution):
     """A law given by its cumulative hazard, which at X is exponential with mean 1."""
 
     @abc.abstractmethod
-    def hazard(self, x: ArrayLike) -> Array:
+    def _hazard(self, x: ArrayLike) -> Array:
         """-log P(X > x)."""
 
     @abc.abstractmethod
-    def at_hazard(self, hazard: ArrayLike) -> Array:
-        """The inverse of `hazard`."""
+    def _at_hazard(self, hazard: ArrayLike) -> Array:
+        """The inverse of `_hazard`."""
 
     def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
-        return self.at_hazard(jax.random.exponential(key, size))
+        return self._at_hazard(jax.random.exponential(key, size))
 
     def survival(self, x: ArrayLike) -> Array:
-        return jnp.exp(-self.hazard(x))
+        return jnp.exp(-self._hazard(x))
 
 
 class _ShapeAndScale(ByHazard):
     shape: Any
     scale: Any
+    _scale = "scale"
 
     def __post_init__(self) -> None:
         self._set(
@@ -48,15 +49,15 @@ class _ShapeAndScale(ByHazard):
 class Weibull(_ShapeAndScale):
     """P(X > x) = exp(-(x / scale) ** shape). The tail is heavy if `shape` is below 1."""
 
-    def hazard(self, x: ArrayLike) -> Array:
+    def _hazard(self, x: ArrayLike) -> Array:
         return (jnp.maximum(x, 0.0) / self.scale) ** self.shape
 
-    def at_hazard(self, hazard: ArrayLike) -> Array:
+    def _at_hazard(self, hazard: ArrayLike) -> Array:
         return self.scale * jnp.power(hazard, 1 / self.shape)
 
     def log_density(self, x: ArrayLike) -> Array:
         log_rate = jnp.log(self.shape / self.scale) + special.xlogy(self.shape - 1, x / self.scale)
-        return jnp.where(jnp.less(x, 0), -jnp.inf, log_rate - self.hazard(x))
+        return jnp.where(jnp.less(x, 0), -jnp.inf, log_rate - self._hazard(x))
 
     def mean(self) -> Any:
         log_gamma = math.lgamma if is_concrete(self) else special.gammaln
@@ -66,10 +67,10 @@ class Weibull(_ShapeAndScale):
 class Pareto(_ShapeAndScale):
     """P(X > x) = (scale / x) ** shape, from x = `scale` on. The mean needs `shape` above 1."""
 
-    def hazard(self, x: ArrayLike) -> Array:
+    def _hazard(self, x: ArrayLike) -> Array:
         return self.shape * jnp.log(jnp.maximum(x / self.scale, 1.0))
 
-    def at_hazard(self, hazard: ArrayLike) -> Array:
+    def _at_hazard(self, hazard: ArrayLike) -> Array:
         return self.scale * jnp.exp(hazard / self.shape)
 
     def log_density(self, x: ArrayLike) -> Array:
@@ -84,21 +85,19 @@ class Pareto(_ShapeAndScale):
 
 
 class Lognormal(ByHazard):
-    """log X is normal, with mean `mu` and standard deviation `sigma`."""
+    """log X is normal, with mean `mu` and standard deviation `sigma`. See also `from_mean`."""
 
     mu: Any
     sigma: Any
+    _scale = "mu"
 
     def __post_init__(self) -> None:
-        mu = _checks.real("mu", self.mu)
-        if np.ndim(mu) or (is_concrete(mu) and not np.isfinite(mu)):
-            raise ValueError(f"mu must be one finite number, not {self.mu!r}.")
-        self._set(mu=mu, sigma=_checks.positive("sigma", self.sigma))
+        self._set(mu=_checks.finite("mu", self.mu), sigma=_checks.positive("sigma", self.sigma))
 
-    def hazard(self, x: ArrayLike) -> Array:
+    def _hazard(self, x: ArrayLike) -> Array:
         return -special.log_ndtr((self.mu - jnp.log(jnp.maximum(x, 0.0))) / self.sigma)
 
-    def at_hazard(self, hazard: ArrayLike) -> Array:
+    def _at_hazard(self, hazard: ArrayLike) -> Array:
         return jnp.exp(self.mu - self.sigma * special.ndtri(jnp.exp(jnp.negative(hazard))))
 
     def log_density(self, x: ArrayLike) -> Array:

@@ -52,11 +52,13 @@ class GeneralStepper(Stepper):
     def rules(self, step: Any) -> dict[str, Array]:
         """What a step must keep to, in words, and whether it does."""
         rules: dict[str, Array] = OrderedDict()  # JAX would sort a plain dict
-        rules["time must be finite and not negative"] = (step.time >= 0) & (step.time < jnp.inf)
+        rules["duration must be finite and not negative"] = (step.duration >= 0) & (
+            step.duration < jnp.inf
+        )
         rules["log_weight must be below infinity, and not NaN"] = step.log_weight < jnp.inf
         if self.model.time == "discrete":
-            whole = (step.time % 1 == 0) & (step.time >= 1)
-            rules["time must be a whole number from 1, since the model's is discrete"] = whole
+            whole = (step.duration % 1 == 0) & (step.duration >= 1)
+            rules["duration must be a whole number from 1, in discrete time"] = whole
         # A NaN fails every comparison, so it would pass for a step that neither hit nor returned.
         going, clean = ~(step.hit | step.regenerated), jnp.ones((), bool)
         for leaf in jax.tree.leaves(step.state):
@@ -69,7 +71,13 @@ class GeneralStepper(Stepper):
         if (lead := self.lead()) is not None:
             sound &= jnp.isfinite(lead) & (lead > 0)
         return Stride(
-            step.state, step.time, step.time, step.log_weight, step.hit, step.regenerated, sound
+            step.state,
+            step.duration,
+            step.duration,
+            step.log_weight,
+            step.hit,
+            step.regenerated,
+            sound,
         )
 
     def log_weight_under(

@@ -13,6 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 Flat = Callable[[Sequence[Any], Sequence[Any]], list[Any]]
+Shapes = tuple[Any, ...]
 
 _linear = Primitive("regenjax_linear")
 _linear.multiple_results = True
@@ -34,25 +35,32 @@ def linear_map(
         )
 
     maps = {"forward": flat(forward, x_tree), "backward": flat(backward, y_tree)}
-    return jax.tree.unflatten(
-        y_tree, _linear.bind(*constants, *inputs, count=len(constants), **maps)
+    results = _linear.bind(
+        *constants, *inputs, count=len(constants), shapes=_shapes(jax.tree.leaves(like)), **maps
     )
+    return jax.tree.unflatten(y_tree, results)
 
 
-def _apply(*arguments: Any, count: int, forward: Flat, backward: Flat) -> list[Any]:
+def _shapes(values: Sequence[Any]) -> Shapes:
+    """The results' shapes are carried along, since tracing the maps for them takes seconds."""
+    return tuple(jax.core.ShapedArray(value.shape, value.dtype) for value in values)
+
+
+def _apply(*arguments: Any, count: int, forward: Flat, **_: Any) -> list[Any]:
     return forward(list(arguments[:count]), list(arguments[count:]))
 
 
-def _shapes(*values: Any, **parameters: Any) -> list[Any]:
-    shapes = (jax.ShapeDtypeStruct(value.shape, value.dtype) for value in values)
-    results = jax.eval_shape(lambda *arguments: _apply(*arguments, **parameters), *shapes)
-    return [jax.core.ShapedArray(result.shape, result.dtype) for result in results]
-
-
-def _transpose(seeds: Any, *arguments: Any, count: int, forward: Flat, backward: Flat) -> list[Any]:
-    seeds = map(ad.instantiate_zeros, seeds)
+def _transpose(
+    seeds: Any, *arguments: Any, count: int, shapes: Shapes, forward: Flat, backward: Flat
+) -> list[Any]:
+    inputs = [x.aval if ad.is_undefined_primal(x) else x for x in arguments[count:]]
     pulled = _linear.bind(
-        *arguments[:count], *seeds, count=count, forward=backward, backward=forward
+        *arguments[:count],
+        *map(ad.instantiate_zeros, seeds),
+        count=count,
+        shapes=_shapes(inputs),
+        forward=backward,
+        backward=forward,
     )
     wanted = map(ad.is_undefined_primal, arguments[count:])
     return [None] * count + [
@@ -60,14 +68,17 @@ def _transpose(seeds: Any, *arguments: Any, count: int, forward: Flat, backward:
     ]
 
 
-def _batch(arguments: Any, axes: Any, *, count: int, **maps: Flat) -> tuple[Any, list[int]]:
+def _batch(
+    arguments: Any, axes: Any, *, count: int, shapes: Shapes, **maps: Flat
+) -> tuple[Any, list[int]]:
     size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
     inputs = [
         jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(arguments[count:], axes[count:], strict=True)
     ]
     batched = {name: jax.vmap(function, (list(axes[:count]), 0)) for name, function in maps.items()}
-    results = _linear.bind(*arguments[:count], *inputs, count=count, **batched)
+    shapes = tuple(jax.core.ShapedArray((size, *x.shape), x.dtype) for x in shapes)
+    results = _linear.bind(*arguments[:count], *inputs, count=count, shapes=shapes, **batched)
     return results, [0] * len(results)
 
 
@@ -78,7 +89,7 @@ def _jvp(primals: Any, tangents: Any, **parameters: Any) -> Any:
 
 
 _linear.def_impl(_apply)
-_linear.def_abstract_eval(_shapes)
+_linear.def_abstract_eval(lambda *_, shapes, **__: list(shapes))
 mlir.register_lowering(_linear, mlir.lower_fun(_apply, multiple_results=True))
 ad.primitive_transposes[_linear] = _transpose
 ad.primitive_jvps[_linear] = _jvp

@@ -31,6 +31,7 @@ def _fold(walk: Walk, add: Callable[[Any, Lanes], Any], total: Any) -> Any:
     return lax.while_loop(lambda carry: walk.busy(carry[0]), advance, (walk.begin(), total))[1]
 
 
+@functools.partial(jax.jit, static_argnums=0)  # so that the passes share one trace
 def _terms(terms: Terms, walk: Walk, lanes: Lanes, other: Stepper) -> Any:
     one = functools.partial(terms, walk.stepper, other)
     return jax.vmap(one)(lanes.state, lanes.steps == 0, walk.bits(lanes))

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from regenjax._backend import namespace
+from regenjax._display import numbers_repr
 from regenjax._pytree import Node
 from regenjax.cycles import Cycles
 from regenjax.estimators.evaluate import raise_if_failed
@@ -14,6 +15,11 @@ from regenjax.estimators.sample import OK, Sample
 
 FRACTION_LIMITS = (0.1, 0.9)
 """Each sample gets a tenth at least, so that its variance can be estimated."""
+
+
+def crude_count(cycles: int, crude_fraction: float) -> int:
+    """How many of the cycles are crude. Each kind needs two, for a variance."""
+    return min(max(round(crude_fraction * cycles), 2), cycles - 2)
 
 
 class Efficiency(Node):
@@ -56,6 +62,10 @@ class Efficiency(Node):
         crude = ((self.crude_variance + 1e-14) / self.crude_cost) ** 0.5
         weighted = ((self.weighted_variance + 1e-14) / self.weighted_cost) ** 0.5
         return (crude / (crude + weighted)).clip(*FRACTION_LIMITS)
+
+    def __repr__(self) -> str:
+        derived = ("relative_error", "work_normalised_variance", "best_crude_fraction")
+        return numbers_repr(self, *derived)
 
 
 def efficiency_of(sample: Sample, reading: Reading) -> Efficiency:

@@ -1,18 +1,25 @@
 """An estimate with its interval."""
 
-from typing import Any
+import numbers
+from typing import Any, ClassVar
 
 import numpy as np
 
 from regenjax._backend import namespace
+from regenjax._display import Summary, interval_cells, number
+from regenjax._extras import to_frame
 from regenjax._pytree import Node, is_concrete
 
+FIELDS = ("value", "stderr", "low", "high")
+MOST_ROWS = 20
 
-class Estimate(Node):
+
+class Estimate(Summary, Node):
     """A value, its standard error, and the ends of its confidence interval.
 
     All four have the shape of the times or probabilities that were asked for. The interval
-    covers sampling error, and not the bias of a closed-form method.
+    covers sampling error, and not the bias of a closed-form method. `float` and format
+    specifications take the value, and multiplying or dividing by a number changes the unit.
 
     Under `jit` nothing can be raised, so an estimate that failed is NaN and has a `status` other
     than 0: 1 if no cycle hit, 2 if a cycle was capped, 3 if a number is beyond float64, and 4 if
@@ -24,6 +31,11 @@ class Estimate(Node):
     low: Any
     high: Any
     status: Any = 0
+    _asked: ClassVar[dict[str, Any]] = {}
+    """For display only: the times or probabilities, by name, that a `Result` was asked about."""
+    _doubts: ClassVar[tuple[str, ...]] = ()
+    """For display only: the warnings that bear on this answer."""
+    __array_ufunc__ = None  # so that a NumPy number leaves a product to `__rmul__`
 
     @property
     def relative_error(self) -> Any:
@@ -34,15 +46,53 @@ class Estimate(Node):
     def __float__(self) -> float:
         return float(self.value)
 
+    def __format__(self, specification: str) -> str:
+        return format(float(self), specification) if specification else repr(self)
+
+    def __mul__(self, factor: float) -> "Estimate":
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        low, high = (self.low, self.high) if factor >= 0 else (self.high, self.low)
+        return self._with(
+            value=self.value * factor,
+            stderr=self.stderr * abs(factor),
+            low=low * factor,
+            high=high * factor,
+        )
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Estimate":
+        return self * (1 / divisor) if isinstance(divisor, numbers.Real) else NotImplemented
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        columns = self._asked | {name: getattr(self, name) for name in FIELDS}
+        return {name: np.ravel(column) for name, column in columns.items()}
+
+    def to_frame(self) -> Any:
+        """A pandas data frame, with a row for each value."""
+        return to_frame(self._columns())
+
+    def _summary(self) -> tuple[str, list[list[str]], list[str]]:
+        columns = self._columns()
+        rows = [
+            [*(number(x) for x in row[:-4]), *interval_cells(*row[-4:])]
+            for row in np.column_stack(list(columns.values()))[:MOST_ROWS].tolist()
+        ]
+        shape, size = np.shape(self.value), np.size(self.value)
+        title = f"Estimate of shape {shape}" if shape else "Estimate"
+        title += f", the first {MOST_ROWS} values" * (size > MOST_ROWS)
+        return title, [list(columns), *rows], list(self._doubts)
+
     def __repr__(self) -> str:
         if not is_concrete(self):
             return "Estimate(traced)"
-        style: Any = {"separator": ", ", "formatter": {"all": "{:.7g}".format}}
-        shown = (
-            f"{name}={np.array2string(np.asarray(getattr(self, name)), **style)}"
-            for name in ("value", "stderr", "low", "high")
-        )
-        return f"Estimate({', '.join(shown)})"
+        if np.ndim(self.value):
+            return super().__repr__()
+        cells = interval_cells(*(float(getattr(self, name)) for name in FIELDS))
+        line = ", ".join(f"{name}={cell}" for name, cell in zip(FIELDS, cells, strict=True))
+        line += f", status={int(self.status)}" if self.status else ""
+        return "\nWarning: ".join([f"Estimate({line})", *self._doubts])
 
 
 def positive_estimate(value: Any, stderr: Any, z: Any) -> Estimate:

@@ -10,12 +10,14 @@ from jax.typing import ArrayLike
 
 from regenjax import _checks
 from regenjax._backend import z_score
+from regenjax._pytree import is_concrete
 from regenjax.cycles import Cycles
 from regenjax.estimators import bootstrap, evaluate
 from regenjax.estimators.interval import Estimate
 from regenjax.estimators.reading import Method, check_method
 from regenjax.estimators.sample import Sample
 from regenjax.estimators.tally import tally
+from regenjax.estimators.weights import require_a_probability
 
 
 def check_cycles(crude: Cycles, weighted: Cycles) -> None:
@@ -28,6 +30,8 @@ def check_cycles(crude: Cycles, weighted: Cycles) -> None:
             raise ValueError(f"{name} holds a batch of records. Apply the estimator with jax.vmap.")
     if (crude.discrete, crude.holding) != (weighted.discrete, weighted.holding):
         raise ValueError("The crude and weighted cycles must agree in `discrete` and `holding`.")
+    if is_concrete(weighted):
+        require_a_probability(weighted)
 
 
 def exact_sample(crude: Cycles, weighted: Cycles, *, conditional: bool = True) -> Sample:

@@ -12,6 +12,8 @@ from regenjax.inversion import euler
 
 TERMS = 48
 """Nodes of the inversion. They resolve features of the law down to about a twentieth of t."""
+FEW_TERMS = 24
+"""Half the work, for a relative error of 1e-6 in place of 2e-9 on a smooth law."""
 
 
 class Renewal(Law):

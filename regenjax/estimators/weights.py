@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from regenjax._backend import namespace
+from regenjax._display import numbers_repr
 from regenjax._pytree import Node
 from regenjax.cycles import Cycles
+from regenjax.estimators.evaluate import EstimationError
 
 FEW_HITS = 30
 LARGEST_SHARE = 0.1
@@ -28,6 +30,9 @@ class Diagnostics(Node):
     largest_share: Any
     tail_index: Any
 
+    def __repr__(self) -> str:
+        return numbers_repr(self)
+
 
 def diagnostics(weighted: Cycles) -> Diagnostics:
     """The `Diagnostics` of weighted cycles."""
@@ -45,6 +50,21 @@ def diagnostics(weighted: Cycles) -> Diagnostics:
         largest_share=weight[0] / total,
         tail_index=xp.where(excess > 1e-9 * tail, tail / xp.maximum(excess, 1e-300), np.inf)[()],
     )
+
+
+def require_a_probability(weighted: Cycles) -> None:
+    """Refuse weights whose mean over hits, which estimates p, is beyond doubt far above 1."""
+    log_weight = np.where(weighted.hit, weighted.log_weight, -np.inf)
+    if len(log_weight) < FEW_HITS or not (top := log_weight.max()) > 0:
+        return
+    weight = np.exp(log_weight - top)
+    if weight.mean() - 5 * weight.std() / np.sqrt(len(weight)) > 2 * np.exp(-top):
+        power = (top + np.log(weight.mean())) / np.log(10)
+        raise EstimationError(
+            f"By the weights, a cycle hits with probability {10 ** (power % 1):.2g}e{power // 1:.0f}"
+            ", so they are wrong; perhaps inverted. A log_weight is log(true density / sampler's "
+            "density). For a model of your own, run rj.check_model(model, sampler)."
+        )
 
 
 def weight_warnings(found: Diagnostics, variance_known: bool = False) -> list[str]:
@@ -68,5 +88,5 @@ def weight_warnings(found: Diagnostics, variance_known: bool = False) -> list[st
         return []
     return [
         f"The weights are very uneven: {'; '.join(signs)}. The intervals may be far too narrow. "
-        "Use a milder sampler, or tune one with rj.tune."
+        "Run more cycles. If the warning stays, use another sampler, or tune one with rj.tune."
     ]

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from regenjax.exact.sparse_solver import System
+from regenjax.exact.discounted import Discounted
+from regenjax.exact.sparse_solver import System, one_thread
 from regenjax.models.listing import Listing
 
 LINGERING = 1e4
 """A state visited more often than this between anchors becomes one. So about 4 digits are lost."""
 MAX_ANCHORS = 200
-SERIES_TERMS = 28
-SERIES_REACH = 0.25
-"""The power series in s is used out to this share of its radius of convergence."""
+KRYLOV_NUMBERS = 50_000_000
+"""How many numbers the anchors' Krylov spaces may hold in all."""
 
 
 class Blocks(NamedTuple):
@@ -139,37 +139,34 @@ class Censored:
         return self.solve(self.listing.rate_into(end), one_cycle=True)
 
     @functools.cached_property
-    def _longest_stay(self) -> float:
-        """The most mean time between anchors. Its inverse bounds the series' radius from below."""
-        return float(self.solver.solve(np.ones(len(self.blocks.states))).max(initial=1e-300))
+    def _ends(self) -> np.ndarray:
+        return np.column_stack([self.blocks.to_anchors.toarray(), np.ones(len(self.blocks.states))])
 
     @functools.cached_property
-    def _series(self) -> np.ndarray:
-        """Taylor coefficients of `_through`, in -s times the longest stay. All are positive."""
-        term = np.column_stack([self._to_ends, self.solver.solve(np.ones(len(self.blocks.states)))])
-        coefficients = []
-        for _ in range(SERIES_TERMS):
-            coefficients.append(self.blocks.from_anchors @ term)
-            term = self.solver.solve(term) / self._longest_stay
-        return np.array(coefficients)
+    def _discounted(self) -> list[Discounted]:
+        room = KRYLOV_NUMBERS // (len(self.anchors) * self.listing.size)
+        rows = self.blocks.from_anchors.toarray()
+        return [Discounted(self.solver, row, self._ends, room) for row in rows]
 
     def _through(self, s: complex) -> np.ndarray:
         """From each anchor by way of inner states: discounted flows to the ends, and time spent."""
-        blocks, reach = self.blocks, -s * self._longest_stay
-        if abs(reach) < SERIES_REACH:
-            terms = reach ** np.arange(SERIES_TERMS)[:, None, None] * self._series
-            total = terms.sum(axis=0)
-            if np.all(np.abs(terms[-1]) <= 1e-16 * np.abs(total)):
-                return total
-        ends = np.column_stack([blocks.to_anchors.toarray(), np.ones(len(blocks.states))])
-        inner = self.system.solver(blocks.leaving + s).solve(ends)
+        blocks, rows = self.blocks, []
+        for space in self._discounted:
+            with np.errstate(all="ignore"):
+                if (row := space.at(s)) is None:
+                    break
+            rows.append(row)
+        else:
+            return np.array(rows)
+        inner = self.system.solver(blocks.leaving + s).solve(self._ends)
         diverges = np.isrealobj(s) and not np.all(inner[:, -1] > 0)
         return blocks.from_anchors @ inner * (np.nan if diverges else 1)
 
     def transform(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """E[exp(-sT)], and the transform of P(T > t). NaN at a real s where they diverge."""
         count = len(self.anchors)
-        through = np.array([self._through(node) for node in s])
+        with one_thread():
+            through = np.array([self._through(node) for node in s])
         flows = self.blocks.direct + through[..., :-1]
         hits, time = flows[..., count], 1 + through[..., -1]
         # Far left of 0 the discounted hits outgrow the exit rate, and the usual form cancels less.

@@ -1,6 +1,5 @@
 """The law of T for a chain that can be listed, without simulation."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,21 +10,16 @@ from numpy.typing import ArrayLike
 
 from regenjax import _checks
 from regenjax._display import Summary, number
-from regenjax._pytree import cache_by_value
+from regenjax._extras import to_frame
+from regenjax._law_report import law_report, law_rows
 from regenjax._roots import time_of_hazard
-from regenjax.exact import variance
-from regenjax.exact.censored import Censored
-from regenjax.exact.certainty import require_certain
-from regenjax.exact.tails import DiscreteInverter, Inverter
+from regenjax.exact.solution import Solution, solution_of
 from regenjax.models.jump import JumpModel
-from regenjax.models.listing import MAX_DEPTH, MAX_SEARCHED, Listing, list_states, regenerating_at
+from regenjax.models.listing import regenerating_at
 from regenjax.models.rebased import base_of
 from regenjax.models.shapes import check_shapes, require_jump_model
-from regenjax.samplers.base import Sampler, check_sampler, listed_log_proposal
+from regenjax.samplers.base import Sampler, check_sampler
 from regenjax.samplers.guided import Tabular
-
-MAX_SOLVED = 1_100_000
-"""The most states outside the target."""
 
 
 def _each(function: Callable[[float], float], values: Any) -> Any:
@@ -43,38 +37,17 @@ class ExactLaw(Summary):
         states: how many states can be visited before the target.
     """
 
-    def __init__(self, model: JumpModel, listing: Listing) -> None:
-        require_certain(model, listing)
-        self.model, self._rooted = base_of(model), model
-        self.states, self._listing = listing.size, listing
-        with np.errstate(all="ignore"):
-            self._chain = Censored(listing)
-            self._means = self._chain.solve(np.ones(listing.size))
-        if not 0 < self._means[0] < 1e300:
-            raise ValueError(
-                "The mean time is above 1e300, or the hitting probability below 1e-300, which "
-                "64-bit floats cannot hold. Choose a nearer target or a longer unit of time."
-            )
-        inverter = (DiscreteInverter if listing.discrete else Inverter)(self._chain, self._means)
-        self._at = functools.lru_cache(4096)(inverter.at)
+    def __init__(self, solution: Solution) -> None:
+        self.model, self.states = base_of(solution.model), solution.listing.size
+        self._solution, self._listing, self._at = solution, solution.listing, solution.tails
 
-    @functools.cached_property
-    def _hitting(self) -> np.ndarray:
-        return self._chain.reaching(self._listing.size)
-
-    @functools.cached_property
-    def _steps(self) -> np.ndarray:
-        """From each state, the mean number of jumps until the cycle ends."""
-        return self._chain.solve(self._listing.exit_rate, one_cycle=True)
-
-    @property
-    def p(self) -> float:
-        """P(T < tau): the chance of a hit before the process returns to its regeneration state."""
-        return min(float(self._hitting[self._listing.home]), 1.0)
+    def hit_probability(self) -> float:
+        """p = P(T < tau): the chance of a hit before a return to the regeneration state."""
+        return min(float(self._solution.hitting[self._listing.home]), 1.0)
 
     def mean(self) -> float:
         """E[T]."""
-        return float(self._means[0])
+        return self._solution.mean
 
     def moment(self, order: int) -> float:
         """E[T ** order]."""
@@ -82,7 +55,9 @@ class ExactLaw(Summary):
 
     def cycle_moment(self, order: int, *, hit: bool) -> float:
         """E[T ** order; T < tau] if `hit`, and otherwise E[tau ** order; tau < T]."""
-        chance = self._hitting if hit else self._chain.reaching(self._listing.home)
+        chance = (
+            self._solution.hitting if hit else self._solution.chain.reaching(self._listing.home)
+        )
         return self._moment(order, chance, one_cycle=True)
 
     def _moment(self, order: int, values: np.ndarray, one_cycle: bool) -> float:
@@ -90,7 +65,7 @@ class ExactLaw(Summary):
         order, moments = _checks.whole("order", order, least=0), [values[state]]
         with np.errstate(over="ignore", invalid="ignore"):
             for k in range(1, order + 1):
-                values = k * self._chain.solve(values, one_cycle=one_cycle)
+                values = k * self._solution.chain.solve(values, one_cycle=one_cycle)
                 moments.append(values[state])
         if not np.isfinite(moments[-1]):
             raise ValueError(
@@ -137,14 +112,11 @@ class ExactLaw(Summary):
         """
         check_sampler(sampler)
         with jax.enable_x64(True):
-            log_proposal = listed_log_proposal(self._rooted, sampler, self._listing)
-        ideal = variance.ideal_log_proposal(self._listing, self._hitting)
-        return variance.relative_variance(self._listing, ideal, log_proposal)
+            return self._solution.relative_variance(sampler)
 
     def zero_variance_sampler(self) -> Tabular:
         """The sampler under which every cycle hits, with weight p."""
-        with np.errstate(divide="ignore"):
-            return Tabular(self._listing.states, np.log(np.maximum(self._hitting, 0)))
+        return self._solution.zero_variance_sampler()
 
     def to_scipy(self) -> Any:
         """A frozen SciPy distribution, with `pdf`, `ppf`, `rvs` and the rest, good to about 6 digits."""
@@ -155,28 +127,22 @@ class ExactLaw(Summary):
             lambda t: (self.cdf(t), self.sf(t)), ends, self.mean(), self._listing.discrete
         )
 
+    def to_frame(self, times: ArrayLike = (), quantiles: ArrayLike = ()) -> Any:
+        """A pandas data frame of the five quantities, laid out as that of a `Result`."""
+        return to_frame(law_rows(law_report(self, times, quantiles, self._listing.discrete)))
+
     def _summary(self) -> tuple[str, list[list[str]], list[str]]:
-        rows = [["", "exact"], ["mean", number(self.mean(), 10)], ["p", number(self.p, 10)]]
+        rows = [["", "exact"], ["mean", number(self.mean(), 10)]]
+        rows.append(["chance that a cycle hits", number(self.hit_probability(), 10)])
         return f"Time to the target of {self.model!r}, from {self.states:,} states", rows, []
-
-
-@cache_by_value(2)
-def _solve(model: JumpModel) -> ExactLaw:
-    listing = list_states(model)
-    if listing is None or listing.size > MAX_SOLVED:
-        raise ValueError(
-            f"{type(model).__name__} has too many states to solve exactly. The limit is "
-            f"{MAX_SOLVED:,}; or, without an all_states method, {MAX_SEARCHED:,} within "
-            f"{MAX_DEPTH:,} moves of the start. rj.estimate has no such limit."
-        )
-    return ExactLaw(model, listing)
 
 
 def solve(model: JumpModel, *, regeneration: Any = None) -> ExactLaw:
     """The exact law of the hitting time, for a Markov model whose states can be listed.
 
     The solver finds for itself where the chain lingers. `regeneration` names the state whose
-    cycles `p`, `cycle_moment` and the samplers refer to, by default the start; T is not affected.
+    cycles `hit_probability`, `cycle_moment` and the samplers refer to, by default the start. T is
+    not affected.
 
     >>> import regenjax as rj
     >>> law = rj.solve(rj.models.MM1(arrival_rate=0.5, service_rate=1.0, level=5))
@@ -186,4 +152,4 @@ def solve(model: JumpModel, *, regeneration: Any = None) -> ExactLaw:
     with jax.enable_x64(True):
         require_jump_model(model)
         check_shapes(model)
-        return _solve(regenerating_at(model, regeneration))
+        return ExactLaw(solution_of(regenerating_at(model, regeneration)))

@@ -9,16 +9,23 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph, linalg
+from threadpoolctl import ThreadpoolController
 
 DIRECT_WORK = 3e9
 """Beyond about this many operations, by a band's count, iteration is tried first."""
+NO_PIVOTING: dict[str, Any] = {
+    "diag_pivot_thresh": 0.0,
+    "options": {"SymmetricMode": True, "Equil": False},
+}
 
 
-def _factorise(matrix: Any, order: str) -> Any:
-    options = {"SymmetricMode": True, "Equil": False}
-    return linalg.splu(
-        sp.csc_array(matrix), permc_spec=order, diag_pivot_thresh=0.0, options=options
-    )
+_BLAS = ThreadpoolController()
+
+
+def one_thread() -> Any:
+    """A context for many small BLAS calls. Its threads gain nothing on them, and on a busy machine
+    wait for each other so long that a solve takes twenty times the time."""
+    return _BLAS.limit(limits=1, user_api="blas")
 
 
 class Direct:
@@ -27,18 +34,23 @@ class Direct:
     def __init__(self, matrix: Any) -> None:
         self.dtype = matrix.dtype
         try:
-            self.factors = _factorise(matrix, "MMD_AT_PLUS_A") if matrix.shape[0] else None
+            with one_thread():
+                order = "MMD_AT_PLUS_A"
+                self.factors = (
+                    linalg.splu(matrix, order, **NO_PIVOTING) if matrix.shape[0] else None
+                )
         except RuntimeError:  # singular to working precision; `solve` gives NaN, and callers check
             self.factors = None
 
     def solve(self, sources: np.ndarray, transpose: bool = False) -> np.ndarray:
         if self.factors is None:
             return np.full(sources.shape, np.nan, self.dtype)
-        return self.factors.solve(sources.astype(self.dtype), "T" if transpose else "N")
+        with one_thread():
+            return self.factors.solve(sources.astype(self.dtype), "T" if transpose else "N")
 
 
 class Iterative:
-    """For chains whose LU would fill in: BiCGSTAB with a symmetric Gauss-Seidel preconditioner.
+    """For chains whose LU would fill in: BiCGSTAB preconditioned by an incomplete LU.
 
     Each pass is scaled by the solution so far, and passes go on until every equation holds to
     rounding. If that fails, the LU is made after all.
@@ -46,23 +58,28 @@ class Iterative:
 
     def __init__(self, matrix: Any) -> None:
         self.matrix, self.diagonal = sp.csr_array(matrix), matrix.diagonal()
-        self.halves = [_factorise(half(matrix), "NATURAL") for half in (sp.tril, sp.triu)]
         self.direct: Direct | None = None
+        jumps = sp.csc_array(sp.diags_array(1 / self.diagonal) @ matrix)
+        try:
+            self.factors = linalg.spilu(jumps, 0.01, 3, permc_spec="NATURAL", **NO_PIVOTING)
+        except RuntimeError:
+            self.direct = Direct(matrix)
 
     def solve(self, sources: np.ndarray, transpose: bool = False) -> np.ndarray:
         if sources.ndim == 2:
             return np.column_stack([self.solve(column, transpose) for column in sources.T])
         if self.direct is None:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), one_thread():
                 solution = self._iterate(sources.astype(self.matrix.dtype), transpose)
             if solution is not None:
                 return solution
-            self.direct = Direct(self.matrix)
+            self.direct = Direct(sp.csc_array(self.matrix))
         return self.direct.solve(sources, transpose)
 
     def _sweep(self, residual: np.ndarray, transpose: bool) -> np.ndarray:
-        (first, second), how = self.halves[:: -1 if transpose else 1], "T" if transpose else "N"
-        return second.solve(self.diagonal * first.solve(residual, how), how)
+        if transpose:
+            return self.factors.solve(residual, "T") / self.diagonal
+        return self.factors.solve(residual / self.diagonal)
 
     def _iterate(self, sources: np.ndarray, transpose: bool) -> np.ndarray | None:
         matrix = self.matrix.T if transpose else self.matrix
@@ -81,6 +98,9 @@ class Iterative:
             size = np.abs(gap).max()
             x = x + size * scale * linalg.bicgstab(scaled, gap / size, rtol=1e-8, maxiter=300)[0]
         return None
+
+
+Solver = Direct | Iterative
 
 
 def fills_in(rates: Any) -> bool:
@@ -103,7 +123,7 @@ class System:
         columns = np.repeat(np.arange(rates.shape[0]), np.diff(self.template.indptr))
         self.on_diagonal = self.template.indices == columns
 
-    def solver(self, leaving: np.ndarray) -> Direct | Iterative:
+    def solver(self, leaving: np.ndarray) -> Solver:
         data = self.template.data.astype(leaving.dtype)
         data[self.on_diagonal] = leaving
         return self.kind(

@@ -66,7 +66,7 @@ class Inverter:
         if not tails.error < PROMISED:
             warnings.warn(
                 f"At t = {t:g} the exact law is good to a relative error of about "
-                f"{tails.error:.0e} only: it changes too sharply there for the inversion.",
+                f"{min(tails.error, 1):.0e} only: it changes too sharply there for the inversion.",
                 RuntimeWarning,
                 stacklevel=2,
             )
@@ -167,7 +167,8 @@ class DiscreteInverter(Inverter):
         _, group = csgraph.connected_components(self.step, connection="strong")
         moves = self.step.tocoo()
         inside = (group[moves.row] == group[moves.col]) & (moves.data > 0)
-        row, column = moves.row[inside], moves.col[inside]
+        # The dijkstra of SciPy 1.14 takes 32-bit indices only.
+        row, column = (ends[inside].astype(np.int32) for ends in (moves.row, moves.col))
         graph = sp.csr_array((np.ones(len(row)), (row, column)), shape=moves.shape)
         roots = np.unique(group, return_index=True)[1]
         depth = csgraph.dijkstra(graph, indices=roots, min_only=True).astype(int)

@@ -1,5 +1,6 @@
 """`rj.check_model`: telling users what is wrong with a model of their own."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from regenjax.models.general import RegenerativeModel
 from regenjax.models.shapes import check_shapes
 from regenjax.runs.blind_spots import blind_spot
 from regenjax.runs.plan import make_plan
-from regenjax.runs.ratio_check import check_ratio
+from regenjax.runs.ratio_check import ratio_fault
 from regenjax.samplers import Sampler, Twist
 
 TRIAL_CYCLES = 2000
@@ -38,11 +39,20 @@ def check_model(
     with jax.enable_x64(True):
         check_shapes(model)
         plan = make_plan(model, sampler, True, max_steps)
-        chosen, law = plan.choice.sampler, plan.choice.law
-        if law is not None and (blind := blind_spot(plan.choice.model, chosen, law)):
+        chosen, exact = plan.choice.sampler, plan.choice.exact
+        if exact is not None and (blind := blind_spot(plan.choice.model, chosen, exact)):
             raise ValueError(blind[0])
         for source in plan.sources(seed, PILOT):
             for _ in source.batches(TRIAL_CYCLES):
                 pass  # a cycle that goes wrong raises
-        if isinstance(model, RegenerativeModel) and isinstance(chosen, Twist):
-            check_ratio(GeneralStepper(model, chosen), key_for(seed, MAIN))
+        if not isinstance(model, RegenerativeModel):
+            return
+        if isinstance(chosen, Twist):
+            if fault := ratio_fault(GeneralStepper(model, chosen), key_for(seed, MAIN)):
+                raise ValueError(fault)
+        elif sampler is None and model.untwisted() is not None:
+            warnings.warn(
+                f"{type(model).__name__} has no default twist, so its log_weight was not tested. "
+                "To test it, pass sampler=rj.samplers.Twist(...).",
+                stacklevel=2,
+            )

@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -30,12 +31,22 @@ def _count(text: str) -> int:
 
 def _model(add: Add) -> None:
     add("model_file", metavar="MODEL_FILE", help="a model or chain file, or example:NAME")
-    add("--target", metavar="LABEL", help="the target of a chain file; '!up' is a complement")
-    add("--time", metavar="KIND", help="continuous or discrete, if the file does not say")
+    add(
+        "--target",
+        action="append",
+        metavar="LABEL",
+        help="the target of a chain file; '!up' is a complement; repeat it to add states",
+    )
+    add(
+        "--time",
+        metavar="KIND",
+        help="continuous or discrete, if the file does not say (see also --at)",
+    )
     add("--labels", metavar="FILE", help="the label file, if it is not beside the chain")
     add("--start", metavar="STATE", help="the state at time 0, if not the file's")
     add("--constants", metavar="N=2,p=0.7", help="for the PRISM language and JANI")
     add("--encoding", metavar="NAME", help="of a file that is not UTF-8, such as cp1252")
+    add("--regeneration", metavar="STATE", help="the state that ends cycles, as 3, 2,0 or a name")
 
 
 def _questions(add: Add) -> None:
@@ -45,7 +56,7 @@ def _questions(add: Add) -> None:
         action="append",
         default=[],
         metavar="T",
-        help="a time for the cdf; may be repeated",
+        help="a time for P(T <= t), such as a mission time; may be repeated",
     )
     add(
         "--quantile",
@@ -53,13 +64,9 @@ def _questions(add: Add) -> None:
         action="append",
         default=[],
         metavar="Q",
-        help="a probability for the quantile and CTE; may be repeated",
+        help="a probability for the quantile and the tail expectation (CTE); may be repeated",
     )
-    add(
-        "--regeneration",
-        metavar="STATE",
-        help="the state that ends cycles: a name, a number, or numbers with commas",
-    )
+    add("--csv", metavar="FILE", help="write the findings as a table")
 
 
 def _sampler(add: Add) -> None:
@@ -124,7 +131,6 @@ def _study(add: Add) -> None:
         help="skip the intervals, which is faster",
     )
     add("--checkpoint", metavar="FILE", help="write progress here, and resume or extend from it")
-    add("--csv", metavar="FILE", help="write every score")
     add("--distributed", action="store_true", help="join the other processes of a SLURM or MPI job")
     add("--coordinator", metavar="HOST:PORT", help="or join by the address of process 0")
     add("--processes", type=_count, metavar="N", help="with --coordinator: how many there are")
@@ -185,13 +191,19 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"regenjax: warning: {message}", file=sys.stderr)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0, or 2 for bad input, or 130 if interrupted."""
     arguments = parser().parse_args(argv)
     try:
         from regenjax.front import commands
 
-        commands.run(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            commands.run(arguments)
     except BrokenPipeError:
         return 141
     except (ValueError, OSError, ImportError) as error:

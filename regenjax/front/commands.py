@@ -14,9 +14,13 @@ import numpy as np
 
 import regenjax as rj
 from regenjax import _checks
+from regenjax._display import table
+from regenjax._law_report import default_times, law_report, law_rows
+from regenjax.engine.simulate import small_listing
 from regenjax.estimators.reading import check_method
 from regenjax.front import figures, report
 from regenjax.front.cli import SAMPLERS
+from regenjax.io import export
 from regenjax.models.rebased import base_of
 
 
@@ -44,6 +48,7 @@ def run(arguments: Namespace) -> None:
         if any(other and Path(other).resolve() == Path(path).resolve() for other in inputs):
             raise ValueError(f"--{name} {path} would overwrite a file that the command reads.")
     figures.check(arguments.plot)
+    export.refuse_table_name(paths.get("save", ""))
     _checks.real("--at", getattr(arguments, "at", []))
     _checks.probabilities("--quantile", getattr(arguments, "quantile", []))
     _checks.probability("--level", getattr(arguments, "level", 0.95))
@@ -74,8 +79,11 @@ def _libraries_print_to_stderr() -> Iterator[None]:
 
 
 def _model(arguments: Namespace) -> Any:
-    names = ("target", "time", "labels", "start", "constants", "encoding")
-    return rj.load(arguments.model_file, **{name: getattr(arguments, name) for name in names})
+    names, targets = ("time", "labels", "start", "constants", "encoding"), arguments.target
+    target = targets[0] if targets and len(targets) == 1 else targets
+    return rj.load(
+        arguments.model_file, target, **{name: getattr(arguments, name) for name in names}
+    )
 
 
 def _regeneration(arguments: Namespace, model: Any) -> Any:
@@ -114,6 +122,17 @@ def _run_options(arguments: Namespace, model: Any) -> dict[str, Any]:
     }
 
 
+def _law_csv(facts: dict[str, Any]) -> Callable[[str], None]:
+    return lambda path: export.write_csv(path, law_rows(facts))
+
+
+def _if_quick(model: Any) -> Any:
+    """The exact law, if the chain is small enough for its curve to cost little."""
+    with jax.enable_x64(True):
+        listing = small_listing(model)
+    return rj.solve(model) if listing is not None and listing.size <= 3000 else None
+
+
 def _estimate(arguments: Namespace) -> Output:
     method, model = check_method(arguments.method, "bootstrap", "empirical"), _model(arguments)
     budgets = {name: getattr(arguments, name) for name in ("cycles", "seconds", "relative_error")}
@@ -126,9 +145,7 @@ def _estimate(arguments: Namespace) -> Output:
         **options,
     }
     facts |= {name: getattr(result, name) for name in ("cycles", "crude_fraction", "seed")}
-    facts |= report.law_report(
-        result, arguments.at, arguments.quantile, result.crude.discrete, **options
-    )
+    facts |= law_report(result, arguments.at, arguments.quantile, result.crude.discrete, **options)
     text = (
         f"Model    {model!r}\nSampler  {result.sampler!r}: {result.choice}\n"
         f"Run      {result.cycles:,} cycles, {result.crude_fraction:.0%} of them crude; "
@@ -136,25 +153,26 @@ def _estimate(arguments: Namespace) -> Output:
     )
 
     def plot(path: str) -> None:
-        exact = result._plan.choice.law if result._plan else None
-        quick = exact is not None and exact.states <= 3000
+        exact = _if_quick(model)
         figures.law(
-            path, result, methods=[method], level=arguments.level, exact=exact if quick else None
+            path, result, arguments.at, methods=[method], level=arguments.level, exact=exact
         )
 
-    return Output(facts | {"warnings": result.warnings}, text, {"plot": plot, "save": result.save})
+    files = {"plot": plot, "save": result.save, "csv": _law_csv(facts)}
+    return Output(facts | {"warnings": result.warnings}, text, files)
 
 
 def _solve(arguments: Namespace) -> Output:
     model = _model(arguments)
     law = rj.solve(model, regeneration=_regeneration(arguments, model))
-    facts = {"model": repr(model), "states": law.states, "p": law.p}
-    facts |= report.law_report(law, arguments.at, arguments.quantile, model.time == "discrete")
+    facts = {"model": repr(model), "states": law.states, "hit_probability": law.hit_probability()}
+    facts |= law_report(law, arguments.at, arguments.quantile, model.time == "discrete")
     text = (
         f"Model    {model!r}\nStates   {law.states:,} before the target; a cycle hits it with "
-        f"probability {law.p:.8g}\n\n{report.law_table(facts)}"
+        f"probability {law.hit_probability():.8g}\n\n{report.law_table(facts)}"
     )
-    return Output(facts, text, {"plot": lambda path: figures.law(path, law)})
+    files = {"plot": lambda path: figures.law(path, law, arguments.at), "csv": _law_csv(facts)}
+    return Output(facts, text, files)
 
 
 def _join_other_processes(arguments: Namespace) -> None:
@@ -183,7 +201,7 @@ def _study(arguments: Namespace) -> Output:
                 f'{arguments.truth} must be a JSON object, such as {{"mean": 290.3}}.'
             ) from None
     elif not times and not set(arguments.method or ["any"]) & {"classical", "split"}:
-        times = report.default_times(rj.solve(model).mean(), model.time == "discrete")
+        times = default_times(rj.solve(model).mean(), model.time == "discrete")
     options = {name: getattr(arguments, name) for name in ("level", "coverage", "checkpoint")}
     options |= {"quantiles": arguments.quantile, "truth": truth, **_run_options(arguments, model)}
     cycles = 10_000 if arguments.cycles is None else arguments.cycles
@@ -218,7 +236,9 @@ def _study(arguments: Namespace) -> Output:
 
 def _tune(arguments: Namespace) -> Output:
     options = {"objective": arguments.objective, "steps": arguments.steps}
-    found = rj.tune(_model(arguments), _sampler(arguments), arguments.seed, **options)
+    model = _model(arguments)
+    options["regeneration"] = _regeneration(arguments, model)
+    found = rj.tune(model, _sampler(arguments), arguments.seed, **options)
     names = (
         "objective",
         "relative_variance",
@@ -231,7 +251,7 @@ def _tune(arguments: Namespace) -> Output:
     title, rows, _ = found._summary()
     hint = "" if arguments.save else "\n\nTo keep the sampler, add --save FILE."
     files = {"plot": lambda path: figures.tuning(path, found), "save": found.save}
-    return Output(facts, f"{title}\n\n{report.table(rows)}{hint}", files)
+    return Output(facts, f"{title}\n\n{table(rows)}{hint}", files)
 
 
 def _reproduce(arguments: Namespace) -> Output:

@@ -8,9 +8,12 @@ import numpy as np
 
 from regenjax import _checks
 from regenjax.engine.stream import MAIN, PILOT
-from regenjax.estimators.weights import weight_warnings
+from regenjax.estimators.evaluate import EstimationError
+from regenjax.estimators.weights import diagnostics, require_a_probability, weight_warnings
 from regenjax.front.result import Result
-from regenjax.front.run_record import RunRecord, versions
+from regenjax.front.run_record import RunRecord
+from regenjax.io.archive import versions
+from regenjax.models.general import NO_TWIST
 from regenjax.models.shapes import check_shapes
 from regenjax.runs.answers import Answers
 from regenjax.runs.batches import Source
@@ -79,9 +82,8 @@ def estimate(
         plan = make_plan(model, sampler, conditional, max_steps, regeneration)
         if crude_fraction is None or seconds is not None:  # the pilot compiles, off the clock
             pilots = plan.sources(seed, PILOT)
-            size = int(
-                np.clip((cycles or 100_000) // 10, 1000, 100_000)
-            )  # a tenth, as in the papers
+            tenth = (cycles or 100_000) // 10  # as in the papers
+            size = int(np.clip(tenth, 1000, 100_000))
             with plan.compiling_estimators(pilots):
                 for source in pilots:
                     source.draw(size)
@@ -94,32 +96,41 @@ def estimate(
 def _result(
     model: Any, plan: Plan, seed: int, sources: tuple[Source, ...], notes: list[str]
 ) -> Result:
-    choice, seconds = plan.choice, sum(source.seconds for source in sources)
-    records = sources[0].records(), sources[1].records()
-    warnings = [*choice.warnings, *notes]
-    record = RunRecord(
-        model,
-        choice.sampler,
-        choice.reason,
-        seed,
-        seconds,
-        versions(),
-        warnings,
-        plan.sample(sources),
-        *records,
-        None if choice.law is None else choice.law._listing.fewest_steps,
-    )
-    result = Result(record, plan)
-    mean = result.mean()  # which raises if there is none
-    warnings += weight_warnings(result.diagnostics, choice.law is not None) + unseen_warning(
-        choice, mean
-    )
+    choice, sample = plan.choice, plan.sample(sources)
+    crude, weighted = sources[0].records(), sources[1].records()
+    require_a_probability(weighted)
+    if not sample.weighted.hits and choice.reason == NO_TWIST:
+        raise EstimationError(
+            f"No cycle hit the target. {type(model).__name__} has no default_twist, so no importance "
+            "sampling was used. Pass sampler=rj.samplers.Twist(...), with parameters that drive "
+            "it to the target; or run more cycles."
+        )
+    mean = Answers(sample).mean()  # which raises if there is none
+    warnings = [
+        *choice.warnings,
+        *notes,
+        *weight_warnings(diagnostics(weighted), choice.exact is not None),
+        *unseen_warning(choice, mean),
+    ]
     if any(source.outgrown for source in sources):
         warnings.append(
             "Some cycles were thousands of times longer than any of the first few thousand, so "
             "their lengths have a very heavy tail. Neither the intervals nor the cdf can be trusted."
         )
-    return result
+    record = RunRecord(
+        model=model,
+        sampler=choice.sampler,
+        choice=choice.reason,
+        seed=seed,
+        seconds=sum(source.seconds for source in sources),
+        versions=versions(),
+        warnings=warnings,
+        sample=sample,
+        crude=crude,
+        weighted=weighted,
+        fewest_steps=None if choice.exact is None else choice.exact.listing.fewest_steps,
+    )
+    return Result(record, plan)
 
 
 def _spend(
@@ -142,7 +153,7 @@ def _spend(
         wanted, error = limit, np.inf
         if relative_error is not None:
             if sources[1].tally.hits or total >= 100 * DEFAULT_CYCLES:
-                error = Answers(plan.sample(sources)).relative_error()
+                error = float(Answers(plan.sample(sources)).mean().relative_error)
             if error <= relative_error:
                 return []
             needed = total * 1.1 * (error / relative_error) ** 2

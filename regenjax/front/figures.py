@@ -2,13 +2,16 @@
 
 import contextlib
 import io
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from regenjax import _checks, plot
+from regenjax._extras import optional
 from regenjax.io.archive import write_atomically
-from regenjax.io.export import optional
 
 
 def check(path: str | None) -> None:
@@ -31,11 +34,17 @@ def _panels(path: str, count: int) -> Iterator[Any]:
     write_atomically(path, content.getvalue())
 
 
-def law(path: str, result: Any, **options: Any) -> None:
-    """The cdf on linear and on log axes."""
+def law(path: str, result: Any, asked: list[float], **options: Any) -> None:
+    """The cdf on linear axes; and on log axes that reach the times asked about, which are marked."""
+    mean, asked = float(result.mean()), [t for t in asked if 0 < t < np.inf]
+    times = np.geomspace(min([1e-3 * mean, *np.divide(asked, 3)]), max([4 * mean, *asked]), 40)
     with _panels(path, 2) as (linear, log):
         plot.cdf(result, ax=linear, **options)
-        plot.cdf(result, ax=log, log=True, **options)
+        plot.cdf(result, times, ax=log, log=True, **options)
+        for t in asked:
+            log.axvline(t, color="0.4", linewidth=0.7, linestyle=":")
+        title = textwrap.shorten(f"Time to the target of {result.model!r}", 130, placeholder=" ...")
+        log.figure.suptitle(title, fontsize="medium", parse_math=False)
 
 
 def laws(path: str, panels: list[tuple[Any, Any, list[str]]]) -> None:

@@ -7,54 +7,10 @@ from typing import Any
 import numpy as np
 
 import regenjax
-from regenjax._display import number, table
+from regenjax._display import interval_cells, number, table
+from regenjax._law_report import INTERVAL
 
 FORMAT_VERSION = 1
-DEFAULT_LEVELS = (0.1, 0.5, 0.9)
-DEFAULT_MULTIPLES = (0.01, 0.1, 1.0, 3.0)
-"""Without times from the user, the cdf is shown at about these multiples of the mean."""
-INTERVAL = ("value", "stderr", "low", "high")
-
-
-def default_times(mean: float, discrete: bool) -> list[float]:
-    """Round times on the scale of the mean."""
-    times = [float(f"{multiple * mean:.2g}") for multiple in DEFAULT_MULTIPLES]
-    return sorted({float(math.ceil(t)) if discrete else t for t in times})
-
-
-def _fields(answer: Any, index: Any = ()) -> dict[str, float]:
-    if isinstance(answer, regenjax.Estimate):
-        return {name: float(np.asarray(getattr(answer, name))[index]) for name in INTERVAL}
-    return {"value": float(np.asarray(answer)[index])}
-
-
-def law_report(law: Any, times: Any, levels: Any, discrete: bool, **options: Any) -> dict[str, Any]:
-    """The five quantities of a `Result` or an `ExactLaw`. `options` go to each call."""
-    mean = law.mean(**options)
-    times = np.ravel(times).tolist() or default_times(float(mean), discrete)
-    levels = np.ravel(levels).tolist() or list(DEFAULT_LEVELS)
-    report: dict[str, Any] = {
-        "mean": _fields(mean) if isinstance(mean, regenjax.Estimate) else mean
-    }
-    for quantity, name, points in (
-        ("cdf", "t", times),
-        ("sf", "t", times),
-        ("quantile", "q", levels),
-        ("cte", "q", levels),
-    ):
-        answer = getattr(law, quantity)(points, **options)
-        report[quantity] = [{name: x, **_fields(answer, i)} for i, x in enumerate(points)]
-    return report
-
-
-def law_rows(result: Any, *questions: Any, **options: Any) -> list[dict[str, Any]]:
-    """A result's `law_report`, a number to a row."""
-    return [
-        {"quantity": quantity, "at": entry.get("t", entry.get("q", math.nan))}
-        | {name: entry[name] for name in INTERVAL}
-        for quantity, entries in law_report(result, *questions, **options).items()
-        for entry in ([entries] if quantity == "mean" else entries)
-    ]
 
 
 def as_json(report: dict[str, Any]) -> str:
@@ -85,14 +41,9 @@ def rows_table(rows: list[dict[str, Any]]) -> str:
 
 
 def _cells(entry: dict[str, float]) -> list[str]:
-    """A value and its interval, to as many digits as the error warrants."""
-    value, stderr = entry["value"], entry.get("stderr")
-    if stderr is None:
-        return [f"{value:.8g}"]
-    digits = 2 + math.log10(abs(value) / stderr) if value and 0 < stderr < math.inf else 3
-    digits = int(min(max(digits + 0.5, 3), 10))
-    shown = [f"{entry[name]:#.{digits}g}".rstrip(".") for name in ("value", "low", "high")]
-    return [shown[0], f"{stderr:.2g}", *shown[1:]]
+    if "stderr" not in entry:
+        return [number(entry["value"], 8)]
+    return interval_cells(*(entry[name] for name in INTERVAL))
 
 
 def law_table(report: dict[str, Any]) -> str:
@@ -109,7 +60,7 @@ def law_table(report: dict[str, Any]) -> str:
             rows.append([f"P(T > {_short(above['t'])})", *_cells(above)])
     rows += [[f"quantile {_short(entry['q'])}", *_cells(entry)] for entry in report["quantile"]]
     rows += [[f"CTE {_short(entry['q'])}", *_cells(entry)] for entry in report["cte"]]
-    return table(rows)
+    return f"{table(rows)}\n\nT is the time to the target, and CTE q is E[T | T > quantile q]."
 
 
 def _short(x: float) -> str:

@@ -10,13 +10,15 @@ from numpy.typing import ArrayLike
 
 from regenjax import _checks
 from regenjax._backend import z_score
-from regenjax._display import Summary, number
+from regenjax._display import Summary, interval_cells
+from regenjax._extras import Rows, to_frame
+from regenjax._law_report import DEFAULT_LEVELS, law_report, law_rows
 from regenjax.estimators import evaluate
 from regenjax.estimators.allocation import Efficiency
-from regenjax.estimators.interval import Estimate
-from regenjax.estimators.reading import MEANS, check_method
+from regenjax.estimators.interval import Estimate, positive_estimate
+from regenjax.estimators.reading import check_method
 from regenjax.estimators.weights import Diagnostics, diagnostics
-from regenjax.front import report, resampled
+from regenjax.front import doubts, resampled
 from regenjax.front.run_record import RunRecord
 from regenjax.io import archive, export
 from regenjax.runs.answers import Answers
@@ -59,6 +61,7 @@ class Result(Summary):
         counts = [int(tally.count) for tally in record.sample.tallies]
         self.cycles, self.crude_fraction = sum(counts), sum(counts[::2]) / sum(counts)
         self._doubted: set[str] = set()
+        self._of_sample = tuple(record.warnings)
 
     def mean(self, method: str = "renewal", *, level: float = 0.95) -> Estimate:
         """E[T]. Besides the laws' means, `method` may be `"classical"` or `"split"` (2019)."""
@@ -79,6 +82,16 @@ class Result(Summary):
     def cte(self, q: ArrayLike, method: str = "renewal", *, level: float = 0.95) -> Estimate:
         """The conditional tail expectation, E[T | T > quantile(q)]."""
         return self._estimate("cte", q, method, level)
+
+    def hit_probability(self, *, level: float = 0.95) -> Estimate:
+        """p, the chance that a cycle hits, from the weighted cycles."""
+        tally, z = self._answers.sample.weighted, z_score(_checks.probability("level", level))
+        mean, square = (x.sum() / tally.count for x in (tally.hit.mass, tally.hit.square))
+        variance = max(square - mean**2, 0.0) / (tally.count - 1)
+        # As for the other quantities, allow for one unseen cycle, or else for rounding.
+        floor = 3e-9 * mean if self._answers.sample.exact_weights else 1 / tally.count
+        found = positive_estimate(mean, np.hypot(variance**0.5, floor), z)
+        return found._with(_doubts=self._of_sample) * np.exp(tally.log_scale)
 
     def efficiency(self, method: str = "renewal") -> Efficiency:
         """The variances and costs behind the mean: relative error, WNRV and the best allocation."""
@@ -108,12 +121,24 @@ class Result(Summary):
 
     def to_frame(self, times: ArrayLike = (), quantiles: ArrayLike = (), **options: Any) -> Any:
         """A pandas data frame of the five quantities. `options` are `method` and `level`."""
-        return export.to_frame(
-            report.law_rows(self, times, quantiles, self.crude.discrete, **options)
-        )
+        return to_frame(self._rows(times, quantiles, options))
+
+    def to_csv(
+        self,
+        path: archive.PathLike,
+        times: ArrayLike = (),
+        quantiles: ArrayLike = (),
+        **options: Any,
+    ) -> None:
+        """Write the rows of `to_frame`."""
+        export.write_csv(path, self._rows(times, quantiles, options))
+
+    def _rows(self, times: ArrayLike, quantiles: ArrayLike, options: dict[str, Any]) -> Rows:
+        return law_rows(law_report(self, times, quantiles, self.crude.discrete, **options))
 
     def save(self, path: archive.PathLike) -> None:
         """Write the result, in a versioned format with no pickle."""
+        export.refuse_table_name(path)
         self._record.save(path)
 
     @classmethod
@@ -126,20 +151,26 @@ class Result(Summary):
         at, z = _checks.argument_of(quantity, at), z_score(_checks.probability("level", level))
         with jax.enable_x64(True):
             estimate = self._each(self._estimator(method), quantity, at, z)
-        if quantity != "mean" and MEANS.get(method, method) in CLOSED_FORMS:
-            self._compare(
-                estimate, self._estimate(quantity, at, "renewal", level), quantity, at, method
-            )
-        elif quantity != "mean" and method == "renewal":
-            times = (
-                at
-                if quantity in ("cdf", "sf")
-                else self._each(self._renewal, "quantile", at, z).value
-            )
-            self._check_sharpness(times)
-            if quantity == "cdf":
-                self._check_support(estimate, at)
-        return estimate
+            found = {} if quantity == "mean" else self._doubts(estimate, quantity, at, method, z)
+        for topic, warning in found.items():
+            if topic not in self._doubted and warning not in self.warnings:
+                self._doubted.add(topic)
+                self.warnings.append(warning)
+        asked = {} if quantity == "mean" else {"t" if quantity in ("cdf", "sf") else "q": at}
+        return estimate._with(_asked=asked, _doubts=(*self._of_sample, *found.values()))
+
+    def _doubts(
+        self, estimate: Estimate, quantity: str, at: Any, method: str, z: float
+    ) -> doubts.Doubts:
+        if method in CLOSED_FORMS:
+            renewal = self._each(self._renewal, quantity, at, z)
+            return doubts.about_bias(estimate, renewal, quantity, at, method)
+        if method != "renewal":
+            return {}
+        timed = quantity in ("cdf", "sf")
+        times = at if timed else self._each(self._renewal, "quantile", at, z).value
+        found = doubts.about_sharpness(self._answers, times)
+        return found | (doubts.about_support(estimate, at) if quantity == "cdf" else {})
 
     @staticmethod
     def _each(one: Callable[..., Estimate], quantity: str, at: Any, z: float) -> Estimate:
@@ -162,55 +193,14 @@ class Result(Summary):
         lambda self: resampled.by_simulation(self._record, self._plan)
     )
 
-    def _doubt(self, topic: str, warning: str) -> None:
-        if topic not in self._doubted and warning not in self.warnings:
-            self._doubted.add(topic)
-            self.warnings.append(warning)
-
-    def _compare(
-        self, closed: Estimate, renewal: Estimate, quantity: str, at: Any, method: str
-    ) -> None:
-        """Warn where a closed form's bias shows: its interval and the renewal's do not meet."""
-        apart = np.ravel((closed.low > renewal.high) | (closed.high < renewal.low))
-        if apart.any():
-            where, theirs, ours = (
-                np.ravel(x)[apart.argmax()] for x in (at, closed.value, renewal.value)
-            )
-            self._doubt(
-                f"{method} {quantity}",
-                f"At {where:g} the {method} estimator gives a {quantity} of {theirs:.6g}, and the "
-                f"renewal estimator {ours:.6g}, which is outside its interval. Its approximation "
-                'does not hold there. Use method="renewal".',
-            )
-
-    def _check_sharpness(self, times: Any) -> None:
-        with jax.enable_x64(True):
-            blurred = [t for t in np.ravel(times) if 0 < t < np.inf and self._answers.is_blurred(t)]
-        if blurred:
-            self._doubt(
-                "sharpness",
-                f"The law jumps, or nearly so, close to t = {blurred[0]:g}, and the renewal "
-                "estimator smooths it over about a twentieth of that time. If the target is not "
-                'rare, use method="bootstrap" there.',
-            )
-
-    def _check_support(self, cdf: Estimate, t: Any) -> None:
-        vague = np.ravel(cdf.stderr > 0.3 * cdf.value)
-        if vague.any():
-            self._doubt(
-                "support",
-                f"Few cycles or none reach the target within {np.ravel(t)[vague].max():g}, so the "
-                "cdf there is known only to lie below the top of its interval. Unless T cannot be "
-                "that short, run more cycles.",
-            )
-
     def _summary(self) -> tuple[str, list[list[str]], list[str]]:
         estimates = {"mean": self.mean()} | {
-            f"quantile {q}": self.quantile(q) for q in report.DEFAULT_LEVELS
+            f"quantile {q}": self.quantile(q) for q in DEFAULT_LEVELS
         }
         rows = [
-            [name, *(number(x) for x in (e.value, e.low, e.high))] for name, e in estimates.items()
+            [name, *interval_cells(e.value, e.stderr, e.low, e.high)]
+            for name, e in estimates.items()
         ]
         model, sampler = (x if isinstance(x, str) else repr(x) for x in (self.model, self.sampler))
         title = f"Time to the target of {model}\n{self.cycles:,} cycles; sampler {sampler}: {self.choice}"
-        return title, [["", "estimate", "95% low", "95% high"], *rows], self.warnings
+        return title, [["", "estimate", "std. error", "95% low", "95% high"], *rows], self.warnings

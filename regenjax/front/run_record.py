@@ -1,11 +1,9 @@
 """All that a `Result` rests on, and its file format."""
 
-from importlib import metadata
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from regenjax import __version__
 from regenjax.cycles import Cycles
 from regenjax.estimators.sample import Sample
 from regenjax.estimators.tally import Part, Tally
@@ -13,13 +11,6 @@ from regenjax.io import archive, stored
 
 FORMAT_VERSION = 1
 CLASSES = stored.STORABLE | {kind.__name__: kind for kind in (Cycles, Sample, Tally, Part)}
-
-
-def versions() -> dict[str, str]:
-    """Of the packages that a result depends on."""
-    return {"regenjax": __version__} | {
-        name: metadata.version(name) for name in ("jax", "numpy", "scipy")
-    }
 
 
 class RunRecord(NamedTuple):

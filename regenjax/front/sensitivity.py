@@ -11,7 +11,8 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from regenjax import _checks
-from regenjax._display import Summary, number
+from regenjax._display import Summary, number, progress_bar
+from regenjax._extras import Rows, to_frame
 from regenjax._pytree import split_floats
 from regenjax.engine.stream import SENSITIVITY, key_for
 from regenjax.estimators import quantities
@@ -19,7 +20,8 @@ from regenjax.estimators.evaluate import raise_if_failed
 from regenjax.estimators.interval import Estimate
 from regenjax.estimators.pure import exact_sample
 from regenjax.estimators.reading import Method, read
-from regenjax.io import export
+from regenjax.estimators.weights import diagnostics, weight_warnings
+from regenjax.models.base import entry_labels, named_leaves
 from regenjax.models.chain import Chain
 from regenjax.models.jump import JumpModel
 from regenjax.models.listing import state_name
@@ -31,6 +33,8 @@ from regenjax.tuning.gradients import reweight
 
 GROUPS = 32
 """Independent estimates, whose spread gives the standard errors."""
+CYCLES_TOGETHER = 32_768
+"""Small groups run side by side, up to this many cycles of a kind, to fill the lanes."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -50,13 +54,13 @@ class Sensitivity(Summary):
     times: np.ndarray
     quantiles: np.ndarray
     warnings: list[str]
-    _rows: export.Rows
+    _rows: Rows
 
     def to_frame(self) -> Any:
         """A pandas data frame, with elasticities: the per cent of change for one per cent."""
-        return export.to_frame(self._rows)
+        return to_frame(self._rows)
 
-    def _ranked(self, quantity: str = "mean", at: float | None = None) -> export.Rows:
+    def _ranked(self, quantity: str = "mean", at: float | None = None) -> Rows:
         rows = [row for row in self._rows if row["quantity"] == quantity]
         rows = [
             row
@@ -76,21 +80,21 @@ class Sensitivity(Summary):
 
 
 @functools.partial(jax.jit, static_argnames=("cycles", "max_steps"))
-def _group(
+def _groups(
     model: Any,
     home: Any,
     sampler: Any,
-    key: Any,
+    keys: Any,
     times: Any,
     levels: Any,
     cycles: int,
     max_steps: Any,
 ) -> Any:
-    """One estimate of the mean, the cdf and the quantiles, and of their derivatives."""
+    """For each key, one estimate of the mean, the cdf and the quantiles, and of their derivatives."""
     floats, rebuild = split_floats(model)
     method = Method("renewal")
 
-    def values(floats: list[Any]) -> tuple[jax.Array, Any]:
+    def values(floats: list[Any], key: Any) -> tuple[jax.Array, Any]:
         start = rebuild(floats).initial_state()
         records = [
             reweight(
@@ -118,9 +122,13 @@ def _group(
         moved = located * (1 - (at_levels - jax.lax.stop_gradient(at_levels)) / slopes)
         mean = jnp.exp(method.law(sample, sample.fit()).log_mean())
         result = jnp.concatenate([mean[None], -jnp.expm1(-at_times), moved])
-        return jnp.log(result), (result, sample.status(sample.fit()))
+        return jnp.log(result), (
+            result,
+            sample.status(sample.fit()),
+            jax.lax.stop_gradient(records[1]),
+        )
 
-    return jax.jacrev(values, has_aux=True)(floats)
+    return jax.vmap(jax.jacrev(values, has_aux=True), (None, 0))(floats, keys)
 
 
 def sensitivity(
@@ -133,6 +141,8 @@ def sensitivity(
     quantiles: ArrayLike = (),
     level: float = 0.95,
     max_steps: int | None = None,
+    regeneration: Any = None,
+    progress: bool | None = None,
 ) -> Sensitivity:
     """The derivatives of the mean, cdf and quantiles by each parameter, from likelihood ratios.
 
@@ -141,10 +151,11 @@ def sensitivity(
 
     Args:
         model: a jump model. Its parameters are its fields that hold floats.
-        cycles, seed, sampler, max_steps: as in `rj.estimate`. Half the cycles are crude.
+        cycles, seed, sampler, max_steps, regeneration: as in `rj.estimate`. Half the cycles are crude.
         times: where to differentiate the cdf.
         quantiles: which quantiles to differentiate.
         level: the intervals' confidence.
+        progress: whether to show a bar. By default, in a terminal or a notebook.
     """
     cycles, seed = (
         _checks.whole("cycles", cycles, least=200 * GROUPS),
@@ -158,31 +169,47 @@ def sensitivity(
     reach = -scipy.special.stdtrit(GROUPS - 1, (1 - _checks.probability("level", level)) / 2)
     with jax.enable_x64(True):
         check_shapes(model)
-        parameters = {
-            jax.tree_util.keystr(path).lstrip("."): np.asarray(leaf)
-            for path, leaf in jax.tree.leaves_with_path(model)
-            if split_floats(leaf)[0]
-        }
-        if not isinstance(model, JumpModel) or not parameters:
+        if not isinstance(model, JumpModel):
             raise ValueError(
-                "Sensitivities need a jump model with parameters that are floats, such as 1.0."
+                f"{model._not_markov()}, and sensitivities need a jump model. Compare the "
+                "estimates for two nearby values of a parameter."
             )
-        plan = make_plan(model, sampler, True, max_steps)
+        parameters = {name: x for name, x in named_leaves(model).items() if x.dtype.kind == "f"}
+        if not parameters:
+            raise ValueError("Sensitivities need parameters that are floats. Write 1 as 1.0.")
+        plan = make_plan(model, sampler, True, max_steps, regeneration)
         home = plan.stages[0].home if len(plan.stages) > 1 else None
         size, chosen = cycles // (2 * len(plan.stages) * GROUPS), plan.choice.sampler
-        groups = [
-            _group(
-                model, home, chosen, key_for(seed, SENSITIVITY, i), times, levels, size, max_steps
-            )
-            for i in range(GROUPS)
-        ]
-        slopes, (values, status) = jax.tree.map(lambda *x: np.stack(x), *groups)
+        keys = jnp.stack([key_for(seed, SENSITIVITY, i) for i in range(GROUPS)])
+        together = max(n for n in (1, 2, 4, 8) if n == 1 or n * size <= CYCLES_TOGETHER)
+        batches = []
+        with progress_bar(GROUPS, "groups", progress) as bar:
+            for some in keys.reshape(-1, together):
+                batch = _groups(model, home, chosen, some, times, levels, size, max_steps)
+                batches.append(jax.device_get(batch))
+                bar.update(together)
+        slopes, (values, status, weighted) = jax.tree.map(lambda *x: np.concatenate(x), *batches)
     raise_if_failed(status)
     if not all(np.isfinite(slope).all() for slope in slopes):
         raise ValueError(
             "Too few cycles reach the target within the shortest time. Run more cycles."
         )
+    found, rows = _findings(model, parameters, slopes, values, times, levels, reach)
+    weights = diagnostics(jax.tree.map(np.ravel, weighted))
+    warnings = [*plan.choice.warnings, *weight_warnings(weights, plan.choice.exact is not None)]
+    return Sensitivity(**found, times=times, quantiles=levels, warnings=warnings, _rows=rows)
 
+
+def _findings(
+    model: JumpModel,
+    parameters: dict[str, np.ndarray],
+    slopes: list[np.ndarray],
+    values: np.ndarray,
+    times: np.ndarray,
+    levels: np.ndarray,
+    reach: float,
+) -> tuple[dict[str, Any], Rows]:
+    """Estimates by quantity and parameter, and the same as rows, from each group's log slopes."""
     questions = [("mean", np.nan), *(("cdf", t) for t in times), *(("quantile", q) for q in levels)]
     spans: dict[str, Any] = {
         "mean": 0,
@@ -194,6 +221,9 @@ def sensitivity(
     for (name, parameter), slope in zip(parameters.items(), slopes, strict=True):
         relative = slope.reshape(*values.shape, -1) * (values / centre)[..., None]
         mean, stderr = relative.mean(axis=0), relative.std(axis=0, ddof=1) / np.sqrt(GROUPS)
+        # An elasticity is a ratio to the estimate itself, whose error largely cancels.
+        gaps = relative - mean * (values / centre)[..., None]
+        log_stderr = gaps.std(axis=0, ddof=1) / np.sqrt(GROUPS)
         parts = [
             (x * centre[:, None]).reshape(-1, *parameter.shape)
             for x in (mean, stderr, mean - reach * stderr, mean + reach * stderr)
@@ -205,20 +235,18 @@ def sensitivity(
                 "quantity": quantity,
                 "at": at,
                 "parameter": label,
-                "value": x,
+                "parameter_value": x,
                 "derivative": mean[i, j] * centre[i],
                 "stderr": stderr[i, j] * centre[i],
                 "elasticity": mean[i, j] * x,
-                "elasticity_stderr": stderr[i, j] * abs(x),
+                "elasticity_stderr": log_stderr[i, j] * abs(x),
             }
             for j, (label, x) in enumerate(
                 zip(_labels(model, name, parameter), parameter.ravel(), strict=True)
             )
             for i, (quantity, at) in enumerate(questions)
         ]
-    return Sensitivity(
-        **found, times=times, quantiles=levels, warnings=list(plan.choice.warnings), _rows=rows
-    )
+    return found, rows
 
 
 def _labels(model: JumpModel, name: str, parameter: np.ndarray) -> list[str]:
@@ -228,4 +256,4 @@ def _labels(model: JumpModel, name: str, parameter: np.ndarray) -> list[str]:
             f"{state_name(model, a)} to {state_name(model, b)}"
             for a, b in zip(sources, model.columns, strict=True)
         ]
-    return [name + (str(list(index)) if index else "") for index in np.ndindex(parameter.shape)]
+    return entry_labels(name, parameter)

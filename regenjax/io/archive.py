@@ -12,6 +12,7 @@ import os
 import secrets
 import zipfile
 from collections.abc import Callable, Mapping
+from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -23,6 +24,13 @@ T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 Builder = Callable[[dict[str, Any], dict[str, np.ndarray]], T]
 HEADER = "regenjax.json"
+
+
+def versions() -> dict[str, str]:
+    """Of the packages that a result depends on."""
+    return {"regenjax": __version__} | {
+        name: metadata.version(name) for name in ("jax", "numpy", "scipy")
+    }
 
 
 def write_atomically(path: PathLike, content: bytes) -> None:

@@ -1,32 +1,14 @@
-"""Rows of results, as CSV or as a data frame."""
+"""Rows of results, as CSV."""
 
 import csv
-import importlib
 import io
 import math
-from types import ModuleType
 from typing import Any
 
+from regenjax._extras import Rows
 from regenjax.io.archive import PathLike, write_atomically
 
-Rows = list[dict[str, Any]]
 CSV_VERSION = 1
-
-
-def optional(module: str, extra: str) -> ModuleType:
-    """Import a module that comes with an extra, or say how to install it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"This needs {module.partition('.')[0]}, which comes with the extra {extra!r}. In a "
-            f'clone of regenjax, run: pip install ".[{extra}]"'
-        ) from error
-
-
-def to_frame(rows: Rows) -> Any:
-    """A pandas data frame."""
-    return optional("pandas", "notebook").DataFrame(rows)
 
 
 def _cell(value: Any) -> Any:
@@ -44,3 +26,12 @@ def write_csv(path: PathLike, rows: Rows) -> None:
     writer.writerow([*rows[0], "version"])
     writer.writerows([*map(_cell, row.values()), CSV_VERSION] for row in rows)
     write_atomically(path, text.getvalue().encode())
+
+
+def refuse_table_name(path: PathLike) -> None:
+    """Keep an archive from being stored under a name that promises a table."""
+    if str(path).lower().endswith((".csv", ".tsv", ".xlsx")):
+        raise ValueError(
+            f"{path} would be an archive that only regenjax reads. Name it like run.rj, or write "
+            "a table with to_csv (--csv)."
+        )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -91,6 +92,12 @@ class Graph:
 
     def _start(self, start: Any) -> int:
         if start is None and "init" not in self.labels:
+            if self.labels and self.names is None:
+                warnings.warn(
+                    "No state is labelled init, so the start is taken to be state 0. In PRISM's "
+                    "exports it is often another. Name it with start= (--start).",
+                    stacklevel=5,
+                )
             return 0
         states = np.flatnonzero(self._select("start", "init" if start is None else start))
         if len(states) != 1:

@@ -62,7 +62,7 @@ def load(
             apply to it or contradicts it.
 
     >>> load("example:mirror", target="rebuilding,lost")
-    Chain(4 states, 5 transitions, continuous time)
+    Chain(4 states, 5 transitions, continuous time, from state 'both up' to a target of 2)
     """
     time = None if time is None else time_kind(time)
     options = Options(target, time, labels, start, constants, encoding)

@@ -5,14 +5,16 @@ stored, so they are noted by name, and taken on loading from a template that the
 """
 
 import dataclasses
-import hashlib
 from typing import Any
 
 import numpy as np
 
 from regenjax import distributions, models, samplers
-from regenjax._pytree import Node
+from regenjax._pytree import Node, digest
 from regenjax.io import archive
+from regenjax.models.hrms_down import Block, Gate
+from regenjax.models.hrms_general import GeneralHRMS
+from regenjax.models.hrms_options import Crew, Spread
 from regenjax.samplers.base import check_sampler
 
 SAMPLER_VERSION = 1
@@ -20,7 +22,7 @@ STORABLE: dict[str, type] = {
     name: getattr(module, name)
     for module in (distributions, models, samplers)
     for name in module.__all__
-}
+} | {kind.__name__: kind for kind in (GeneralHRMS, Crew, Spread, Block, Gate)}
 
 
 class NeedsTemplate(ValueError):
@@ -28,7 +30,7 @@ class NeedsTemplate(ValueError):
 
 
 def _fields(value: Any) -> dict[str, Any]:
-    if isinstance(value, Node):
+    if isinstance(value, Node | Block | Gate):
         return {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}  # type: ignore[arg-type]
     return value._asdict()
 
@@ -37,7 +39,7 @@ def encode(value: Any, arrays: dict[str, np.ndarray], classes: dict[str, type] =
     """`value` as JSON data. Its arrays are put in `arrays`, and named."""
     if value is None or type(value) in (bool, int, float, str):
         return value
-    if isinstance(value, Node) or hasattr(value, "_asdict"):
+    if isinstance(value, Node | Block | Gate) or hasattr(value, "_asdict"):
         name = type(value).__name__
         fields = {key: encode(item, arrays, classes) for key, item in _fields(value).items()}
         return {"class": name, "own": classes.get(name) is not type(value), "fields": fields}
@@ -51,9 +53,7 @@ def encode(value: Any, arrays: dict[str, np.ndarray], classes: dict[str, type] =
         return {"dict": [[encode(x, arrays, classes) for x in pair] for pair in value.items()]}
     if hasattr(value, "dtype"):
         array = np.asarray(value)
-        name = hashlib.sha256(f"{array.dtype}{array.shape}".encode() + array.tobytes()).hexdigest()[
-            :24
-        ]
+        name = digest(array)[:24]
         arrays[name] = array
         return {"array": name}
     return {"code": getattr(value, "__name__", type(value).__name__)}

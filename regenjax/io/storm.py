@@ -19,7 +19,10 @@ from regenjax.io.options import Options
 from regenjax.io.text import naming
 
 _ASTRAY = "out_of_bounds"
-_INSTALL = 'In the regenjax source folder, run: pip install ".[storm]" (on Linux or macOS).'
+_INSTALL = (
+    'On Linux or macOS, run: pip install "stormpy>=2.0" (or in a clone of regenjax: '
+    'pip install ".[storm]").'
+)
 
 
 def build_graph(text: str, options: Options, *, jani: bool) -> Graph:

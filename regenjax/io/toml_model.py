@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import importlib
 import inspect
 import re
 import unicodedata
@@ -12,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from regenjax import _checks, models
+from regenjax import _checks, distributions, models
 from regenjax.io.graph import Graph
 from regenjax.io.names import Numbering
 from regenjax.io.options import Options, time_kind
@@ -20,6 +19,8 @@ from regenjax.io.text import at_line, naming
 from regenjax.io.toml_text import decimal_comma_hint, line_of_key, parse_toml
 
 VERSION = 1
+_LAWS = [name for name in distributions.__all__ if name != "Distribution"]
+_RECIPROCALS = {"mttf": "failure_rate", "mtbf": "failure_rate", "mttr": "repair_rate"}
 
 
 def parse_model(text: str, options: Options | None = None) -> Any:
@@ -29,7 +30,7 @@ def parse_model(text: str, options: Options | None = None) -> Any:
     except RecursionError:
         raise ValueError("Lists or tables are nested too deeply. Flatten them.") from None
     except ValueError as error:
-        raise ValueError(f"{error}{decimal_comma_hint(text)}") from None
+        raise ValueError(f"{error}{decimal_comma_hint(text, str(error))}") from None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +65,9 @@ class _Document:
         parameters = inspect.signature(builder).parameters
         arguments = {}
         for key, value in table.items():
+            if (rate := _RECIPROCALS.get(key)) in parameters:
+                with self._about(key):
+                    raise ValueError(f"Give {rate} in place of {key}, such as {rate} = 1/2000.")
             parameter = self._choose(f"key for {name}:", key, parameters, key)
             if parameter in arguments:
                 raise ValueError(f"{parameter} is given twice, in two spellings. Remove one.")
@@ -86,10 +90,10 @@ class _Document:
         table = _lower_keys(value)
         if "law" not in table:
             return {inner: self._value(inner, entry) for inner, entry in table.items()}
-        laws = importlib.import_module("regenjax.distributions")
         with naming(f"In {key}"):
-            name = self._choose("law", table.pop("law"), laws.__all__, "law")
-            return self._build(name, getattr(laws, name), table)
+            name = self._choose("law", table.pop("law"), _LAWS, "law")
+            law = getattr(distributions, name)
+            return self._build(name, _from_mean(law) if "mean" in table else law, table)
 
     def _choose(self, what: str, word: Any, options: Collection[str], key: str) -> str:
         """The option that `word` spells, whatever its letter case and hyphens."""
@@ -108,6 +112,22 @@ class _Document:
             if line := line_of_key(self.text, key or str(error).partition(" ")[0]):
                 raise at_line(line, str(error)) from None
             raise
+
+
+def _from_mean(law: Any) -> Callable[..., Any]:
+    """`law.from_mean`, with a signature that names the keys which go with a mean."""
+    keys = inspect.signature(law).parameters.values()
+    builder: Any = functools.partial(law.from_mean)
+    builder.__signature__ = inspect.Signature(
+        [inspect.Parameter("mean", inspect.Parameter.KEYWORD_ONLY)]
+        + [
+            key.replace(
+                kind=key.KEYWORD_ONLY, default=None if key.name == law._scale else key.empty
+            )
+            for key in keys
+        ]
+    )
+    return builder
 
 
 def _folded(word: str) -> str:

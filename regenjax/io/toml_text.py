@@ -19,16 +19,19 @@ _STRING = "|".join(
 )
 _HINT_CHARACTERS = 2**20
 _DOUBLE, _SINGLE = "\u201c\u201d\u201e\u00ab\u00bb", "\u2018\u2019\u201a"
+_NUMBER = r"[0-9]++(?:\.[0-9]++)?+(?:[eE][+-]?[0-9]++)?+"
 _PIECES = re.compile(
     rf"(?P<comment>#[^\n]*)|{_STRING}"
     rf'|[{_DOUBLE}"](?P<double>[^{_DOUBLE}"\n]*+)[{_DOUBLE}"]'
     rf"|[{_SINGLE}'](?P<single>[^{_SINGLE}'\n]*+)[{_SINGLE}']"
     r"|(?P<space>[^\S\n\t ]|[\u200b\ufeff])|(?P<minus>[\u2212\u2013])"
     r"|(?P<truth>\b(?:True|False|TRUE|FALSE)\b)"
+    rf"|(?P<fraction>(?<![\w.+-]){_NUMBER} ?/ ?{_NUMBER}(?![\w./]))"
     r"|(?P<comma>(?<![\w.])(?<!\d,)\d++,\d++(?![.]|,\d))",
     re.DOTALL,
 )
 """Comments and sound strings, which are left alone, and then what may need mending."""
+_NEXT_KEY = re.compile(r"\n[ \t]*+[\w-]++[ \t]*+=")
 _DEEP_KEY = re.compile(r"""^[ \t\[]*+(?:[\w"' \t-]++\.){100}""", re.MULTILINE)
 """tomllib's time and memory grow as the square of the number of dots in a key."""
 
@@ -55,13 +58,19 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise _syntax_error(text, str(error)) from None
 
 
-def decimal_comma_hint(text: str) -> str:
-    """A sentence to add to an error, if the text has what may be a decimal comma.
+def decimal_comma_hint(text: str, error: str) -> str:
+    """A sentence to add to an error, if the value that it blames has what may be a decimal comma.
 
     None is mended, as `0,5` could as well be two entries of a list.
     """
-    for piece in _PIECES.finditer(text[:_HINT_CHARACTERS]):
-        if found := piece["comma"]:
+    text, blamed = text[:_HINT_CHARACTERS], re.search(r"\bLine (\d+): ", error)
+    first, last = 0, len(text)
+    if blamed:
+        first = sum(len(line) + 1 for line in text.split("\n")[: int(blamed[1]) - 1])
+        following = _NEXT_KEY.search(text, first)
+        last = following.start() if following else last
+    for piece in _PIECES.finditer(text):
+        if (found := piece["comma"]) and first <= piece.start() < last and "Unknown" not in error:
             return (
                 f" If {found[:30]} on line {line_of(text, piece.start())} has a decimal comma, "
                 f"write {found[:30].replace(',', '.')}: in TOML, commas only separate entries."
@@ -88,6 +97,9 @@ def _mended(piece: re.Match[str]) -> str:
             return " "
         case "minus":
             return "-"
+        case "fraction":
+            above, below = map(float, piece[0].split("/"))
+            return repr(above / below) if below else piece[0]
         case "truth":
             return piece[0].lower()
     return piece[0]

@@ -33,6 +33,8 @@ _FOREIGN_MAGIC = {
 _FOREIGN_MEMBERS = {
     "[Content_Types].xml": _WORKBOOK,
     "META-INF/manifest.xml": _WORKBOOK,
+    "regenjax.json": "This was saved by regenjax, and is no model. Open it with rj.Result.load, "
+    "rj.Study.load or rj.load_sampler.",
     "index.json": "This is the binary UMB format, which is not read. Export DRN instead.",
 }
 _DAMAGE = (

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from jax import Array
 
 from regenjax import _checks
-from regenjax._pytree import static
+from regenjax._extras import to_frame
+from regenjax._pytree import is_concrete, static
 from regenjax.models.jump import JumpModel
 
 ROW_SUM_TOLERANCE = 1e-5
@@ -74,9 +75,14 @@ class Chain(JumpModel):
         wrong = (sums > 0) & (np.abs(sums - 1) > ROW_SUM_TOLERANCE)
         if wrong.any():
             row = int(wrong.argmax())
+            remedy = "Correct the row; or, if these are rates, use continuous time."
+            if np.all(np.abs(entries.sum(axis=0) - 1) <= ROW_SUM_TOLERANCE):
+                remedy = "The columns do sum to 1, so pass the transpose."
+            elif sums.max() <= 1 + ROW_SUM_TOLERANCE:
+                remedy += " If what is missing is the chance of a hit, add a target state for it."
             raise ValueError(
                 f"The probabilities out of state {_name(row, names)} sum to {sums[row]:.10g}, "
-                "not 1. Correct the row; or, if these are rates, use continuous time."
+                f"not 1. {remedy}"
             )
         entries.data /= np.repeat(sums, np.diff(entries.indptr))
         return cls._build(entries, target, start, "discrete", names)
@@ -139,11 +145,19 @@ class Chain(JumpModel):
     def is_target(self, state: Array) -> Array:
         return jnp.asarray(self.target)[state]
 
+    def to_frame(self) -> Any:
+        """The transitions as a pandas data frame, laid out as an edge list for `rj.load`."""
+        states = np.arange(len(self.target)) if self.names is None else np.array(self.names, object)
+        ends = {"from": np.repeat(states, np.diff(self.row_starts)), "to": states[self.columns]}
+        return to_frame(ends | {"rate" if self.time == "continuous" else "probability": self.rates})
+
     def __repr__(self) -> str:
-        return (
-            f"Chain({np.size(self.target):,} states, {np.size(self.rates):,} transitions, "
-            f"{self.time} time)"
-        )
+        text = f"Chain({np.size(self.target):,} states, {np.size(self.rates):,} transitions, "
+        text += f"{self.time} time"
+        if is_concrete(self) and np.ndim(self.start) == 0 and np.asarray(self.target).dtype == bool:
+            text += f", from state {_name(int(self.start), self.names)}"
+            text += f" to a target of {np.count_nonzero(self.target):,}"
+        return text + ")"
 
 
 def _entries(matrix: Any) -> Any:

@@ -6,7 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
-from regenjax._pytree import Node
+from regenjax.models.base import Model
+
+NO_TWIST = "the model offers no default twist"
 
 
 class Step(NamedTuple):
@@ -14,7 +16,7 @@ class Step(NamedTuple):
 
     state: Any
     """The next state, with the structure, shapes and types of the initial one."""
-    time: ArrayLike
+    duration: ArrayLike
     """How long the step took; if it ends the cycle, up to that moment."""
     log_weight: ArrayLike
     """The log of the inputs' true density over their density under the sampler."""
@@ -24,7 +26,7 @@ class Step(NamedTuple):
     """Whether the process now starts afresh from its initial state."""
 
 
-class RegenerativeModel(Node, abc.ABC):
+class RegenerativeModel(Model, abc.ABC):
     """A process that now and then starts afresh, described for one chain, a step at a time.
 
     Declare parameters as annotated fields, and write the three abstract methods with `jax.numpy`.
@@ -80,6 +82,10 @@ class RegenerativeModel(Node, abc.ABC):
         """
         return None
 
+    def _not_markov(self) -> str:
+        """Why what needs a jump model cannot take this one, in words."""
+        return f"{type(self).__name__} is a general model"
+
     def _choice(self, twisted: bool) -> str:
         """Why the default sampler is what it is, in words."""
-        return "the model's default twist" if twisted else "the model offers no default twist"
+        return "the model's default twist" if twisted else NO_TWIST

@@ -24,7 +24,7 @@ def _is_markov(repair_time: Any) -> bool:
 
 
 class HRMS(System, JumpModel):
-    """Types of redundant components that fail and are repaired.
+    """A highly reliable Markovian system: types of k-out-of-n components that fail and are repaired.
 
     The system starts with every component up, and is down once a type has fewer than `min_up`
     working. Types are numbered from 0. A state is the number failed of each type, and then the
@@ -34,14 +34,14 @@ class HRMS(System, JumpModel):
         components: how many there are of each type, spares included.
         min_up: how many of a type must work. One value, or one per type, as are the rates,
             `repair_time` and `spares`.
-        failure_rate: of each component in use.
-        repair_rate: of each component that has a repairman to itself. The default is 1.
+        failure_rate: of each component in use; 1 / MTTF.
+        repair_rate: of each component that has a repairman to itself; 1 / MTTR. The default is 1.
         repair_time: a law from `rj.distributions`, in place of `repair_rate`. Unless it is
             exponential the result is a `RegenerativeModel`, which `rj.solve` does not take.
         crews: a list such as `[{"size": 1, "types": [2, 0], "policy": "priority"}]`, or the size
-            of one crew for all types. The policy is `"first_come"` (the default), `"shared"`, or
-            `"priority"` in the order of `types`, under which an interrupted repair is resumed. A
-            type in no crew has a repairman for each component.
+            of one crew for all types, or a size for each type. The policy is `"first_come"` (the
+            default), `"shared"`, or `"priority"` in the order of `types`, under which an interrupted
+            repair is resumed. A type in no crew has a repairman for each component.
         spares: how many stand by while all work. One steps in at once for a failed component.
         spare_failure_rate: of each component that stands by. The default is 0.
         spread: a list such as `[{"source": 0, "takes": [1, 1], "probability": 0.01}]`, by which

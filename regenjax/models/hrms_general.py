@@ -117,6 +117,12 @@ class GeneralHRMS(System, RegenerativeModel):
         strength = max(1 / (1 + (load / BUSY) ** 3), 0.02)
         return {name: float(f"{strength * odds:.3g}") for name, odds in FULL_TWIST.items()}
 
+    def __repr__(self) -> str:
+        return super().__repr__().removeprefix("General")
+
+    def _not_markov(self) -> str:
+        return "An HRMS whose repair_time is not exponential is no Markov chain"
+
     def _choice(self, twisted: bool) -> str:
         return "failure biasing with forcing, guided by the system's cuts"
 
@@ -208,12 +214,12 @@ def _draw_repairs(law: Distribution, key: Array, size: tuple[int, int], odds: An
         return law.sample(key, size)
     pick, quantile = jax.random.uniform(key, (2, *size))
     stretch = jnp.where(pick * (1 + jnp.abs(odds)) < 1, 1.0, STRETCH)
-    return law.at_hazard(-jnp.log1p(-quantile) * stretch)
+    return law._at_hazard(-jnp.log1p(-quantile) * stretch)
 
 
 def _log_ratios(law: Distribution, times: Array, odds: Any) -> Array:
     """The log likelihood ratio of each of those times."""
     if not isinstance(law, ByHazard):
         return jnp.zeros(times.shape)
-    long_over_true = jnp.exp(law.hazard(times) * (1 - 1 / STRETCH)) / STRETCH
+    long_over_true = jnp.exp(law._hazard(times) * (1 - 1 / STRETCH)) / STRETCH
     return jnp.log1p(jnp.abs(odds)) - jnp.log1p(jnp.abs(odds) * long_over_true)

@@ -56,9 +56,12 @@ def _entries(value: Any) -> list[Any]:
 
 
 def read_crews(value: Any, count: int) -> tuple[Crew, ...] | None:
-    """One crew or a list of them. A number is the size of one crew that serves every type."""
+    """One crew or a list of them. Numbers are sizes: of one crew for all types, or of one for each."""
     if value is None:
         return None
+    if type(value) in (list, tuple) and value and all(isinstance(x, int | float) for x in value):
+        sizes = _checks.wholes("crews", value, count=count)
+        value = [{"size": size, "types": [kind]} for kind, size in enumerate(sizes)]
     crews = []
     for entry in _entries({"size": value} if isinstance(value, int | float) else value):
         table = read_table("crews", entry, ["size"], ["types", "policy"])

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from regenjax._pytree import Node
+from regenjax.models.base import Model
 
 
-class JumpModel(Node, abc.ABC):
+class JumpModel(Model, abc.ABC):
     """A Markov chain, described for one state at a time. The engine does the batching.
 
     Declare parameters as annotated fields, and write the three abstract methods with

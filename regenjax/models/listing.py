@@ -120,6 +120,10 @@ def regenerating_at(model: JumpModel, state: Any) -> JumpModel:
     """The model with the user's regeneration state, which for a `Chain` may be a name."""
     if state is None:
         return model
+    if not isinstance(model, JumpModel):
+        raise ValueError(
+            "regeneration= is for jump models. A general model says itself when it regenerates."
+        )
     start, _ = landmarks(model)
     if isinstance(base := base_of(model), Chain):
         state = base._number("regeneration", state)

@@ -78,8 +78,8 @@ def require_jump_model(model: Any) -> None:
     """Refuse a general model where only a Markov chain will do."""
     if isinstance(model, RegenerativeModel):
         raise ValueError(
-            f"{type(model).__name__} is a general model, and only a Markov chain whose states can "
-            "be listed has an exact solution. Use rj.estimate, or `regenjax estimate`."
+            f"{model._not_markov()}, and only a Markov chain whose states can be listed has an "
+            "exact solution. Use rj.estimate, or `regenjax estimate`."
         )
 
 
@@ -106,7 +106,7 @@ def checked_step(model: RegenerativeModel, state: Any, step: Any) -> Step:
     name = f"{type(model).__name__}.step"
     if not isinstance(step, Step):
         raise ValueError(
-            f"{name} must return rj.Step(state, time, log_weight, hit, regenerated). It returned "
+            f"{name} must return rj.Step(state, duration, log_weight, hit, regenerated). It returned "
             f"a {type(step).__name__}."
         )
     structures: list[Any] = [jax.tree.structure(state), jax.tree.structure(step.state)]
@@ -131,7 +131,7 @@ def checked_step(model: RegenerativeModel, state: Any, step: Any) -> Step:
         if value.shape != () or (value.dtype == bool) != (kind is bool):
             raise ValueError(
                 f"{name} must give one {kind.__name__} as {field}, not {value.dtype} of shape "
-                f"{value.shape}. The order is rj.Step(state, time, log_weight, hit, regenerated)."
+                f"{value.shape}. The order is rj.Step(state, duration, log_weight, hit, regenerated)."
             )
         return value.astype(kind)
 

@@ -43,11 +43,11 @@ class Answers:
         with np.errstate(all="ignore"):
             return evaluate.of_sample(self.sample, at, z, quantity, Method(method), read=self.read)
 
-    def relative_error(self) -> float:
-        """Of the default estimate of the mean."""
+    def mean(self) -> Estimate:
+        """The default estimate of the mean. It raises if there is none."""
         estimate = self.estimate(0.0, 1.0, "mean", "renewal")
         evaluate.raise_if_failed(estimate.status)
-        return float(estimate.relative_error)
+        return estimate
 
     def efficiency(self, method: str) -> Efficiency:
         return efficiency_of(self.sample, self.read(self.sample, 1.0, Method(method), ("mean",)))

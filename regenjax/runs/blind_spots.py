@@ -8,12 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from regenjax.engine.stream import PROBE, key_for
-from regenjax.exact.law import ExactLaw
-from regenjax.exact.variance import ideal_log_proposal
+from regenjax.exact.solution import Solution
 from regenjax.models.jump import JumpModel, as_state, moves_from
 from regenjax.models.listing import state_name
 from regenjax.samplers import Crude, Sampler
-from regenjax.samplers.base import listed_log_proposal, log_proposal
+from regenjax.samplers.base import log_proposal
 
 CHAINS, STEPS = 64, 200
 NEVER = -700.0
@@ -39,20 +38,19 @@ def _search(model: JumpModel, sampler: Sampler, key: Array) -> tuple[Array, Arra
     )
 
 
-def blind_spot(model: Any, sampler: Sampler, law: ExactLaw | None = None) -> tuple[str, ...]:
-    """A warning, or none. With the exact law the search is complete; otherwise it samples states."""
+def blind_spot(model: Any, sampler: Sampler, exact: Solution | None = None) -> tuple[str, ...]:
+    """A warning, or none. With the exact solution the search is complete; otherwise it samples states."""
     if type(sampler) is Crude or not isinstance(model, JumpModel):
         return ()
-    if law is None:
+    if exact is None:
         blind, sources, dests = jax.device_get(_search(model, sampler, key_for(0, PROBE, 1)))
         if not blind.any():
             return ()
         source, dest = sources[blind][0], f"state {state_name(model, dests[blind][0])}"
         verdict = "If the target can be reached that way, the estimates are biased"
     else:
-        listing = law._listing
-        blind = ideal_log_proposal(listing, law._hitting) > -np.inf
-        blind &= listed_log_proposal(model, sampler, listing) == -np.inf
+        listing, (ideal, proposal) = exact.listing, exact.log_proposals(sampler)
+        blind = (ideal > -np.inf) & (proposal == -np.inf)
         if not blind.any():
             return ()
         source, end = listing.states[listing.source[blind][0]], listing.dest[blind][0]

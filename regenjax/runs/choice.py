@@ -3,18 +3,22 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from regenjax._pytree import cache_by_value
+from regenjax.distributions import Distribution
+from regenjax.engine.general_stepper import GeneralStepper
 from regenjax.engine.simulate import small_listing
 from regenjax.engine.stream import PROBE, key_for
 from regenjax.exact.certainty import require_certain
-from regenjax.exact.law import MAX_SOLVED, ExactLaw, solve
+from regenjax.exact.solution import MAX_SOLVED, Solution, solution_of
 from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel, defines
 from regenjax.models.listing import state_name
 from regenjax.models.rebased import base_of, rebase
 from regenjax.runs.blind_spots import blind_spot
+from regenjax.runs.ratio_check import ratio_fault
 from regenjax.samplers import Crude, Sampler, ZeroVarianceApprox
 from regenjax.samplers.base import check_sampler
 from regenjax.samplers.twist import default_sampler
@@ -35,8 +39,8 @@ class Choice:
     sampler: Sampler
     reason: str
     warnings: tuple[str, ...] = ()
-    law: ExactLaw | None = None
-    """The exact law, where it was needed anyway. It checks the estimate, and never enters it."""
+    exact: Solution | None = None
+    """The exact solution, where it was needed anyway. It checks the estimate, and never enters it."""
     exact_weights: bool = False
 
 
@@ -47,36 +51,43 @@ def choose(model: Any, sampler: Sampler | None, may_move: bool) -> Choice:
         require_certain(model, listing)
     if sampler is not None:
         check_sampler(sampler)
+    if isinstance(model, RegenerativeModel):
+        chosen, reason = default_sampler(model) if sampler is None else (sampler, "as given")
+        return Choice(model, chosen, reason, _ratio_warning(model, chosen))
+    if sampler is not None:
         solvable = listing is not None and listing.size <= VETTED_STATES
         return _vetted(model, sampler, solvable)
-    if isinstance(model, RegenerativeModel):
-        return Choice(model, *default_sampler(model))
     if listing is not None and listing.size <= MAX_SOLVED:
         return _exact(model, may_move)
     return _learned(model)
 
 
+def _ratio_warning(model: RegenerativeModel, sampler: Sampler) -> tuple[str, ...]:
+    """A likelihood ratio that the user wrote is tested, since a wrong one leaves no other sign."""
+    laws = jax.tree.leaves(model, lambda x: isinstance(x, Distribution))
+    parts = [model, *(law for law in laws if isinstance(law, Distribution))]
+    if isinstance(sampler, Crude) or all(type(x).__module__.startswith("regenjax.") for x in parts):
+        return ()
+    fault = ratio_fault(GeneralStepper(model, sampler), key_for(0, PROBE, 2))
+    return () if fault is None else (f"The estimates are biased. {fault}",)
+
+
 def _exact(model: JumpModel, may_move: bool) -> Choice:
-    law, reason = solve(model), "zero variance, from the exact hitting probabilities"
-    listing = law._listing
-    if (
-        may_move
-        and law._steps[0] > LONG_CYCLE
-        and (busiest := law._chain.busiest()) != listing.home
-    ):
-        moved = rebase(model, listing.states[0], listing.states[busiest])
-        if (other := solve(moved))._steps[other._listing.home] < law._steps[0] / 4:
+    exact, reason = solution_of(model), "zero variance, from the exact hitting probabilities"
+    listing, from_start = exact.listing, exact.steps[0]
+    if may_move and from_start > LONG_CYCLE and (busiest := exact.chain.busiest()) != listing.home:
+        moved = solution_of(rebase(model, listing.states[0], listing.states[busiest]))
+        if moved.steps[1] < from_start / 4:
             name = state_name(model, listing.states[busiest])
             reason += f"; cycles end in state {name}, since the start is seldom revisited"
-            model, law = moved, other
-    steps = max(law._steps[0], law._steps[law._listing.home])
-    if steps > HOPELESS_CYCLE + 2 * law.states:
+            exact = moved
+    if (steps := max(exact.steps)) > HOPELESS_CYCLE + 2 * listing.size:
         raise ValueError(
             f"A cycle takes {steps:.2g} steps on average, too many to simulate: the chain lingers "
             "far from its regeneration state. Use rj.solve, which is exact, or choose another "
             "state with regeneration=."
         )
-    return Choice(model, law.zero_variance_sampler(), reason, law=law, exact_weights=True)
+    return Choice(exact.model, exact.zero_variance_sampler(), reason, (), exact, exact_weights=True)
 
 
 @cache_by_value(4)
@@ -100,21 +111,21 @@ def _learned(model: JumpModel) -> Choice:
 def _vetted(model: Any, sampler: Sampler, solvable: bool) -> Choice:
     if not solvable:
         return Choice(model, sampler, "as given", blind_spot(model, sampler))
-    law = solve(model)
-    warnings = blind_spot(model, sampler, law)
-    if not warnings and law.relative_variance(sampler) == np.inf:
+    exact = solution_of(model)
+    warnings = blind_spot(model, sampler, exact)
+    if not warnings and exact.relative_variance(sampler) == np.inf:
         warnings = (
             f"On this model {sampler!r} has infinite variance, so the intervals cannot be trusted, "
             "however many cycles are run. Leave the choice to the library with sampler=None.",
         )
-    return Choice(model, sampler, "as given", warnings, law)
+    return Choice(model, sampler, "as given", warnings, exact)
 
 
 def unseen_warning(choice: Choice, mean: Any) -> list[str]:
     """A warning if the exact mean is at hand, and the estimate is far from it."""
-    if choice.law is None or abs(mean.value - choice.law.mean()) < 5 * mean.stderr:
+    if choice.exact is None or abs(mean.value - choice.exact.mean) < 5 * mean.stderr:
         return []
     return [
-        f"The estimated mean is over 5 standard errors from the exact one, {choice.law.mean():.8g}. "
+        f"The estimated mean is over 5 standard errors from the exact one, {choice.exact.mean:.8g}. "
         "Some kind of cycle that is rare, but long or heavy, was missed. Use rj.solve, or run more cycles."
     ]

@@ -37,5 +37,6 @@ def explain_cap(model: Any, program: Program, state: Any, max_steps: int) -> str
     return (
         f"A cycle had not ended after {max_steps:,} steps, and leaving it out would bias the "
         f"estimate.{where} Check that the process always comes back to its start or reaches the "
-        "target, also under the sampler. If cycles really are that long, raise max_steps."
+        "target, also under the sampler. If the start is seldom revisited, name a busier state "
+        "with regeneration=. If cycles really are that long, raise max_steps."
     )

@@ -58,9 +58,8 @@ class Horizons:
         found = self.plain.estimate(at, z, quantity, "renewal")
         if quantity == "quantile" and found.value < self.threshold:
             t = float(found.value)
-            for _ in range(
-                60
-            ):  # each round can reach well below its own horizon, and a little above
+            # Each round can reach well below its own horizon, and a little above.
+            for _ in range(60):
                 found = self._squeezed(t, 1.5).estimate(at, z, quantity, "renewal")
                 if 0.8 * t < found.value < 1.25 * t or not found.value > 0:
                     break

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from regenjax.engine.simulate import Program, compile_model, step_cap
-from regenjax.estimators.allocation import FRACTION_LIMITS
+from regenjax.estimators.allocation import FRACTION_LIMITS, crude_count
 from regenjax.estimators.sample import Sample, assemble
 from regenjax.models.jump import JumpModel
 from regenjax.models.listing import landmarks, regenerating_at
@@ -41,9 +41,9 @@ class Plan:
         )
 
     def step_cap(self, program: Program) -> int:
-        cap, law = step_cap(self.max_steps, program), self.choice.law
-        if self.max_steps is None and self.choice.exact_weights and law is not None:
-            return max(cap, int(200 * max(law._steps[0], law._steps[law._listing.home])))
+        cap, exact = step_cap(self.max_steps, program), self.choice.exact
+        if self.max_steps is None and self.choice.exact_weights and exact is not None:
+            return max(cap, int(200 * max(exact.steps)))
         return cap
 
     def sources(self, seed: int, branch: int) -> tuple[Source, ...]:
@@ -78,10 +78,10 @@ class Plan:
             compiled.result()
 
     def split(self, cycles: int, crude_fraction: float) -> tuple[int, ...]:
-        """How many cycles of each kind. Each needs two, for a variance."""
+        """How many cycles of each kind."""
         opening = (max(round(OPENING_SHARE * cycles), 2),) * (2 * len(self.stages) - 2)
         cycles = max(cycles - sum(opening), 4)
-        crude = min(max(round(crude_fraction * cycles), 2), cycles - 2)
+        crude = crude_count(cycles, crude_fraction)
         return crude, cycles - crude, *opening
 
     def best_fraction(self, pilots: tuple[Source, ...]) -> float:
@@ -102,13 +102,9 @@ def make_plan(
     if not isinstance(conditional, bool | np.bool_):
         raise ValueError(f"conditional must be True or False, not {conditional!r}.")
     holding = "both" if conditional else "sampled"
-    if not isinstance(model, JumpModel):
-        if regeneration is not None:
-            raise ValueError(
-                "regeneration= is for jump models. A general model says itself when it regenerates."
-            )
-        return Plan(choose(model, sampler, may_move=False), (model,), holding, max_steps)
     model = regenerating_at(model, regeneration)
+    if not isinstance(model, JumpModel):
+        return Plan(choose(model, sampler, may_move=False), (model,), holding, max_steps)
     choice = choose(model, sampler, regeneration is None and np.array_equal(*landmarks(model)))
     start, home = landmarks(choice.model)
     stages = () if np.array_equal(start, home) else (rebase(model, home, home),)

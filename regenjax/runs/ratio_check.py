@@ -33,7 +33,7 @@ class Trial(NamedTuple):
     log_weight: Any
     """Under the sampler, whichever law drew the inputs."""
     outcome: Any
-    """The step's time, hit and regenerated, and then the changes in the state."""
+    """The step's duration, hit and regenerated, and then the changes in the state."""
 
 
 def _numbers(tree: Any) -> Array:
@@ -69,33 +69,35 @@ def _trials(stepper: GeneralStepper, key: Array) -> Any:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), trials)
 
 
-def check_ratio(stepper: GeneralStepper, key: Array) -> None:
-    """Raise a `ValueError` if the model's `log_weight` is not that of its `draw`."""
+def ratio_fault(stepper: GeneralStepper, key: Array) -> str | None:
+    """What is wrong, if the model's `log_weight` is not that of its `draw`."""
     name, sampler = type(stepper.model).__name__, stepper.sampler
     weighted, crude, untwisted = jax.device_get(_trials(stepper, key))
     if not np.allclose(crude.outcome, untwisted.outcome, rtol=1e-9, atol=1e-12, equal_nan=True):
-        raise ValueError(
+        return (
             f"Given the same inputs, {name}.step goes another way under {sampler!r} than under "
             "Crude(). Only its log_weight may depend on the sampler: twist the inputs in draw."
         )
     if not (worst := np.max(np.abs(untwisted.log_weight))) < 1e-6:
-        raise ValueError(
+        return (
             f"With the parameters of {name}.untwisted(), log_weight must be 0, but it was as far "
             f"off as {worst:.3g}. Correct untwisted, or the log_weight of step."
         )
     if np.any((crude.log_weight == np.inf) & (crude.outcome[:, 1] == 1)):
-        raise ValueError(
+        return (
             f"{sampler!r} rules out steps of {name} that hit the target, so estimates would be "
             "biased. Let draw give every input that can lead to the target."
         )
-    scores = dict(_scores(weighted, crude))
+    with np.errstate(invalid="ignore"):
+        scores = dict(_scores(weighted, crude))
     where = max(scores, key=scores.__getitem__)
     if scores[where] > SIGMAS:
-        raise ValueError(
+        return (
             f"The log_weight of {name}.step does not fit what draw does under {sampler!r}: "
             f"weighted and crude steps differ by {scores[where]:.1f} standard errors in {where}. "
             "It must be log(true density / sampler's density) of the inputs that the step uses."
         )
+    return None
 
 
 def _scores(weighted: Trial, crude: Trial) -> Iterator[tuple[str, float]]:
@@ -107,10 +109,13 @@ def _scores(weighted: Trial, crude: Trial) -> Iterator[tuple[str, float]]:
         return abs(gaps.mean()) / (gaps.std() / np.sqrt(len(gaps)) + 1e-9)
 
     yield "their total weight", score(left - right)
-    names = ["their time", "how often they hit", "how often they regenerate"]
-    for at, (ours, true) in enumerate(zip(weighted.outcome.T, crude.outcome.T, strict=True)):
+    names = ["their duration", "how often they hit", "how often they regenerate"]
+    changes = weighted.outcome.shape[1] - len(names)
+    entries = [""] if changes == 1 else [f"entry {i} of " for i in range(changes)]
+    names += [f"how they change {entry}the state" for entry in entries]
+    for name, ours, true in zip(names, weighted.outcome.T, crude.outcome.T, strict=True):
         pooled = np.nan_to_num(np.concatenate([ours, true]))
         middle = np.median(pooled)
         beyond = np.greater if np.mean(pooled > middle) >= np.mean(pooled < middle) else np.less
         gaps = left * beyond(ours, middle) - right * beyond(true, middle)
-        yield names[at] if at < 3 else f"how they change number {at - 3} of the state", score(gaps)
+        yield name, score(gaps)

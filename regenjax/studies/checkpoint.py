@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from regenjax import __version__
-from regenjax.io import archive
-from regenjax.studies.record import Study
+from regenjax.io import archive, export
+from regenjax.studies.record import Study, environment
 from regenjax.studies.workers import from_first_host
 
 SECONDS_BETWEEN = 5.0
@@ -32,6 +31,8 @@ class Checkpoint:
         """The study so far, if there is one and it is this study."""
         if (path := self.path) is None:
             return None
+
+        export.refuse_table_name(path)
 
         def content() -> bytes:
             if not path.exists() and not os.access(path.parent, os.W_OK):
@@ -57,8 +58,8 @@ class Checkpoint:
         """Catch an edit to a user's model or method, by the truth and by rerunning replication 0."""
         if not np.allclose(truth, study._arrays["truth"], rtol=1e-6, atol=0, equal_nan=True):
             raise self._refuse("is of another study: its true values differ")
-        same_release = study._header.get("regenjax") == __version__
-        if same_release and not np.allclose(
+        comparable = study._header.get("environment") == environment()
+        if comparable and not np.allclose(
             first, study._arrays["first"], rtol=1e-4, atol=0, equal_nan=True
         ):
             raise self._refuse(

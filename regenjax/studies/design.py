@@ -13,6 +13,7 @@ from regenjax.engine.stream import PILOT, REPLICATIONS, key_for
 from regenjax.engine.tables import PathTable
 from regenjax.estimators import bootstrap
 from regenjax.estimators.reading import MEANS, NEEDS_START, check_method
+from regenjax.estimators.renewal import FEW_TERMS, TERMS
 from regenjax.estimators.sample import FAILURES, TOO_LONG
 from regenjax.estimators.tally import Grid
 from regenjax.exact.law import solve
@@ -25,6 +26,8 @@ MEAN_METHODS = ("classical", "split", "renewal")
 NEED_NO_SHAPE = {*MEAN_METHODS, "exponential", "convolution", "gamma"}
 """The means of these methods depend on the cycles' mean lengths alone."""
 HEADROOM = 256
+NOISY = 1e-3
+"""At this relative error a replication, a million of them barely resolve the error of `FEW_TERMS`."""
 
 
 def named_methods(methods: Any, mean_only: bool, opening: bool) -> dict[str, Any]:
@@ -147,6 +150,12 @@ def make_design(
         or top
     )
     earliest = min([*questions.times[questions.times > 0], *(questions.levels * mean), mean])
+    lead = 0.0 if crude.lead is None else crude.lead
+    lengths = crude.length if crude.expected_rest is None else crude.expected_rest + lead
+    noise = math.hypot(
+        lengths.std() / (lengths.mean() or 1.0) / counts[0] ** 0.5,
+        (len(hits) * np.sum(weight**2) / weight.sum() ** 2 - 1 + 1e-12) ** 0.5 / counts[1] ** 0.5,
+    )
     programs = plan.programs()
     return Design(
         programs=programs,
@@ -163,6 +172,7 @@ def make_design(
         holding=plan.holding,
         grid=None if crude.discrete else _grid(top, typical, earliest),
         coverage=questions.coverage,
+        terms=FEW_TERMS if noise > NOISY else TERMS,
     )
 
 

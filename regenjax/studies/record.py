@@ -1,11 +1,15 @@
 """What `rj.study` returns. It is also the checkpoint."""
 
 import functools
+import itertools
+import platform
 from typing import Any
 
+import jax
 import numpy as np
 
 from regenjax._display import Summary, number
+from regenjax._extras import Rows, to_frame
 from regenjax.estimators.sample import OK
 from regenjax.io import archive, export
 from regenjax.studies.moments import Moments
@@ -20,6 +24,11 @@ REASONS = {
     4: "the bootstrap was too slow",
     5: "a cycle was far longer than any in the pilot run",
 }
+
+
+def environment() -> dict[str, str]:
+    """What a seed's draws depend on, since a change in rounding can reorder a table's equal paths."""
+    return archive.versions() | {"device": f"{platform.machine()} {jax.devices()[0].device_kind}"}
 
 
 class Study(Summary):
@@ -54,6 +63,7 @@ class Study(Summary):
         count = len(settings["methods"])
         zeros = np.zeros((3, count * (count + 1) // 2, len(truth)))
         header = {"settings": settings, "notes": notes, "replications": 0, "seconds": 0.0}
+        header["environment"] = environment()
         statuses = np.zeros((count, 1 + len(REASONS)), int)
         return cls(
             header, dict.fromkeys(Moments._fields, zeros) | {"truth": truth, "statuses": statuses}
@@ -109,7 +119,7 @@ class Study(Summary):
             for (reason, count), methods in affected.items()
         ]
 
-    def _rows(self) -> export.Rows:
+    def _rows(self) -> Rows:
         rows = []
         for quantity in QUANTITIES:
             scores = getattr(self, quantity)
@@ -140,7 +150,7 @@ class Study(Summary):
 
     def to_frame(self) -> Any:
         """A pandas data frame, with a row for each quantity, method and time or probability."""
-        return export.to_frame(self._rows())
+        return to_frame(self._rows())
 
     def to_csv(self, path: archive.PathLike) -> None:
         """Write the rows of `to_frame`."""
@@ -155,6 +165,7 @@ class Study(Summary):
 
     def save(self, path: archive.PathLike) -> None:
         """Write the study. The file serves as a checkpoint too, from which it can be extended."""
+        export.refuse_table_name(path)
         archive.write_atomically(path, self._pack())
 
     @classmethod
@@ -163,22 +174,28 @@ class Study(Summary):
         return cls._unpack(archive.read_bytes(path), path)
 
     def _summary(self) -> tuple[str, list[list[str]], list[str]]:
-        quantity = "cdf" if len(self.times) else "mean"
-        scores = getattr(self, quantity)
-        at = int(np.abs(np.atleast_1d(scores.truth) - 0.63).argmin())
-        rows = [["method", "bias", "std. error of bias", "MSE", "coverage"]]
-        for method in scores.bias:
-            bias = scores.interval("bias", method)
-            cells = (
-                bias.value,
-                bias.stderr,
-                scores.mse[method],
-                scores.coverage.get(method, scores.truth * np.nan),
+        scores = self.cdf if len(self.times) else self.mean
+        order = np.argsort(self.times) if len(self.times) else [0]
+        places = list(dict.fromkeys([order[0], order[len(order) // 2], order[-1]]))
+        rows = [["method", "t", "truth", "bias", "std. error", "MSE", "coverage"]]
+        for at, method in itertools.product(places, scores.bias):
+            bias, covered = scores.interval("bias", method), scores.coverage.get(method, np.nan)
+            where = np.nan if scores.at is None else scores.at
+            cells = (where, scores.truth, bias.value, bias.stderr, scores.mse[method], covered)
+            rows.append(
+                [method, *(number(np.ravel(x)[at], 3) for x in np.broadcast_arrays(*cells))]
             )
-            rows.append([method, *(number(np.atleast_1d(x)[at], 3) for x in cells)])
-        what = f"P(T <= {self.times[at]:.6g})" if len(self.times) else "the mean"
+        what = (
+            f"P(T <= t) at {len(places)} of {len(self.times)} times"
+            if len(self.times)
+            else "the mean"
+        )
         title = (
             f"Study of {self.settings['model']}: {self.replications:,} replications of "
-            f"{self.settings['cycles']:,} cycles. Scores for {what}:"
+            f"{self.settings['cycles']:,} cycles\nScores for {what}; to_frame() has all"
         )
-        return title, rows, self.warnings
+        return (
+            title,
+            rows if len(self.times) else [row[:1] + row[2:] for row in rows],
+            self.warnings,
+        )

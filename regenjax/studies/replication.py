@@ -15,12 +15,11 @@ from regenjax.engine.simulate import Program, run
 from regenjax.estimators import bootstrap, copies, quantities
 from regenjax.estimators.interval import Estimate
 from regenjax.estimators.reading import MEANS, Method, read
+from regenjax.estimators.renewal import FEW_TERMS
 from regenjax.estimators.sample import CAPPED, OK, OUT_OF_RANGE, Sample, assemble
 from regenjax.estimators.tally import Grid, tally
 
 QUANTITIES = ("cdf", "mean", "quantile", "cte")
-TERMS = 24
-"""Nodes of the inversion. Its error, about 1e-7 for smooth laws, is below what a study resolves."""
 OFF_GRID = 5
 """A status, after those of the estimators: a cycle was far longer than any in the pilot run."""
 
@@ -48,6 +47,8 @@ class Design(Node):
     holding: str = static()
     grid: Grid | None = static()
     coverage: bool = static()
+    terms: int = static()
+    """Nodes of the inversion."""
 
 
 class Outcome(NamedTuple):
@@ -75,7 +76,7 @@ def _sample(design: Design, records: list[Cycles]) -> Sample:
 
 
 def _by_law(design: Design, sample: Sample, name: str) -> Estimates:
-    method, z = Method(name, TERMS, tail=False), design.z
+    method, z = Method(name, design.terms, tail=False), design.z
     estimates = {"mean": quantities.mean(sample, None, z, method)[0]}
     if len(design.times) and name not in MEANS:
         estimates["cdf"] = _each(
@@ -102,7 +103,7 @@ def draw_shares(key: Array, cdf: Array, times: Array, count: int) -> Array:
 
 def draw_times(key: Array, sample: Sample, knots: Array, count: int) -> Array:
     """Draws from the renewal law, by inverting its hazard, which is nearly a line on log axes."""
-    method = Method("renewal", TERMS, tail=False)
+    method = Method("renewal", FEW_TERMS, tail=False)
     hazard = jax.vmap(lambda t: read(sample, t, method, ("hazard",)).spreads["hazard"].value)(knots)
     log_hazard = jax.lax.cummax(jnp.log(jnp.maximum(hazard, 1e-30)))
     drawn = jnp.log(jax.random.exponential(key, (count,)))

@@ -2,17 +2,16 @@
 
 import dataclasses
 import json
-import sys
 import time
 from typing import Any
 
 import jax
 import numpy as np
-import tqdm
 from numpy.typing import ArrayLike
 
 from regenjax import _checks
 from regenjax._backend import z_score
+from regenjax._display import progress_bar
 from regenjax._pytree import digest
 from regenjax.estimators.weights import diagnostics, weight_warnings
 from regenjax.io.archive import PathLike
@@ -123,7 +122,7 @@ def study(
             }
             notes = [
                 *plan.choice.warnings,
-                *weight_warnings(diagnostics(pilots[1].records()), plan.choice.law is not None),
+                *weight_warnings(diagnostics(pilots[1].records()), plan.choice.exact is not None),
             ]
             so_far = Study._empty(settings, notes, true_values)
         elif so_far.replications:
@@ -142,12 +141,7 @@ def _fingerprint(node: Any) -> str:
 def _run(
     so_far: Study, workers: Workers, replications: int, file: Checkpoint, progress: bool | None
 ) -> Study:
-    if progress is None:
-        progress = sys.stderr.isatty() or "ipykernel" in sys.modules
-    hidden = not progress or jax.process_index() > 0
-    bar = tqdm.tqdm(
-        total=replications, initial=so_far.replications, unit=" replications", disable=hidden
-    )
+    bar = progress_bar(replications, "replications", progress, so_far.replications)
     clock = time.perf_counter()
     try:
         for outcome in workers.rounds(so_far.replications, replications):

@@ -15,6 +15,7 @@ from regenjax.engine.replay import path_sums
 from regenjax.engine.simulate import check_run, step_cap, stepper_for
 from regenjax.engine.step_kernel import Stepper, Walk, run_steps
 from regenjax.engine.stream import open_stream
+from regenjax.estimators.allocation import crude_count
 from regenjax.estimators.evaluate import PAIRS, raise_if_failed
 from regenjax.estimators.sample import CAPPED, NO_HIT, OK
 from regenjax.models.jump import JumpModel
@@ -176,7 +177,7 @@ def estimator_variance(
         _checks.probability("crude_fraction", crude_fraction),
         _checks.whole("cycles", cycles, least=4),
     )
-    count = min(max(round(share * cycles), 2), cycles - 2)
+    count = crude_count(cycles, share)
     options: dict[str, Any] = {"conditional": conditional, "max_steps": max_steps}
     keys, model = jax.random.split(_checks.random_key(key)), lax.stop_gradient(model)
     crude = reweight(model, Crude(), keys[0], count, **options).cycles

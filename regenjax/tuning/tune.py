@@ -11,13 +11,16 @@ import optax
 
 from regenjax import _checks
 from regenjax._display import Summary, number
+from regenjax._extras import to_frame
 from regenjax._pytree import split_floats
 from regenjax.engine.simulate import MAX_STEPS, run, small_listing, stepper_for
 from regenjax.engine.stream import TUNING, key_for
-from regenjax.exact.law import solve
-from regenjax.io import export, stored
+from regenjax.exact.solution import solution_of
+from regenjax.io import stored
 from regenjax.io.archive import PathLike
-from regenjax.models.jump import JumpModel, as_state, moves_from
+from regenjax.models.jump import JumpModel, as_state, defines, moves_from
+from regenjax.models.listing import regenerating_at
+from regenjax.models.rebased import base_of
 from regenjax.models.shapes import check_shapes
 from regenjax.samplers.base import check_sampler
 from regenjax.samplers.guided import Guided, Tabular
@@ -36,9 +39,10 @@ class Tuning(Summary):
     """What `rj.tune` found.
 
     Attributes:
-        sampler: the tuned sampler; or the one that it started from, if that was no worse.
+        sampler: the tuned sampler. If tuning failed, the one that it started from or, in place of
+            a default that never hits, the exact one; `warnings` then says so.
         relative_variance: its variance of p's estimate for one cycle, over p ** 2, estimated from
-            fresh cycles. It is `inf` if none hit.
+            fresh cycles. It is `inf` if none hit, or one did not end.
         initial_relative_variance: the same for the sampler that it started from.
         objective: what was minimised.
         history: the loss at each step: the log of the relative variance, the divergence from the
@@ -61,7 +65,7 @@ class Tuning(Summary):
 
     def to_frame(self) -> Any:
         """The history, as a pandas data frame."""
-        return export.to_frame([{"step": i, "loss": loss} for i, loss in enumerate(self.history)])
+        return to_frame([{"step": i, "loss": loss} for i, loss in enumerate(self.history)])
 
     def _summary(self) -> tuple[str, list[list[str]], list[str]]:
         rows = [["", "relative variance per cycle"]]
@@ -161,6 +165,7 @@ def tune(
     steps: int | None = None,
     cycles: int = 1024,
     max_steps: int = CHECK_STEPS,
+    regeneration: Any = None,
 ) -> Tuning:
     """Optimise a sampler's parameters. Pass the result's `.sampler` to `rj.estimate`.
 
@@ -178,10 +183,13 @@ def tune(
         steps: by default 2,000 to 20,000 for the residual, and 200 for the others.
         cycles: for each step of the first two objectives.
         max_steps: a sampler with longer cycles counts as a failure.
+        regeneration: for a jump model, the state whose visits end cycles; by default the start.
+            Give `rj.estimate` the same.
     """
     started, seed = time.perf_counter(), _checks.whole("seed", seed, least=0)
     with jax.enable_x64(True):
         check_shapes(model)
+        model = regenerating_at(model, regeneration)
         start = _starting_sampler(model) if sampler is None else sampler
         check_sampler(start)
         if not split_floats(start)[0]:
@@ -198,13 +206,25 @@ def tune(
         )
         notes = []
         if not _is_better(model, start, tuned, before, after):
-            tuned, after = start, before
-            notes.append(
-                "Tuning found nothing better, so the sampler is unchanged. Unless it was good "
-                "already, try more steps, another objective or a start that reaches the target."
-            )
+            tuned, after, notes = start, before, [_nothing_better(model, start)]
+        if after == np.inf and sampler is None and small_listing(model) is not None:
+            tuned, after = solution_of(model).zero_variance_sampler(), 0.0
+            notes = [
+                "The network did not learn its way to the target. The states can be listed, so "
+                "this is the exact zero-variance sampler instead, which rj.estimate uses by "
+                "default. For a larger version of the model, write a rough log_guess."
+            ]
     return Tuning(
         tuned, after, before, schedule.objective, history, time.perf_counter() - started, notes
+    )
+
+
+def _nothing_better(model: Any, start: Any) -> str:
+    unguided = isinstance(start, Learned | Tabular) and not defines(base_of(model), "log_guess")
+    remedy = "a rough log_guess in the model" if unguided else "a sampler that hits more often"
+    return (
+        "Tuning found nothing better, so the sampler is unchanged. Unless it was good already, "
+        f"try {remedy}, more steps or another objective."
     )
 
 
@@ -228,7 +248,7 @@ def _optimise(
 def _is_better(model: Any, start: Any, tuned: Any, before: float, after: float) -> bool:
     """By the exact variances where the states can be listed, since samples can miss a heavy tail."""
     if isinstance(model, JumpModel) and np.isfinite(after) and small_listing(model) is not None:
-        exact_before, exact_after = map(solve(model).relative_variance, (start, tuned))
+        exact_before, exact_after = map(solution_of(model).relative_variance, (start, tuned))
         if np.isfinite(min(exact_before, exact_after)):
             return exact_after < exact_before
     return after < before

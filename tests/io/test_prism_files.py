@@ -56,6 +56,13 @@ def test_labels_are_found_beside_the_chain_or_named(tmp_path):
         rj.load(path, "down")
 
 
+def test_labels_without_init_draw_a_warning(tmp_path):
+    labels = write(tmp_path, "a.lab", '0="target"\n2: 0\n')
+    with pytest.warns(UserWarning, match="start is taken to be state 0.*--start"):
+        assert rj.load(FILES / "pumps.tra", labels=labels).start == 0
+    assert "from state 1 to" in repr(rj.load(FILES / "pumps.tra", labels=labels, start=1))
+
+
 def test_several_initial_states_need_a_start(tmp_path):
     labels = write(tmp_path, "a.lab", '0="target" 1="init" 2="new"\n0: 0\n1: 1\n2: 1 2\n')
     with pytest.raises(ValueError, match=r"2 initial states \(1, 2\).*--start"):

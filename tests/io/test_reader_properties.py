@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import regenjax as rj
 from regenjax.io.recorded import load_cycles
 
+pytestmark = pytest.mark.filterwarnings("ignore:No state is labelled init")
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
 SIZE = 12
 states = st.integers(0, SIZE - 1)

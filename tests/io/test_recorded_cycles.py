@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from file_helpers import fixture, write
 
+import regenjax as rj
 from regenjax.io.recorded import load_cycles
 
 CLEAN = fixture("cycles.csv")
@@ -66,3 +67,10 @@ def test_steps_are_whole(tmp_path):
 def test_faults_name_their_line(tmp_path, old, new, message):
     with pytest.raises(ValueError, match=message):
         load_cycles(write(tmp_path, "a.csv", CLEAN.replace(old, new)))
+
+
+def test_inverted_weights_are_refused(x64):
+    hit = np.arange(100) % 2 == 0
+    crude, weighted = rj.Cycles(np.ones(100), hit & False), rj.Cycles(np.ones(100), hit, hit * 20.0)
+    with pytest.raises(rj.EstimationError, match=r"probability 2\.4e8.*inverted"):
+        rj.estimators.mean(crude, weighted)

@@ -65,7 +65,8 @@ def test_a_die_takes_eleven_thirds_of_a_toss(name):
 
 def test_labels_are_looked_up_by_name():
     folder = shared("formats") / "prism-dev"
-    chain = rj.load(folder / "dice.pm.tra", "five", labels=folder / "dice.pm.3.lab")
+    with pytest.warns(UserWarning, match="No state is labelled init"):
+        chain = rj.load(folder / "dice.pm.tra", "five", labels=folder / "dice.pm.3.lab")
     assert (chain.start, np.flatnonzero(chain.target).tolist()) == (0, [11])
 
 

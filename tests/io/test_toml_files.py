@@ -18,6 +18,7 @@ SAVED = {
     "case": CLEAN.replace('model = "Chain"', 'Model = "CHAIN"').replace('"cont', '"Cont'),
     "smart quotes": CLEAN.replace('"both"', "\u201cboth\u201d").replace('"one"', "\u2018one\u2019"),
     "no-break spaces": CLEAN.replace(" ", "\u00a0"),
+    "fractions": CLEAN.replace("0.25", "1/4").replace("0.125", "1.0 / 8e0"),
     "code fence": f"```toml\n{CLEAN}```",
 }
 
@@ -76,6 +77,9 @@ def test_options_that_do_not_apply(option):
         (QUEUE.replace("0.5", '"0.5"'), "Line 2: arrival_rate must be a number"),
         (QUEUE.replace("level = 20", ""), "needs a value for level"),
         (QUEUE.replace("model", "# model"), 'Add a line such as model = "HRMS"'),
+        (QUEUE.replace("0.5", "1/0"), "Line 2: .*not valid TOML"),
+        ('model = "HRMS"\ncomponents = [2,2]\nmttf = 9', r"Line 3: Give failure_rate.*2000\.$"),
+        ('model = "HRMS"\ncomponents = [2,2]\nmin_up = 1\nfailure_rate = -1', r"not -1\.0\.$"),
         (QUEUE + "LEVEL = 3", "given twice"),
         (QUEUE + "arrival-rate = 3", "given twice"),
         (QUEUE + "a." * 100_000 + "a = 1", "Line 5: The key is nested too deeply"),

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.stats
 
 from regenjax import estimators
+from regenjax._extras import Rows
 from regenjax.exact.law import solve
 from regenjax.front.estimate import estimate
 from regenjax.front.papers import published
-from regenjax.io.export import Rows
 from regenjax.models import HRMS, MM1, Cascade
 from regenjax.runs import direct
 from regenjax.runs.plan import make_plan

@@ -1,0 +1,42 @@
+"""The one law that takes both signs."""
+
+import math
+from typing import Any, Self
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from regenjax import _checks
+from regenjax.distributions.base import Distribution
+
+
+class Normal(Distribution):
+    """The normal law, with mean `mu` and standard deviation `sigma`, for models of your own."""
+
+    mu: Any = 0.0
+    sigma: Any = 1.0
+
+    def __post_init__(self) -> None:
+        self._set(mu=_checks.finite("mu", self.mu), sigma=_checks.positive("sigma", self.sigma))
+
+    def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
+        return self.mu + self.sigma * jax.random.normal(key, size)
+
+    def log_density(self, x: ArrayLike) -> Array:
+        return jax.scipy.stats.norm.logpdf(x, self.mu, self.sigma)
+
+    def survival(self, x: ArrayLike) -> Array:
+        return jax.scipy.special.ndtr((self.mu - x) / self.sigma)
+
+    def mean(self) -> Any:
+        return self.mu
+
+    def support(self) -> tuple[Any, Any]:
+        return -math.inf, math.inf
+
+    def cumulant(self, theta: ArrayLike) -> Array:
+        return theta * (self.mu + theta * self.sigma**2 / 2)
+
+    def tilt(self, theta: ArrayLike) -> Self:
+        return self._with(mu=self.mu + theta * self.sigma**2)
