@@ -2,6 +2,7 @@
 
 import os
 import platform
+import resource
 import time
 
 import jax
@@ -30,6 +31,10 @@ def best_times(*functions, repeats=7):
     return [min(times) for times in zip(*rounds[1:], strict=True)]
 
 
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
 def use_cores(count):
     """Keep this process to its first `count` cores, where the system allows it."""
     if hasattr(os, "sched_setaffinity"):
@@ -40,7 +45,7 @@ def print_setting():
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     print(
         f"Python {platform.python_version()}, JAX {jax.__version__}, "
-        f"{jax.devices()[0].device_kind}, {cores} core(s)\n"
+        f"{jax.devices()[0].device_kind}, {cores} core{'s' * (cores > 1)}:\n"
     )
 
 

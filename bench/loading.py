@@ -1,12 +1,13 @@
 """How long `rj.load` takes, by format and size, against `np.loadtxt` on the same transitions.
 
-    taskset -c 1 python bench/loading.py [--largest 10000000]
+    python bench/loading.py [--largest 10000000]
 
 The baseline reads the plain triples and makes a sparse matrix of them, with no checks, labels or
 names. Times are the best of three, or of one above a million transitions.
 """
 
 import argparse
+import collections
 import gzip
 import tempfile
 import time
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
+from common import peak_megabytes, print_row, print_setting
 
 import regenjax as rj
 
@@ -42,7 +44,7 @@ def formats(states):
         "chain.drn": (
             drn,
             lambda i, row: (
-                f"state {i} !{sum(float(x) for _, x in row)} up\n\taction 0\n"
+                f"state {i} !{sum(float(x) for _, x in row)} {'up' if i else 'init'}\n\taction 0\n"
                 + "".join(f"\t\t{j} : {x}\n" for j, x in row)
             ),
         ),
@@ -88,23 +90,25 @@ def main():
     parser.add_argument("--largest", type=int, default=10_000_000, help="transitions")
     largest = parser.parse_args().largest
     rj.load("example:mirror")  # Imports are not timed.
-    print(f"{'transitions':>12} {'file':<13} {'MB':>6} {'seconds':>8} {'ns each':>8} {'ratio':>6}")
-    for count in (largest // 100, largest // 10, largest):
+    print_setting()
+    counts, cells = (largest // 100, largest // 10, largest), collections.defaultdict(list)
+    for count in counts:
         repeats = 3 if count <= 1_000_000 else 1
         with tempfile.TemporaryDirectory() as folder:
             paths = write_files(Path(folder), count // DEGREE)
             base, matrix = best_time(baseline, paths[0], repeats)
-            results = [("np.loadtxt", paths[0], base)]
+            cells["np.loadtxt"].append(f"{base:.2g} s")
             for path in paths:
                 seconds, chain = best_time(load, path, repeats)
                 np.testing.assert_array_equal(np.sort(chain.rates), np.sort(matrix.data))
-                results.append((path.name, path, seconds))
-            for name, path, seconds in results:
-                print(
-                    f"{count:>12,} {name:<13} {path.stat().st_size / 1e6:>6.0f} {seconds:>8.2f} "
-                    f"{seconds / count * 1e9:>8.0f} {seconds / base:>6.1f}",
-                    flush=True,
-                )
+                cells[path.name].append(f"{seconds:.2g} s ({seconds / base:.1f})")
+            megabytes = paths[0].stat().st_size / 1e6
+    print_row("transitions", *(f"{count:,}" for count in counts), header=True)
+    for name, row in cells.items():
+        print_row(f"`{name}`", *row)
+    print(
+        f"\nThe largest `plain.tra` has {megabytes:.0f} MB. The run peaked at {peak_megabytes():.0f} MB."
+    )
 
 
 if __name__ == "__main__":

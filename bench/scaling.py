@@ -1,20 +1,15 @@
 """Time and peak memory against cores, replications and cycles. Each group runs in a new process."""
 
 import json
-import resource
 import subprocess
 import sys
 
 import numpy as np
-from common import hrms, print_row, print_setting, timed, use_cores
+from common import hrms, peak_megabytes, print_row, print_setting, timed, use_cores
 
 import regenjax as rj
 
 FOUR = ["exponential", "convolution", "corrected", "gamma"]
-
-
-def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def studies(cores, sizes):
@@ -72,12 +67,13 @@ def main():
     command = [sys.executable, "-m", "regenjax", "estimate", "example:hrms"]
     first = [
         timed(lambda: subprocess.run(command, capture_output=True, check=True).returncode)[0]
-        for _ in range(3)
+        for _ in range(5)
     ]
-    print(f"\nA first `regenjax estimate example:hrms`: {np.median(first):.1f} s", flush=True)
+    print(f"\nA first `regenjax estimate example:hrms`: {np.median(first):.1f} s", end=" ")
+    print(f"(the median of five, from {min(first):.1f} to {max(first):.1f}).")
     seconds, peak, z = in_new_process(estimate, 10**9)
     print(
-        f"One estimate from 1e9 cycles: {seconds:.0f} s, {peak:.0f} MB, {z:+.1f} standard errors out"
+        f"One estimate from 1e9 cycles: {seconds:.0f} s, {peak:.0f} MB, {z:+.1f} standard errors out."
     )
 
 

@@ -54,8 +54,9 @@ def compare(name, model, sampler, crude_fraction):
         "four cdfs, with intervals": ours(**cdf, methods=FOUR),
         "the same, and renewal": ours(**cdf, methods=[*FOUR, "renewal"]),
     }
-    for kind, regenjax in extras.items():
-        first, a = timed(regenjax)[0], timed(regenjax)[0]
+    firsts = [timed(regenjax)[0] for regenjax in extras.values()]
+    warm = best_times(*extras.values(), repeats=2)
+    for kind, first, a in zip(extras, firsts, warm, strict=True):
         print_row(
             name, kind, f"{a:.2f}", "", f"{rows['four cdfs'][1] / a:.1f}", f"{first - a:.0f}", ""
         )

@@ -2,8 +2,11 @@
 
 A case's first seed includes compilation. Relative variances are exact for the tandem queues.
 Elsewhere they come from fresh cycles (2,048 a seed; 20,000 for the times and the rivals), which
- can only flatter a sampler with heavy tails.
+can only flatter a sampler with heavy tails.
 """
+
+import runpy
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,24 +16,7 @@ import regenjax as rj
 from regenjax.samplers import BalancedFailureBiasing, RateSwap, ZeroVarianceApprox
 
 SEEDS, CYCLES = 5, 20_000
-
-
-class WithoutGuess(rj.JumpModel):
-    """A built-in model as a user would write it."""
-
-    model: object
-
-    def initial_state(self):
-        return self.model.initial_state()
-
-    def transitions(self, state):
-        return self.model.transitions(state)
-
-    def is_target(self, state):
-        return self.model.is_target(state)
-
-    def all_states(self, limit):
-        return None
+Bare = runpy.run_path(Path(__file__).parent.parent / "tests" / "support.py")["Bare"]
 
 
 def system(types, low, high):
@@ -49,8 +35,9 @@ CASES = {
     "HRMS, 20 types": (system(20, 0.001, 0.003), [ZeroVarianceApprox()]),
     "tandem 25": (tandem(25), [RateSwap()]),
     "tandem 100": (tandem(100), []),
-    "HRMS, 12 types, no guess": (WithoutGuess(system(12, 0.005, 0.015)), []),
-    "tandem 25, no guess": (WithoutGuess(tandem(25)), []),
+    "HRMS, 12 types, no guess": (Bare(system(12, 0.005, 0.015)), []),
+    "tandem 25, no guess": (Bare(tandem(25)), []),
+    "tandem 100, no guess": (Bare(tandem(100)), []),
 }
 
 
