@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     from regenjax.studies.record import Study
     from regenjax.studies.study import study
     from regenjax.tuning.gradients import estimator_variance, relative_variance, reweight
-    from regenjax.tuning.tune import Tuning, tune
+    from regenjax.tuning.record import Tuning
+    from regenjax.tuning.tune import tune
 
 # Names are imported on first use, so that `regenjax --help` need not wait for JAX.
 _HOMES = {
@@ -46,7 +47,7 @@ _HOMES = {
     "relative_variance": "tuning.gradients",
     "estimator_variance": "tuning.gradients",
     "tune": "tuning.tune",
-    "Tuning": "tuning.tune",
+    "Tuning": "tuning.record",
     "load_sampler": "io.stored",
     "save_sampler": "io.stored",
     "load_cycles": "io.recorded",

@@ -43,6 +43,15 @@ def test_with_no_guess_and_no_list_the_default_finds_its_own_way():
 
 
 @pytest.mark.slow
+def test_with_no_guess_a_distant_target_is_found(tmp_path):
+    model = CASES["tandem_100"]["model"]
+    tuned = rj.tune(Bare(model))
+    tuned.save(tmp_path / "sampler.rj")
+    assert tuned.warnings == []
+    assert rj.solve(model).relative_variance(rj.load_sampler(tmp_path / "sampler.rj")) < 0.1
+
+
+@pytest.mark.slow
 def test_the_default_on_sixteen_million_states():
     case = CASES["hrms_12_types"]
     result = rj.estimate(case["model"], cycles=100_000)
@@ -107,8 +116,8 @@ def test_bad_options(options, message):
 
 
 def test_a_listed_model_that_defeats_the_network_gets_the_exact_sampler():
-    model = Walk(0.1, level=60)
-    tuned = rj.tune(model, steps=20, regeneration=1)
+    model = Walk(0.9, level=2500)  # further than any straight run goes
+    tuned = rj.tune(model, steps=20, regeneration=1, max_steps=3000)
     assert "exact zero-variance sampler instead" in tuned.warnings[0]
     assert rj.solve(model, regeneration=1).relative_variance(tuned.sampler) < 1e-20
     with pytest.raises(ValueError, match=r"not a Tuning\. Pass its \.sampler"):

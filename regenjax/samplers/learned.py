@@ -22,7 +22,7 @@ class Learned(Guided):
     """log v(x) = a guess + a linear term + a network of the state.
 
     The guess is the model's own. Failing that, v is guessed as a sum of ways to the target, one
-    along each coordinate, and their shapes are learned too.
+    along each coordinate, and their shapes are learned too; or, for a distant target, as a ramp.
 
     Make an untrained one with `Learned.over(model)`, and train it with `rj.tune`. The network
     runs in float32. That costs no accuracy, since weights use the probabilities really drawn from.
@@ -31,7 +31,9 @@ class Learned(Guided):
     slope: Any
     layers: Any
     ways: Any
-    """None if the model's guess is used."""
+    """None if there is a guess."""
+    ramp: Any = None
+    """A guess that tuning found, linear in the state: its value at home, and then its slopes."""
 
     @classmethod
     def over(
@@ -60,7 +62,10 @@ class Learned(Guided):
             raise ValueError("This Learned sampler was made for a model with other states.")
         # Boundaries bend v most, so resolve the states near home, and those near the target.
         wide, narrow = 2 * x / (8 + jnp.abs(x)), x / (0.5 + jnp.abs(x))
-        if self.ways is None:
+        if self.ramp is not None:
+            ramp = jax.lax.stop_gradient(jnp.asarray(self.ramp))
+            guess = ramp[0] + x.astype(float) @ ramp[1:]
+        elif self.ways is None:
             guess = jnp.asarray(model.log_guess(state), float)
         else:
             shapes = jnp.stack([jnp.ones_like(x), narrow, 4 * wide, 4 * wide * jnp.abs(wide)])

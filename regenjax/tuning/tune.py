@@ -1,23 +1,18 @@
 """`rj.tune`: finding a good change of measure."""
 
-import dataclasses
 import functools
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import optax
 
 from regenjax import _checks
-from regenjax._display import Summary, number
-from regenjax._extras import to_frame
 from regenjax._pytree import split_floats
 from regenjax.engine.simulate import MAX_STEPS, run, small_listing, stepper_for
 from regenjax.engine.stream import TUNING, key_for
 from regenjax.exact.solution import solution_of
-from regenjax.io import stored
-from regenjax.io.archive import PathLike
 from regenjax.models.jump import JumpModel, as_state, defines, moves_from
 from regenjax.models.listing import regenerating_at
 from regenjax.models.rebased import base_of
@@ -27,55 +22,24 @@ from regenjax.samplers.guided import Guided, Tabular
 from regenjax.samplers.learned import Learned
 from regenjax.samplers.twist import Twist
 from regenjax.tuning import train
+from regenjax.tuning.record import Tuning
+from regenjax.tuning.scout import scouted
 
 ROUNDS = 10
 CHECK_CYCLES = 2048
 CHECK_STEPS = MAX_STEPS // 10
 """A sampler whose cycles run longer than this is no use."""
+LOST = 1.0
+"""A search with no guess that ends above this relative variance starts again, from a ramp."""
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class Tuning(Summary):
-    """What `rj.tune` found.
-
-    Attributes:
-        sampler: the tuned sampler. If tuning failed, the one that it started from or, in place of
-            a default that never hits, the exact one; `warnings` then says so.
-        relative_variance: its variance of p's estimate for one cycle, over p ** 2, estimated from
-            fresh cycles. It is `inf` if none hit, or one did not end.
-        initial_relative_variance: the same for the sampler that it started from.
-        objective: what was minimised.
-        history: the loss at each step: the log of the relative variance, the divergence from the
-            zero-variance sampler, or the mean squared residual. NaN marks a skipped step.
-        seconds: how long it took, compilation included.
-        warnings: what went wrong, in plain words.
-    """
+class Attempt(NamedTuple):
+    """One run of the optimiser."""
 
     sampler: Any
-    relative_variance: float
-    initial_relative_variance: float
-    objective: str
+    variance: float
     history: np.ndarray
-    seconds: float
-    warnings: list[str]
-
-    def save(self, path: PathLike) -> None:
-        """Write the sampler, for `rj.load_sampler`."""
-        stored.save_sampler(self.sampler, path)
-
-    def to_frame(self) -> Any:
-        """The history, as a pandas data frame."""
-        return to_frame([{"step": i, "loss": loss} for i, loss in enumerate(self.history)])
-
-    def _summary(self) -> tuple[str, list[list[str]], list[str]]:
-        rows = [["", "relative variance per cycle"]]
-        rows += [
-            ["before", number(self.initial_relative_variance, 3)],
-            ["after", number(self.relative_variance, 3)],
-        ]
-        title = f"Tuned {self.sampler!r} by {self.objective}: "
-        title += f"{len(self.history):,} steps in {self.seconds:.0f} s"
-        return title, rows, self.warnings
+    schedule: train.Schedule
 
 
 def measured_variance(
@@ -100,6 +64,13 @@ def _default_optimiser(steps: int, rate: float) -> optax.GradientTransformation:
         rate / 10, rate, steps // 20, steps + 1, rate / 300
     )
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule, b2=0.99))
+
+
+def _learning_rate(sampler: Any) -> float:
+    """Far from home a small change of slope moves v a long way, which can flatten a ramp."""
+    if not isinstance(sampler, Learned):
+        return 0.1
+    return 0.01 if sampler.ramp is None else 0.002
 
 
 def _residual_steps(model: JumpModel, anneal: bool) -> int:
@@ -133,7 +104,7 @@ def _schedule(
         steps = _residual_steps(model, bool(anneal)) if by_residual else 200
     steps = _checks.whole("steps", steps)
     if optimiser is None:
-        optimiser = _default_optimiser(steps, 0.01 if isinstance(sampler, Learned) else 0.1)
+        optimiser = _default_optimiser(steps, _learning_rate(sampler))
     elif not isinstance(optimiser, optax.GradientTransformation):
         raise ValueError(
             f"optimiser must come from optax, such as optax.adam(0.01), not {optimiser!r}."
@@ -197,13 +168,21 @@ def tune(
                 f"{type(start).__name__} has no parameters to tune. Leave the sampler out, or "
                 "write its parameters as floats."
             )
-        schedule = _schedule(
-            model, start, objective, optimiser, steps, cycles, _checks.whole("max_steps", max_steps)
-        )
-        tuned, history = _optimise(model, start, schedule, key_for(seed, TUNING, 0))
-        before, after = (
-            measured_variance(model, s, key_for(seed, TUNING, 1), max_steps) for s in (start, tuned)
-        )
+        max_steps = _checks.whole("max_steps", max_steps)
+
+        def measured(sampler: Any) -> float:
+            return measured_variance(model, sampler, key_for(seed, TUNING, 1), max_steps)
+
+        def attempt(first: Any) -> Attempt:
+            schedule = _schedule(model, first, objective, optimiser, steps, cycles, max_steps)
+            tuned, history = _optimise(model, first, schedule, key_for(seed, TUNING, 0))
+            return Attempt(tuned, measured(tuned), history, schedule)
+
+        found, before = attempt(start), measured(start)
+        lost = found.schedule.anneal and isinstance(start, Learned) and found.variance > LOST
+        if lost and (ramp := scouted(model, start, key_for(seed, TUNING, 2))) is not None:
+            found = min(found, attempt(ramp), key=lambda each: each.variance)
+        tuned, after, history, schedule = found
         notes = []
         if not _is_better(model, start, tuned, before, after):
             tuned, after, notes = start, before, [_nothing_better(model, start)]
