@@ -13,6 +13,7 @@ import numpy as np
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_VALUE_CACHES: list[OrderedDict[Hashable, Any]] = []
 
 
 def static(**options: Any) -> Any:
@@ -115,6 +116,7 @@ def cache_by_value(size: int) -> Callable[[Callable[P, R]], Callable[P, R]]:
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         kept: OrderedDict[Hashable, R] = OrderedDict()
+        _VALUE_CACHES.append(kept)
 
         @functools.wraps(function)
         def cached(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -128,3 +130,9 @@ def cache_by_value(size: int) -> Callable[[Callable[P, R]], Callable[P, R]]:
         return cached
 
     return decorate
+
+
+def clear_value_caches() -> None:
+    """Forget all that `cache_by_value` has kept."""
+    for kept in _VALUE_CACHES:
+        kept.clear()

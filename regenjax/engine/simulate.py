@@ -26,6 +26,7 @@ from regenjax.models.rebased import base_of
 from regenjax.models.shapes import check_shapes
 from regenjax.samplers.base import Sampler, check_sampler, listed_log_proposal
 from regenjax.samplers.classic import Crude
+from regenjax.samplers.edits import notice_edits
 
 TABLE_STATES = 50_000
 """A model with more states runs from its `transitions`, unless they are plain numbers that it names."""
@@ -59,6 +60,7 @@ def check_run(model: Any, sampler: Any, key: Any, cycles: Any) -> int:
     _checks.require_x64()
     check_shapes(model)
     check_sampler(sampler)
+    notice_edits(model, sampler)
     _checks.random_key(key)
     return _checks.batch_size(cycles)
 

@@ -19,6 +19,7 @@ from regenjax.models.listing import regenerating_at
 from regenjax.models.rebased import base_of
 from regenjax.models.shapes import check_shapes, require_jump_model
 from regenjax.samplers.base import Sampler, check_sampler
+from regenjax.samplers.edits import notice_edits
 from regenjax.samplers.guided import Tabular
 
 
@@ -112,6 +113,7 @@ class ExactLaw(Summary):
         """
         check_sampler(sampler)
         with jax.enable_x64(True):
+            notice_edits(self.model, sampler)
             return self._solution.relative_variance(sampler)
 
     def zero_variance_sampler(self) -> Tabular:
@@ -152,4 +154,5 @@ def solve(model: JumpModel, *, regeneration: Any = None) -> ExactLaw:
     with jax.enable_x64(True):
         require_jump_model(model)
         check_shapes(model)
+        notice_edits(model)
         return ExactLaw(solution_of(regenerating_at(model, regeneration)))

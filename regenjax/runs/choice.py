@@ -3,11 +3,9 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
 from regenjax._pytree import cache_by_value
-from regenjax.distributions import Distribution
 from regenjax.engine.general_stepper import GeneralStepper
 from regenjax.engine.simulate import small_listing
 from regenjax.engine.stream import PROBE, key_for
@@ -21,6 +19,7 @@ from regenjax.runs.blind_spots import blind_spot
 from regenjax.runs.ratio_check import ratio_fault
 from regenjax.samplers import Crude, Sampler, ZeroVarianceApprox
 from regenjax.samplers.base import check_sampler
+from regenjax.samplers.edits import own_code
 from regenjax.samplers.twist import default_sampler
 
 LONG_CYCLE = 300
@@ -64,9 +63,7 @@ def choose(model: Any, sampler: Sampler | None, may_move: bool) -> Choice:
 
 def _ratio_warning(model: RegenerativeModel, sampler: Sampler) -> tuple[str, ...]:
     """A likelihood ratio that the user wrote is tested, since a wrong one leaves no other sign."""
-    laws = jax.tree.leaves(model, lambda x: isinstance(x, Distribution))
-    parts = [model, *(law for law in laws if isinstance(law, Distribution))]
-    if isinstance(sampler, Crude) or all(type(x).__module__.startswith("regenjax.") for x in parts):
+    if isinstance(sampler, Crude) or not own_code(model):
         return ()
     fault = ratio_fault(GeneralStepper(model, sampler), key_for(0, PROBE, 2))
     return () if fault is None else (f"The estimates are biased. {fault}",)

@@ -19,6 +19,7 @@ from regenjax.runs.answers import Answers
 from regenjax.runs.batches import Source
 from regenjax.runs.choice import Choice, choose
 from regenjax.samplers import Crude, Sampler
+from regenjax.samplers.edits import notice_edits
 
 OPENING_SHARE = 0.1
 """Of the cycles, for each of the crude and the weighted first stretches."""
@@ -101,6 +102,7 @@ def make_plan(
     """Check the model as far as can be done without running it, and make the library's choices."""
     if not isinstance(conditional, bool | np.bool_):
         raise ValueError(f"conditional must be True or False, not {conditional!r}.")
+    notice_edits(model, sampler)
     holding = "both" if conditional else "sampled"
     model = regenerating_at(model, regeneration)
     if not isinstance(model, JumpModel):

@@ -19,6 +19,7 @@ from regenjax.models.jump import JumpModel, Moves, defines
 from regenjax.models.listing import Listing, list_states, state_numbers
 from regenjax.models.rebased import base_of
 from regenjax.samplers.base import Sampler, log_rates
+from regenjax.samplers.edits import notice_edits
 
 
 def guided_log_proposal(listing: Listing, log_values: np.ndarray) -> np.ndarray:
@@ -106,6 +107,7 @@ class Tabular(Guided):
     def over(cls, model: JumpModel) -> "Tabular":
         """One for `rj.tune` to start from: the model's guess at each state if it has one, or else 1."""
         with jax.enable_x64(True):
+            notice_edits(model)
             if (listing := list_states(model)) is None:
                 raise ValueError(
                     "The model has too many states for a table. Use Learned.over(model)."

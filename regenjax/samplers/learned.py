@@ -12,6 +12,7 @@ from regenjax import _checks
 from regenjax.models.jump import JumpModel, defines
 from regenjax.models.listing import landmarks
 from regenjax.models.rebased import base_of
+from regenjax.samplers.edits import notice_edits
 from regenjax.samplers.guided import Guided
 
 FEATURES = 3
@@ -40,6 +41,8 @@ class Learned(Guided):
         cls, model: JumpModel, *, hidden: tuple[int, ...] = (32, 32), seed: int = 0
     ) -> "Learned":
         """One that starts out as the model's guess, with `hidden` units in each layer."""
+        with jax.enable_x64(True):
+            notice_edits(model)
         size, rng = (
             landmarks(model)[0].size,
             np.random.default_rng(_checks.whole("seed", seed, least=0)),

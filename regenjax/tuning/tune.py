@@ -18,6 +18,7 @@ from regenjax.models.listing import regenerating_at
 from regenjax.models.rebased import base_of
 from regenjax.models.shapes import check_shapes
 from regenjax.samplers.base import check_sampler
+from regenjax.samplers.edits import notice_edits
 from regenjax.samplers.guided import Guided, Tabular
 from regenjax.samplers.learned import Learned
 from regenjax.samplers.twist import Twist
@@ -160,6 +161,7 @@ def tune(
     started, seed = time.perf_counter(), _checks.whole("seed", seed, least=0)
     with jax.enable_x64(True):
         check_shapes(model)
+        notice_edits(model, sampler)
         model = regenerating_at(model, regeneration)
         start = _starting_sampler(model) if sampler is None else sampler
         check_sampler(start)
