@@ -12,6 +12,8 @@ from regenjax.estimators.reading import Method, Reading, read
 from regenjax.estimators.sample import OK, OUT_OF_RANGE, Sample
 
 Reader = Callable[[Sample, Any, Method, tuple[str, ...]], Reading]
+FEW_IN_THE_TAIL = 0.05
+"""A `long_cycle` above this means that some twenty cycles, or fewer, carry the upper tail."""
 
 
 def _stderr(reading: Reading, name: str) -> Any:
@@ -22,7 +24,7 @@ def _stderr(reading: Reading, name: str) -> Any:
 def _hazard(reading: Reading) -> tuple[Any, Any]:
     xp = namespace(reading)
     stderr = xp.maximum(_stderr(reading, "hazard"), reading.least_error)
-    return reading.spreads["hazard"].value, xp.hypot(stderr, reading.short_hit)
+    return reading.spreads["hazard"].value, xp.hypot(stderr, reading.short_hit + reading.long_cycle)
 
 
 def _checked(estimate: Estimate, reading: Reading) -> Estimate:
@@ -86,6 +88,9 @@ def risks(
     # The implicit function theorem gives the quantile its error and its gradient.
     wanted = -xp.log1p(-q)
     moved = t * (1 + (wanted - hazard - frozen(wanted - hazard)) / slope)
+    # Among the last few cycles the slope is noise, so the errors assume an exponential tail.
+    sparse = xp.minimum(reading.long_cycle / FEW_IN_THE_TAIL, 1.0) ** 2
+    slope = slope / (1 + sparse * xp.maximum(slope / frozen(wanted) - 1, 0.0))
     quantile = positive_estimate(moved, t * xp.minimum(stderr / slope, 1e6), z)
     if (span := reading.span) is not None:
         down, up = (span * xp.ceil(abs(end - t) / span) for end in (quantile.low, quantile.high))
@@ -96,5 +101,6 @@ def risks(
     overshoot = reading.spreads["overshoot"]
     value = t + overshoot.value * xp.exp(wanted - frozen(wanted))
     stderr = xp.hypot(overshoot.unit * overshoot.variance**0.5, value * reading.unseen**0.5)
+    stderr = xp.hypot(stderr, t * xp.minimum(reading.long_cycle / slope, 1e6))
     cte = positive_estimate(value, xp.maximum(stderr, t * reading.least_error / slope), z)
     return _checked(quantile, reading), _checked(cte, reading)

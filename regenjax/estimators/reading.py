@@ -10,7 +10,7 @@ from regenjax.estimators import closed_form
 from regenjax.estimators.lattice import LatticeRenewal
 from regenjax.estimators.law import Law
 from regenjax.estimators.renewal import TERMS, Renewal
-from regenjax.estimators.sample import Fit, Sample, Spread, delta_method, unseen
+from regenjax.estimators.sample import Fit, Sample, Spread, delta_method, unseen, unseen_in_the_tail
 
 LAWS: dict[str, type[Law]] = {
     "renewal": Renewal,
@@ -54,6 +54,8 @@ class Reading(NamedTuple):
     """The hazard's numerical error, which its standard error is not allowed below."""
     short_hit: Any
     """How far one more hit, shorter than any seen, would move the hazard."""
+    long_cycle: Any
+    """The same for cycles longer than any seen; see `sample.unseen_in_the_tail`."""
     span: Any
     """The period of the law's steps, or None if it is continuous."""
     status: Any
@@ -90,11 +92,15 @@ def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) 
         if fit.opening:  # a hit from the start is as unseen, and no likelier than those seen
             short_hit = fit.opening.p * chance / sample.tallies[3].count
         short_hit += fit.p * chance * sample.short_weight / sample.weighted.count
+    named, long_cycle = dict(zip(statistics, spreads, strict=True)), jnp.zeros(())
+    if "hazard" in named and method.name == "renewal":
+        long_cycle = unseen_in_the_tail(*lax.stop_gradient((sample, fit, t, named["hazard"].value)))
     return Reading(
-        spreads=dict(zip(statistics, spreads, strict=True)),
+        spreads=named,
         unseen=unseen(lax.stop_gradient(sample), fit, law.crude_hit_shift()),
         least_error=error,
         short_hit=short_hit,
+        long_cycle=long_cycle,
         span=law.span() if timed else None,
         status=sample.status(fit),
     )

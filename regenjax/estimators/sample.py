@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from regenjax._pytree import Node
-from regenjax.estimators.measure import Measure, measure, ratio
+from regenjax.estimators.measure import MAX_EXPONENT, Measure, measure, ratio
 from regenjax.estimators.tally import Part, Tally
 
 OK, NO_HIT, CAPPED, OUT_OF_RANGE, TOO_LONG = range(5)
@@ -202,3 +202,24 @@ def unseen(sample: Sample, fit: Fit, crude_hit_shift: Array | float) -> Array:
         + jnp.where(sample.exact_weights, 0.0, heavier**2)
         + 1e-17  # rounding, in the tables and in the inversion
     )
+
+
+def unseen_in_the_tail(sample: Sample, fit: Fit, t: Array, hazard: Array) -> Array:
+    """How far one more cycle of each kind, half again as long as the longest, would move the hazard.
+
+    Such a cycle leaves less of t to survive, which multiplies P(T > t) by about exp(hazard times
+    its share of t). `unseen` has the linear part of that. The rest matters where a few cycles make
+    up most of T: the sample then holds no cycle long enough for the far tail, and cannot show it.
+    """
+
+    def gain(law: Measure, count: Array) -> Array:
+        longest = jnp.max(jnp.where(jnp.abs(law.mass) * count > 0.01, law.points, 0.0))
+        exponent = jnp.minimum(hazard * jnp.minimum(1.5 * longest / t, 1.0), MAX_EXPONENT)
+        return (jnp.expm1(exponent) - exponent) / jnp.maximum(count, 1)
+
+    misses = (1 - fit.p) / fit.p * hazard
+    more = gain(fit.hit, sample.weighted.hits) + misses * gain(fit.miss, sample.crude.count)
+    if sample.opening and fit.opening:
+        more += gain(fit.opening.miss, sample.opening.crude.count)
+        more += fit.opening.p * gain(fit.opening.hit, sample.opening.weighted.hits)
+    return jnp.minimum(jnp.log1p(jnp.maximum(more, 0.0)), hazard)

@@ -24,16 +24,22 @@ def about_bias(closed: Estimate, renewal: Estimate, quantity: str, at: Any, meth
     }
 
 
-def about_sharpness(answers: Answers, times: Any) -> Doubts:
-    """Where the inversion cannot follow the law."""
-    blurred = [t for t in np.ravel(times) if 0 < t < np.inf and answers.is_blurred(t)]
-    if not blurred:
-        return {}
-    return {
-        "sharpness": f"The law jumps, or nearly so, close to t = {blurred[0]:g}, and the renewal "
-        "estimator smooths it over about a twentieth of that time. If the target is not rare, "
-        'use method="bootstrap" there.'
-    }
+def about_times(answers: Answers, times: Any) -> Doubts:
+    """Where the cycles do not reach, and where the inversion cannot follow the law."""
+    times, found = [t for t in np.ravel(times) if 0 < t < np.inf], {}
+    if far := [t for t in times if answers.is_out_of_reach(t)]:
+        found["reach"] = (
+            f"A few long cycles decide the upper tail at t = {min(far):g}, and the sample holds too "
+            "few so long. P(T > t), the quantile and the CTE there may be too low, even beyond their "
+            "intervals. Run more cycles, or use rj.solve."
+        )
+    if blurred := [t for t in times if t not in far and answers.is_blurred(t)]:
+        found["sharpness"] = (
+            f"The law jumps, or nearly so, close to t = {blurred[0]:g}, and the renewal estimator "
+            "smooths it over about a twentieth of that time. If the target is not rare, use "
+            'method="bootstrap" there.'
+        )
+    return found
 
 
 def about_support(cdf: Estimate, t: Any) -> Doubts:

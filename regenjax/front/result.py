@@ -25,8 +25,6 @@ from regenjax.runs.answers import Answers
 from regenjax.runs.horizons import Horizons
 from regenjax.runs.plan import Plan
 
-CLOSED_FORMS = ("exponential", "convolution", "corrected", "corrected_root", "gamma")
-
 
 class Result(Summary):
     """The estimated law of the hitting time T.
@@ -162,15 +160,16 @@ class Result(Summary):
     def _doubts(
         self, estimate: Estimate, quantity: str, at: Any, method: str, z: float
     ) -> doubts.Doubts:
-        if method in CLOSED_FORMS:
-            renewal = self._each(self._renewal, quantity, at, z)
-            return doubts.about_bias(estimate, renewal, quantity, at, method)
-        if method != "renewal":
+        if method in ("bootstrap", "empirical"):
             return {}
         timed = quantity in ("cdf", "sf")
         times = at if timed else self._each(self._renewal, "quantile", at, z).value
-        found = doubts.about_sharpness(self._answers, times)
-        return found | (doubts.about_support(estimate, at) if quantity == "cdf" else {})
+        found = doubts.about_times(self._answers, times)
+        if method == "renewal":
+            return found | (doubts.about_support(estimate, at) if quantity == "cdf" else {})
+        found.pop("sharpness", None)
+        renewal = self._each(self._renewal, quantity, at, z)
+        return found | doubts.about_bias(estimate, renewal, quantity, at, method)
 
     @staticmethod
     def _each(one: Callable[..., Estimate], quantity: str, at: Any, z: float) -> Estimate:

@@ -8,6 +8,7 @@ import numpy as np
 from regenjax.estimators import evaluate
 from regenjax.estimators.allocation import Efficiency, efficiency_of
 from regenjax.estimators.interval import Estimate
+from regenjax.estimators.quantities import FEW_IN_THE_TAIL
 from regenjax.estimators.reading import MEANS, STATISTICS, Method, Reading, read
 from regenjax.estimators.sample import Sample
 
@@ -33,11 +34,21 @@ class Answers:
             self._readings[key] = jax.tree.map(np.asarray, reading)
         return self._readings[key]
 
-    def is_blurred(self, t: float) -> bool:
-        """Whether the renewal law changes too sharply near t for the inversion to follow."""
+    def _hazard(self, t: float) -> tuple[Reading, float]:
+        """The renewal estimator's reading, and the sampling error of its hazard."""
         reading = self.read(self.sample, t, Method("renewal"), ("hazard",))
         hazard = reading.spreads["hazard"]
-        return bool(reading.least_error > max(1e-3, 10 * hazard.unit * hazard.variance**0.5))
+        return reading, hazard.unit * hazard.variance**0.5
+
+    def is_blurred(self, t: float) -> bool:
+        """Whether the renewal law changes too sharply near t for the inversion to follow."""
+        reading, stderr = self._hazard(t)
+        return bool(reading.least_error > max(1e-3, 10 * stderr))
+
+    def is_out_of_reach(self, t: float) -> bool:
+        """Whether P(T > t) rests on the few longest cycles, or on longer ones."""
+        reading, stderr = self._hazard(t)
+        return bool(reading.long_cycle > max(FEW_IN_THE_TAIL, stderr / 5))
 
     def estimate(self, at: Any, z: Any, quantity: str, method: str) -> Estimate:
         with np.errstate(all="ignore"):
