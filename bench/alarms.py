@@ -28,7 +28,7 @@ def count(model, sampler):
     for seed in range(SEEDS):
         result = rj.estimate(model, seed=seed, sampler=sampler)
         warned += bool(result.warnings)
-        by_sample += bool(weight_warnings(result.diagnostics))
+        by_sample += bool(weight_warnings(result.weighted))
     return warned, by_sample
 
 

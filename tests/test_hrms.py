@@ -158,6 +158,47 @@ def test_a_pair_with_long_repairs_has_its_closed_form_and_a_gradient(x64):
     assert slopes["long_repairs"] != 0
 
 
+@pytest.mark.parametrize(
+    ("law", "survival_transform"),
+    [
+        (laws.Hyperexponential([1 - 1e-4, 1e-4], [1.0, 1e-4]), 1 - 1e-4 + 1 / 1.01),
+        pytest.param(laws.Gamma(1e-4, 1e-4), 1e6 * (1 - 1.01**-1e-4), marks=pytest.mark.slow),
+    ],
+    ids=["hyperexponential", "gamma"],
+)
+def test_a_repair_that_is_rarely_long_is_drawn(law, survival_transform):
+    chance = 1e-6 * survival_transform  # that the second fails within the repair of the first
+    result = rj.estimate(HRMS([2], 1, 1e-6, repair_time=law))
+    assert_near(result.mean(), 1e6 * (0.5 + chance) / chance, precision=0.03)
+    assert result.warnings == []
+
+
+@pytest.mark.parametrize(
+    "crews",
+    [
+        [],
+        pytest.param([{"size": 1, "types": [0, 1], "policy": "priority"}], marks=pytest.mark.slow),
+    ],
+)
+def test_many_quick_repairs_within_a_slow_one(x64, crews):
+    rates, arguments = (
+        [2.0, 1e-3],
+        {"components": [3, 1], "failure_rate": [1e-2, 1e-6], "crews": crews},
+    )
+    workshop = Workshop(
+        **arguments,
+        is_down=lambda up: sum(up) < 1,
+        spares=[0, 0],
+        spare_failure_rate=[0, 0],
+        spread=[],
+    )
+    times, down = [laws.Erlang(2, rate) for rate in rates], {"types": [0, 1], "min_up": 1}
+    weights, _ = weighted_cycles(HRMS(**arguments, repair_time=times, down=down), 10_000)
+    p = workshop.exact(rates, phases=2)[0]
+    assert_mean(weights, p)
+    assert weights.std() / np.sqrt(len(weights)) < 0.05 * p
+
+
 def cuts_of(down, components):
     """For each cut, its groups of types and how many failures each needs."""
     cuts = hrms_down.find_cuts(

@@ -141,3 +141,10 @@ ONE = laws.Deterministic(1.0)
 def test_what_cannot_be_done_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_gaps_too_rare_to_be_drawn_are_flagged():
+    """Half of the mean gap comes from one gap in a million, so the estimate is half the truth."""
+    gaps = rj.distributions.Hyperexponential([1 - 1e-6, 1e-6], [1.0, 1e-6])
+    result = rj.estimate(rj.models.GG1(gaps, rj.distributions.Exponential(2.0), 15))
+    assert "About 50% of the mean of Hyperexponential" in result.warnings[0]

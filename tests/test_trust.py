@@ -40,10 +40,8 @@ def test_the_defaults_draw_none(name):
 def test_diagnostics_of_pareto_weights(index):
     log_weight = np.random.default_rng(0).exponential(1 / index, 40_000)
     hit = np.arange(40_000) % 4 == 0
-    found, weight = (
-        rj.estimators.diagnostics(rj.Cycles(np.ones(40_000), hit, log_weight - 900)),
-        np.exp(log_weight[hit]),
-    )
+    cycles = rj.Cycles(np.ones(40_000), hit, log_weight - 900)
+    found, weight = rj.estimators.diagnostics(cycles), np.exp(log_weight[hit])
     assert found.hits == 10_000
     assert_close(
         [found.effective_hits, found.largest_share],
@@ -51,7 +49,16 @@ def test_diagnostics_of_pareto_weights(index):
         1e-10,
     )
     assert abs(found.tail_index / index - 1) < 4.5 / np.sqrt(300)
-    assert bool(weight_warnings(found)) == (index < 2)
+    assert bool(weight_warnings(cycles)) == (index < 2)
+
+
+@pytest.mark.parametrize("steps", [False, True])
+def test_a_tail_that_thins_out_draws_no_warning_unless_it_ends_in_ties(steps):
+    log_weight = np.log(np.random.default_rng(0).uniform(size=10_000)) * 50  # bounded by 0
+    log_weight = np.round(log_weight) if steps else log_weight
+    cycles = rj.Cycles(np.ones(10_000), np.ones(10_000, bool), log_weight)
+    assert rj.estimators.diagnostics(cycles).tail_index < 2
+    assert bool(weight_warnings(cycles)) == steps
 
 
 def not_the_first_type(failed):
@@ -173,3 +180,17 @@ def test_public_benchmark_chains(name):
 def test_a_benchmark_target_that_is_not_certain(call):
     with pytest.raises(ValueError, match=r"mean time is infinite.*0\.994"):
         call(rj.load(SHARED / "embedded_M2.tra.gz", target="danger", time="continuous"))
+
+
+@pytest.mark.parametrize("q", [0.99, 0.9999, 0.999999])
+def test_an_upper_tail_beyond_the_longest_cycles_is_flagged_and_covered(q):
+    """Two units and no repair: T is one cycle, and P(T > t) = 2 exp(-t) - exp(-2t)."""
+    model = rj.models.Chain.from_rates(np.diag([2.0, 1.0], 1), [2])
+    t = -np.log(1 - np.sqrt(q))
+    cte = t + (2 * np.exp(-t) - np.exp(-2 * t) / 2) / (1 - q)
+    for seed in range(5):
+        result = rj.estimate(model, seed=seed)
+        assert_near(result.quantile(q), t)
+        assert_near(result.cte(q), cte)
+        assert result.sf(t, level=0.9999).high > 1 - q
+        assert ["few long cycles" in warning for warning in result.warnings] == [True] * (q > 0.99)

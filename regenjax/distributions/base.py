@@ -3,7 +3,8 @@
 import abc
 import math
 import numbers
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,6 +12,14 @@ from jax.typing import ArrayLike
 from regenjax import _checks
 from regenjax._backend import namespace
 from regenjax._pytree import Node, is_concrete
+
+
+class LongDraws(NamedTuple):
+    """A law with the same support as another, and more of its mass on large values."""
+
+    sample: Callable[[Array, tuple[int, ...]], Array]
+    density_ratio: Callable[[Array], Array]
+    """Its density over the other's."""
 
 
 class Distribution(Node, abc.ABC):
@@ -72,6 +81,10 @@ class Distribution(Node, abc.ABC):
     def tilt(self, theta: ArrayLike) -> "Distribution":
         """The law whose density is this one's times exp(theta x), where the cumulant is finite."""
         raise self._no_tilt()
+
+    def _long(self) -> "LongDraws | None":
+        """A way to draw the large values that `sample` seldom gives, if they may matter."""
+        return None
 
     def _no_tilt(self) -> ValueError:
         return ValueError(

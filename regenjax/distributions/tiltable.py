@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from regenjax import _checks
 from regenjax._pytree import is_concrete, static
-from regenjax.distributions.base import Distribution
+from regenjax.distributions.base import Distribution, LongDraws
 
 MOST_PHASES = 64
 """An Erlang law with more phases is drawn by rejection, and not as their sum."""
@@ -88,6 +88,10 @@ class Gamma(_GammaFamily):
     def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
         return jax.random.gamma(key, self.shape, size) / self.rate
 
+    def _long(self) -> LongDraws:
+        """Biased by its length. With a small shape, nearly all ordinary draws are close to 0."""
+        return LongDraws(self._with(shape=self.shape + 1).sample, lambda x: x / self.mean())
+
 
 class Hyperexponential(Distribution):
     """An exponential law whose rate is `rates[i]` with probability `probabilities[i]`."""
@@ -112,6 +116,11 @@ class Hyperexponential(Distribution):
         ends = jnp.cumsum(self.probabilities)[:-1]
         phase = jnp.searchsorted(ends, pick, side="right", method="compare_all")
         return -jnp.log1p(-length) / jnp.asarray(self.rates)[phase]
+
+    def _long(self) -> LongDraws:
+        """Every phase as likely as any other."""
+        even = self._with(probabilities=np.full(len(self.rates), 1 / len(self.rates)))
+        return LongDraws(even.sample, lambda x: jnp.exp(even.log_density(x) - self.log_density(x)))
 
     def _log_mixture(self, factors: Any, x: Any) -> Array:
         """The log of the sum over phases of `factors * exp(-rates * x)`."""

@@ -14,7 +14,10 @@ from jax.typing import ArrayLike
 from regenjax import _checks
 from regenjax._backend import namespace
 from regenjax._pytree import is_concrete
-from regenjax.distributions.base import Distribution
+from regenjax.distributions.base import Distribution, LongDraws
+
+STRETCH = 5.0
+"""A long draw has this many times the cumulative hazard of an ordinary one."""
 
 
 class ByHazard(Distribution):
@@ -33,6 +36,12 @@ class ByHazard(Distribution):
 
     def survival(self, x: ArrayLike) -> Array:
         return jnp.exp(-self._hazard(x))
+
+    def _long(self) -> LongDraws:
+        return LongDraws(
+            lambda key, size: self._at_hazard(STRETCH * jax.random.exponential(key, size)),
+            lambda x: jnp.exp(self._hazard(x) * (1 - 1 / STRETCH)) / STRETCH,
+        )
 
 
 class _ShapeAndScale(ByHazard):

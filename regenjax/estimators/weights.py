@@ -12,6 +12,8 @@ from regenjax.estimators.evaluate import EstimationError
 
 FEW_HITS = 30
 LARGEST_SHARE = 0.1
+LIGHT_TAIL = 2.5
+"""Above 2 by a margin, since an index from a few dozen weights is rough."""
 
 
 class Diagnostics(Node):
@@ -67,8 +69,20 @@ def require_a_probability(weighted: Cycles) -> None:
         )
 
 
-def weight_warnings(found: Diagnostics, variance_known: bool = False) -> list[str]:
-    """The same, in plain words, with a remedy. If the exact variance is known, the tail adds nothing."""
+def _thins_out(weighted: Cycles) -> bool:
+    """Whether the very largest weights show a far lighter tail than the rest, as lognormal ones do.
+
+    Ties show nothing: weights that rise in steps may have another step in store.
+    """
+    log_weight = np.sort(weighted.log_weight[weighted.hit])[::-1]
+    top = log_weight[: int(np.sqrt(len(log_weight)) / 2) + 1]
+    distinct = len(top) > FEW_HITS and np.all(np.diff(top) < -1e-9)
+    return bool(distinct and np.mean(top[:-1] - top[-1]) < 1 / LIGHT_TAIL)
+
+
+def weight_warnings(weighted: Cycles, variance_known: bool = False) -> list[str]:
+    """The diagnostics in plain words, with a remedy. If the variance is known, the tail adds nothing."""
+    found = diagnostics(weighted)
     if found.hits < FEW_HITS:
         return [
             f"Only {found.hits} weighted cycles hit the target, too few for a reliable interval. "
@@ -76,7 +90,8 @@ def weight_warnings(found: Diagnostics, variance_known: bool = False) -> list[st
         ]
     signs = []
     # Weights that are nearly all equal can have a low index, from a few that are twice the rest.
-    if found.tail_index < 2 and found.effective_hits < 0.8 * found.hits and not variance_known:
+    heavy = found.tail_index < 2 and found.effective_hits < 0.8 * found.hits
+    if heavy and not variance_known and not _thins_out(weighted):
         signs.append(
             f"their tail index is {found.tail_index:.2g}, and below 2 the variance is infinite"
         )

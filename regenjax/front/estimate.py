@@ -9,7 +9,7 @@ import numpy as np
 from regenjax import _checks
 from regenjax.engine.stream import MAIN, PILOT
 from regenjax.estimators.evaluate import EstimationError
-from regenjax.estimators.weights import diagnostics, require_a_probability, weight_warnings
+from regenjax.estimators.weights import require_a_probability, weight_warnings
 from regenjax.front.result import Result
 from regenjax.front.run_record import RunRecord
 from regenjax.io.archive import versions
@@ -19,6 +19,7 @@ from regenjax.runs.answers import Answers
 from regenjax.runs.batches import Source
 from regenjax.runs.choice import unseen_warning
 from regenjax.runs.plan import Plan, make_plan
+from regenjax.runs.rare_draws import rare_draw_warnings
 from regenjax.samplers.base import Sampler
 
 DEFAULT_CYCLES = 10_000
@@ -109,8 +110,9 @@ def _result(
     warnings = [
         *choice.warnings,
         *notes,
-        *weight_warnings(diagnostics(weighted), choice.exact is not None),
+        *weight_warnings(weighted, choice.exact is not None),
         *unseen_warning(choice, mean),
+        *rare_draw_warnings(model, sources[0].count, float(mean.relative_error)),
     ]
     if any(source.outgrown for source in sources):
         warnings.append(

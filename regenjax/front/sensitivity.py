@@ -20,7 +20,7 @@ from regenjax.estimators.evaluate import raise_if_failed
 from regenjax.estimators.interval import Estimate
 from regenjax.estimators.pure import exact_sample
 from regenjax.estimators.reading import Method, read
-from regenjax.estimators.weights import diagnostics, weight_warnings
+from regenjax.estimators.weights import weight_warnings
 from regenjax.models.base import entry_labels, named_leaves
 from regenjax.models.chain import Chain
 from regenjax.models.jump import JumpModel
@@ -195,7 +195,7 @@ def sensitivity(
             "Too few cycles reach the target within the shortest time. Run more cycles."
         )
     found, rows = _findings(model, parameters, slopes, values, times, levels, reach)
-    weights = diagnostics(jax.tree.map(np.ravel, weighted))
+    weights = jax.tree.map(np.ravel, weighted)
     warnings = [*plan.choice.warnings, *weight_warnings(weights, plan.choice.exact is not None)]
     return Sensitivity(**found, times=times, quantiles=levels, warnings=warnings, _rows=rows)
 

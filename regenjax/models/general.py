@@ -3,9 +3,11 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 from jax import Array
 from jax.typing import ArrayLike
 
+from regenjax.distributions.base import Distribution
 from regenjax.models.base import Model
 
 NO_TWIST = "the model offers no default twist"
@@ -81,6 +83,11 @@ class RegenerativeModel(Model, abc.ABC):
         The steps then leave that wait out, and the estimators use its exact law.
         """
         return None
+
+    def _sway_of_laws(self) -> list[tuple[Distribution, float]]:
+        """Each input law, and the most that its unseen values can do: 1 is to scale the mean."""
+        leaves = jax.tree.leaves(self, lambda x: isinstance(x, Distribution))
+        return [(law, 1.0) for law in leaves if isinstance(law, Distribution)]
 
     def _not_markov(self) -> str:
         """Why what needs a jump model cannot take this one, in words."""

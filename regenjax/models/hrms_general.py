@@ -8,15 +8,12 @@ import numpy as np
 from jax import Array
 
 from regenjax.distributions.base import Distribution
-from regenjax.distributions.untiltable import ByHazard
 from regenjax.models.general import RegenerativeModel, Step
 from regenjax.models.hrms_system import System, read_repair_time
 
 FULL_TWIST = {"guided": 16.0, "balanced": 1.5, "long_repairs": 0.5}
 BUSY = 0.4
 """The default twist is half as strong when this many failures come in a mean repair time."""
-STRETCH = 5.0
-"""A long repair has this many times the cumulative hazard of an ordinary one."""
 
 
 class Workshop(NamedTuple):
@@ -53,6 +50,8 @@ class Race(NamedTuple):
     """Marks the component whose repair is due to end first."""
     horizon: Array
     """When it is due."""
+    left: Array
+    """About how long each component will stay failed."""
     chances: Array
     """The true probability of each move."""
 
@@ -67,7 +66,7 @@ class GeneralHRMS(System, RegenerativeModel):
     - `"guided"`: against the true law, of choosing the move by the zero-variance approximation;
     - `"balanced"`: the same for balanced failure biasing, which keeps the relative error bounded
       as failures grow rarer, however poor the guess (Shahabuddin, 1994);
-    - `"long_repairs"`: of drawing a Weibull, lognormal or Pareto repair time from far in its tail.
+    - `"long_repairs"`: of drawing a repair time from far in its tail, where that may be heavy.
 
     A step's weight grows only in proportion to the time to the next repair. Raising the failure
     rates instead would make it grow exponentially, and heavy tails would give infinite variance.
@@ -109,13 +108,21 @@ class GeneralHRMS(System, RegenerativeModel):
     def untwisted(self) -> dict[str, float]:
         return dict.fromkeys(FULL_TWIST, 0.0)
 
-    def default_twist(self) -> dict[str, float]:
-        """Weaker where repairs often overlap, for weights then compound over long cycles."""
+    def _load(self) -> float:
+        """How many failures come in a mean repair time."""
         in_use = np.subtract(self.components, self.spares or 0)
         with jax.enable_x64(True):
-            load = float(np.sum(in_use * self.failure_rate * [law.mean() for law in self._laws]))
-        strength = max(1 / (1 + (load / BUSY) ** 3), 0.02)
+            return float(np.sum(in_use * self.failure_rate * [law.mean() for law in self._laws]))
+
+    def default_twist(self) -> dict[str, float]:
+        """Weaker where repairs often overlap, for weights then compound over long cycles."""
+        strength = max(1 / (1 + (self._load() / BUSY) ** 3), 0.02)
         return {name: float(f"{strength * odds:.3g}") for name, odds in FULL_TWIST.items()}
+
+    def _sway_of_laws(self) -> list[tuple[Distribution, float]]:
+        """Where the sampler draws long repairs, they are lacking only in the crude cycles' lengths."""
+        busy = min(self._load(), 1.0)
+        return [(law, 1.0 if law._long() is None else busy) for law, _ in self._types_by_law]
 
     def __repr__(self) -> str:
         return super().__repr__().removeprefix("General")
@@ -150,24 +157,47 @@ class GeneralHRMS(System, RegenerativeModel):
         rate, horizon = jnp.sum(rates), jnp.min(due)
         chances = jnp.append(-jnp.expm1(-rate * horizon) * rates / rate, jnp.exp(-rate * horizon))
         finishing = np.arange(len(due)) == jnp.argmin(due)
-        return Race(failed, jnp.asarray(losses), rate, speed, finishing, horizon, chances)
+        left = jnp.where(speed > 0, due, jnp.where(state.ticket > 0, horizon + state.work, 0.0))
+        return Race(failed, jnp.asarray(losses), rate, speed, finishing, horizon, left, chances)
+
+    def _lasting(self, race: Race) -> tuple[Array, Array]:
+        """After each move: the failures that outlast the next one, and how many come meanwhile.
+
+        Each of those is a fresh try at completing a cut, however the present try ends.
+        """
+        tries = race.rate * race.left
+        slow = tries > 1
+        fresh = race.rate * jnp.minimum(jnp.array([law.mean() for law in self._laws]), 1e300)
+        joining = jnp.where((fresh > 1)[None], race.losses, 0)
+        staying = slow & ~race.finishing
+        failed = jnp.vstack([self._count(slow)[None] + joining, self._count(staying)])
+        after_failure = jnp.max(jnp.where(joining > 0, fresh[None], 0.0), axis=1)
+        after_repair = jnp.max(tries - race.rate * race.horizon, where=staying, initial=0.0)
+        most = jnp.max(tries, where=slow, initial=0.0)
+        return failed, jnp.append(jnp.maximum(after_failure, most), after_repair)
 
     def _proposal(self, race: Race, twist: dict[str, Any]) -> Array:
         """The probability of each move under the sampler."""
-        if all(isinstance(odds, float) and odds == 0 for odds in twist.values()):
-            return race.chances  # under Crude, whose zeros are not traced, spare the guess
+        if all(map(_is_zero, twist.values())):
+            return race.chances
         mended = jnp.maximum(race.failed - self._count(race.finishing), 0)
-        ends = jnp.vstack([race.failed[None] + race.losses, mended])
-        ends = jnp.minimum(ends, np.array(self.components)[None])
+        ends, (lasting, tries) = (
+            jnp.vstack([race.failed[None] + race.losses, mended]),
+            self._lasting(race),
+        )
+        asked = jnp.minimum(jnp.vstack([ends, lasting]), np.array(self.components)[None])
         repair_rate = 1 / jnp.array([law.mean() for law in self._laws])
-        guess = jax.vmap(self._log_cut_guess, (0, None))(ends, repair_rate)
+        now, later = jnp.split(jax.vmap(self._log_cut_guess, (0, None))(asked, repair_rate), 2)
+        guess = jnp.minimum(jnp.logaddexp(now, later + jnp.log(tries)), 0.0)
         guess = jnp.where(jnp.any(ends > 0, axis=1), guess, -1e4)  # a return leads nowhere
         guided = jax.nn.softmax(jnp.log(race.chances) + guess)
 
         possible = race.chances > 0
         balanced = jnp.append(possible[:-1] / jnp.maximum(jnp.sum(possible[:-1]), 1), possible[-1])
         mixture = race.chances + jnp.abs(twist["guided"]) * guided
-        mixture += jnp.abs(twist["balanced"]) * balanced / jnp.sum(balanced)
+        # Weights compound over the tries, so the defence is shared among them.
+        sharing = jnp.maximum(race.rate * jnp.max(race.left), 1.0)
+        mixture += jnp.abs(twist["balanced"]) / sharing * balanced / jnp.sum(balanced)
         return mixture / jnp.sum(mixture)
 
     def draw(self, state: Workshop, key: Array, sampler: Any) -> Inputs:
@@ -210,16 +240,20 @@ class GeneralHRMS(System, RegenerativeModel):
 
 def _draw_repairs(law: Distribution, key: Array, size: tuple[int, int], odds: Any) -> Array:
     """Repair times, some of them long if the law's tail may be heavy."""
-    if not isinstance(law, ByHazard):
+    if (long := law._long()) is None or _is_zero(odds):
         return law.sample(key, size)
-    pick, quantile = jax.random.uniform(key, (2, *size))
-    stretch = jnp.where(pick * (1 + jnp.abs(odds)) < 1, 1.0, STRETCH)
-    return law._at_hazard(-jnp.log1p(-quantile) * stretch)
+    pick, key = jax.random.split(key)
+    ordinary = jax.random.uniform(pick, size) * (1 + jnp.abs(odds)) < 1
+    return jnp.where(ordinary, law.sample(key, size), long.sample(key, size))
 
 
 def _log_ratios(law: Distribution, times: Array, odds: Any) -> Array:
     """The log likelihood ratio of each of those times."""
-    if not isinstance(law, ByHazard):
+    if (long := law._long()) is None:
         return jnp.zeros(times.shape)
-    long_over_true = jnp.exp(law._hazard(times) * (1 - 1 / STRETCH)) / STRETCH
-    return jnp.log1p(jnp.abs(odds)) - jnp.log1p(jnp.abs(odds) * long_over_true)
+    return jnp.log1p(jnp.abs(odds)) - jnp.log1p(jnp.abs(odds) * long.density_ratio(times))
+
+
+def _is_zero(odds: Any) -> bool:
+    """Under Crude the zeros are not traced, which spares the work of twisting."""
+    return isinstance(odds, float) and odds == 0

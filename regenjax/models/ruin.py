@@ -70,6 +70,9 @@ class Ruin(RegenerativeModel):
             return "exponential twisting by the adjustment coefficient, kept off the barrier"
         return "premiums do not exceed the mean claims, so ruin comes without help"
 
+    def _sway_of_laws(self) -> list[tuple[Distribution, float]]:
+        return []  # the barrier bounds what a claim can add to a cycle
+
     def _claim_tilt(self, surplus: Array, twist: dict[str, Any]) -> Any:
         if not has_tilt(self.claims):
             return twist["tilt"]

@@ -13,7 +13,7 @@ from regenjax import _checks
 from regenjax._backend import z_score
 from regenjax._display import progress_bar
 from regenjax._pytree import digest
-from regenjax.estimators.weights import diagnostics, weight_warnings
+from regenjax.estimators.weights import weight_warnings
 from regenjax.io.archive import PathLike
 from regenjax.models.shapes import check_shapes
 from regenjax.runs.plan import make_plan
@@ -122,7 +122,7 @@ def study(
             }
             notes = [
                 *plan.choice.warnings,
-                *weight_warnings(diagnostics(pilots[1].records()), plan.choice.exact is not None),
+                *weight_warnings(pilots[1].records(), plan.choice.exact is not None),
             ]
             so_far = Study._empty(settings, notes, true_values)
         elif so_far.replications:
