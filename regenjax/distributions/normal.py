@@ -16,9 +16,16 @@ class Normal(Distribution):
 
     mu: Any = 0.0
     sigma: Any = 1.0
+    _scale = "mu"
 
     def __post_init__(self) -> None:
         self._set(mu=_checks.finite("mu", self.mu), sigma=_checks.positive("sigma", self.sigma))
+
+    @classmethod
+    def from_mean(cls, mean: float, **others: Any) -> Self:
+        if "mu" in others:
+            raise ValueError("mean takes the place of mu. Give only one of them.")
+        return cls(_checks.finite("mean", mean), **others)
 
     def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
         return self.mu + self.sigma * jax.random.normal(key, size)

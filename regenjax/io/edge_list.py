@@ -36,7 +36,11 @@ def read_edge_list(text: str, time: str | None) -> Graph:
     numbering, numbers = Numbering(), NumberReader(table.separator)
     parts, lines = [], []
     for batch in table.batches():
-        parts.append(_moves(batch, role, numbering, numbers))
+        source, dest, values = _moves(batch, role, numbering, numbers)
+        if table.in_per_cent(role):
+            marked = [cell.rstrip().endswith(("%", "\uff05")) for cell in batch.cells[role]]
+            values = np.where(marked, values, values / 100)
+        parts.append((source, dest, values))
         lines.append(batch.lines)
     numbers.finish()
     moves, start = join(parts), numbering.names[0]

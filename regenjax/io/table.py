@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from regenjax.io.spill import Spill
 from regenjax.io.text import Cursor, at_line, line_of, shown
 
 SEPARATORS = ",;\t|"
@@ -18,6 +19,7 @@ HEADER_LINES = 100
 _HEADER_CHARACTERS = 2**17
 _TAIL_CHARACTERS = 2**12
 _BATCH_ROWS = 8192
+_PER_CENT = re.compile(r"[%\uff05]|\bper ?cent|\bpct\b", re.IGNORECASE)
 _TOTALS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 
 Headings = Mapping[str, Sequence[str]]
@@ -68,13 +70,19 @@ class Table:
                     self.line, f"The header {found} has no {role!r} column. Write it as {example}."
                 )
 
+    def in_per_cent(self, role: str) -> bool:
+        """Whether a column's heading gives its unit as per cent."""
+        return bool(_PER_CENT.search(self.header[self.columns[role]][:200]))
+
     def batches(self) -> Iterator[Batch]:
         """The rows below the header, of which there must be some."""
         self._refuse_totals()
-        empty = True
-        for batch in self._batches():
+        empty, spill = True, Spill(self.separator, self.header, self.columns)
+        for batch in dataclasses.replace(self, columns=self.columns | spill.columns)._batches():
             empty = False
+            spill.note(batch.lines, batch.cells)
             yield batch
+        spill.finish()
         if empty:
             raise at_line(self.line, "There are no rows below the header. Save the file again.")
 

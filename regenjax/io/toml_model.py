@@ -53,12 +53,24 @@ class _Document:
                 f"{', '.join(models.__all__)}."
             )
         name = self._choose("model", table.pop("model"), models.__all__, "model")
+        self._refuse_strays(table, inspect.signature(getattr(models, name)).parameters)
         if name == "Chain":
             return self._build(name, functools.partial(_chain, options), table)
         options.refuse(f"the model {name}, which has its own", "target", "start")
         model = self._build(name, getattr(models, name), table)
         options.settle_time(getattr(model, "time", "continuous"))
         return model
+
+    def _refuse_strays(self, table: dict[str, Any], own: Collection[str]) -> None:
+        """A key that is written below a [heading] belongs to that table, which is easy to miss."""
+        for name, value in table.items():
+            last = value[-1] if isinstance(value, list) and value else value
+            strays = {*map(str.lower, last)} & {*own} - {"min_up"} if isinstance(last, dict) else ()
+            for key in sorted(strays):
+                with self._about(key):
+                    raise ValueError(
+                        f"{key} is inside the table {name}. Move it above every [heading]."
+                    )
 
     def _build(self, name: str, builder: Callable[..., Any], table: dict[str, Any]) -> Any:
         """Call a constructor with a table's keys, pointing out any that is unknown or missing."""
@@ -122,7 +134,7 @@ def _from_mean(law: Any) -> Callable[..., Any]:
         [inspect.Parameter("mean", inspect.Parameter.KEYWORD_ONLY)]
         + [
             key.replace(
-                kind=key.KEYWORD_ONLY, default=None if key.name == law._scale else key.empty
+                kind=key.KEYWORD_ONLY, default=None if key.name == law._scale else key.default
             )
             for key in keys
         ]

@@ -31,6 +31,8 @@ _PIECES = re.compile(
     re.DOTALL,
 )
 """Comments and sound strings, which are left alone, and then what may need mending."""
+_MAY_BE_COMMA = re.compile(r"not valid TOML|but has|must be \[from|entry for each")
+"""A decimal comma spoils the syntax, or makes a list too long."""
 _NEXT_KEY = re.compile(r"\n[ \t]*+[\w-]++[ \t]*+=")
 _DEEP_KEY = re.compile(r"""^[ \t\[]*+(?:[\w"' \t-]++\.){100}""", re.MULTILINE)
 """tomllib's time and memory grow as the square of the number of dots in a key."""
@@ -63,6 +65,8 @@ def decimal_comma_hint(text: str, error: str) -> str:
 
     None is mended, as `0,5` could as well be two entries of a list.
     """
+    if not _MAY_BE_COMMA.search(error):
+        return ""
     text, blamed = text[:_HINT_CHARACTERS], re.search(r"\bLine (\d+): ", error)
     first, last = 0, len(text)
     if blamed:
@@ -70,7 +74,7 @@ def decimal_comma_hint(text: str, error: str) -> str:
         following = _NEXT_KEY.search(text, first)
         last = following.start() if following else last
     for piece in _PIECES.finditer(text):
-        if (found := piece["comma"]) and first <= piece.start() < last and "Unknown" not in error:
+        if (found := piece["comma"]) and first <= piece.start() < last:
             return (
                 f" If {found[:30]} on line {line_of(text, piece.start())} has a decimal comma, "
                 f"write {found[:30].replace(',', '.')}: in TOML, commas only separate entries."

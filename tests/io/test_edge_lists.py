@@ -150,3 +150,30 @@ def test_states_may_differ_only_in_case(tmp_path):
 def test_faults_name_their_line(tmp_path, old, new, message):
     with pytest.raises(ValueError, match=message):
         rj.load(write(tmp_path, "a.csv", CLEAN.replace(old, new)), "none")
+
+
+@pytest.mark.parametrize("heading", ["rate (%)", "Rate [per cent a day]", "rate %"])
+def test_a_heading_in_per_cent(tmp_path, heading):
+    path = write(tmp_path, "a.csv", f"from,to,{heading}\na,b,2\nb,target,50%\n")
+    assert rj.load(path).rates.tolist() == [0.02, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "rates"),
+    [
+        ("1,5", "2", None),
+        ("1,5", "2,repair", None),
+        ("0,02", "1,5", None),
+        ("1,5e-3", "2,5e-3", None),
+        ("1,5", "2,7", [1, 2]),
+        ("1,5", "0.5,repair", [1, 0.5]),
+        ("1,", "2,repair", [1, 2]),
+    ],
+)
+def test_a_decimal_comma_that_spills_into_an_unused_column(tmp_path, first, second, rates):
+    path = write(tmp_path, "a.csv", f"from,to,rate,note\na,b,{first}\nb,target,{second}\n")
+    if rates is None:
+        with pytest.raises(ValueError, match=r"Line 2: .*decimal comma"):
+            rj.load(path)
+    else:
+        assert rj.load(path).rates.tolist() == rates

@@ -6,6 +6,7 @@ from file_helpers import FILES, assert_pumps, fixture, targets, write
 import regenjax as rj
 
 CLEAN = fixture("pumps.toml")
+PLANT = 'model = "HRMS"\ncomponents = [3,2]\nmin_up = 1\nfailure_rate = 0.1\n'
 QUEUE = 'model = "MM1"\narrival_rate = 0.5\nservice_rate = 1.0\nlevel = 20\n'
 SAVED = {
     "clean": CLEAN,
@@ -80,6 +81,16 @@ def test_options_that_do_not_apply(option):
         (QUEUE.replace("0.5", "1/0"), "Line 2: .*not valid TOML"),
         ('model = "HRMS"\ncomponents = [2,2]\nmttf = 9', r"Line 3: Give failure_rate.*2000\.$"),
         ('model = "HRMS"\ncomponents = [2,2]\nmin_up = 1\nfailure_rate = -1', r"not -1\.0\.$"),
+        (PLANT + "crews = [{size=1,types=[0,1]}, {size=1,types=[1]}]", r"overlap.*of its own\.$"),
+        (PLANT + "repair_rate = [0,5, 1]", r"decimal comma, write 0\.5"),
+        (
+            PLANT + 'repair_time = {law="Normal", mean=8, sigma=1}',
+            r"cannot be negative.*Lognormal\.$",
+        ),
+        (
+            PLANT + "[crews]\nsize = 1\nrepair_rate = 2",
+            "Line 7: repair_rate is inside the table crews",
+        ),
         (QUEUE + "LEVEL = 3", "given twice"),
         (QUEUE + "arrival-rate = 3", "given twice"),
         (QUEUE + "a." * 100_000 + "a = 1", "Line 5: The key is nested too deeply"),
