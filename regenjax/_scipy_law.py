@@ -79,6 +79,12 @@ def frozen_law(
             np.maximum(np.ceil(np.exp(high) * (1 - 1e-12)), ends[0]) if discrete else np.exp(high)
         )
 
+    def average(function: Callable[[Any], Any], low: Any = 0.0, high: Any = np.inf) -> Any:
+        """Over the hazard at T, which is exponential. SciPy's own integrals miss so wide a law."""
+        edges = np.append(0, np.geomspace(1e-9, 1, 200_000)) * min(high - low, 60)
+        shares = np.exp(-edges[:-1]) * -np.expm1(-np.diff(edges))
+        return shares @ function(time_of(low + (edges[:-1] + edges[1:]) / 2))
+
     floor = np.floor if discrete else np.asarray
 
     class HittingTime(stats.rv_discrete if discrete else stats.rv_continuous):  # type: ignore[misc]
@@ -103,9 +109,28 @@ def frozen_law(
             return time_of(-np.log(q))
 
         def _stats(self) -> tuple[Any, ...]:
-            edges = np.geomspace(1e-9, 45, 200_001)  # of the hazard, which is exponential
-            shares = np.exp(-edges[:-1]) * -np.expm1(-np.diff(edges))
-            times = time_of((edges[:-1] + edges[1:]) / 2) / mean
-            return mean, shares @ (times - shares @ times) ** 2 * mean * mean, None, None
+            centre = average(lambda t: t / mean)
+            return mean, average(lambda t: (t / mean - centre) ** 2) * mean * mean, None, None
 
-    return HittingTime(a=ends[0] if discrete else 0, name="hitting time")()
+        def _munp(self, order: int) -> Any:
+            return average(lambda t: t**order)
+
+        def _entropy(self) -> Any:
+            return -average(lambda t: np.log((self._pmf if discrete else self._pdf)(t)))
+
+    class Frozen(type(HittingTime(name="hitting time")())):  # type: ignore[misc]
+        def expect(
+            self,
+            func: Any = None,
+            lb: Any = None,
+            ub: Any = None,
+            conditional: bool = False,
+            **_: Any,
+        ) -> Any:
+            before = None if lb is None else np.ceil(lb) - 1 if discrete else lb
+            low = 0.0 if before is None or before < self.a or before <= 0 else hazard(before)
+            high = np.inf if ub is None or ub == np.inf else hazard(floor(ub))
+            found = average(np.vectorize(func) if func else np.asarray, low, high)
+            return found / -np.expm1(low - high) if conditional else found * np.exp(-low)
+
+    return Frozen(HittingTime(a=ends[0] if discrete else 0, name="hitting time"))

@@ -110,7 +110,7 @@ class Inverter:
                     break
             with np.errstate(divide="ignore"):
                 tail, integral, density = np.exp(real + np.log(np.maximum(sums, 0)))
-            tail = min(tail, 1.0)
+            tail = np.minimum(tail, 1.0)
         if left:
             return Tails(tail, 1 - tail, self.mean - t + integral, density / t, error)
         return Tails(1 - tail, tail, integral, density / t, error)
