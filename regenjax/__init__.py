@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from regenjax.front.check import check_model
     from regenjax.front.estimate import estimate
     from regenjax.front.result import Result
-    from regenjax.front.sensitivity import Sensitivity, sensitivity
+    from regenjax.front.sensitivity import sensitivity
+    from regenjax.front.sensitivity_record import Sensitivity
     from regenjax.io.load import load
     from regenjax.io.recorded import load_cycles
     from regenjax.io.stored import load_sampler, save_sampler
@@ -42,7 +43,7 @@ _HOMES = {
     "estimate": "front.estimate",
     "load": "io.load",
     "sensitivity": "front.sensitivity",
-    "Sensitivity": "front.sensitivity",
+    "Sensitivity": "front.sensitivity_record",
     "reweight": "tuning.gradients",
     "relative_variance": "tuning.gradients",
     "estimator_variance": "tuning.gradients",

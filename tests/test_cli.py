@@ -3,12 +3,15 @@ import json
 import math
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from reference import CASES
 from support import assert_close
 
 from regenjax.front.cli import main
+
+FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def run(capsys, *arguments):
@@ -94,6 +97,9 @@ def test_a_chain_file_with_its_options_and_a_picture(capsys, tmp_path):
         (["--save", "no/folder/x"], "folder"),
         (["--save", "law.csv"], "--csv"),
         (["--bias", "0.5"], "goes with"),
+        (["--save", "both", "--csv", "./both"], "overwrite"),
+        (["--sampler", "tuned.rj", "--save", "tuned.rj"], "overwrite"),
+        (["--csv", "chain.lab"], "overwrite"),
     ],
 )
 def test_a_bad_option_is_refused_before_the_run(capsys, options, message):
@@ -136,3 +142,14 @@ def test_repeated_targets_add_up_and_the_table_is_written(capsys, tmp_path):
     mean, cdf, *_ = csv.DictReader(table.read_text().splitlines())
     assert (mean["quantity"], mean["at"], cdf["at"], cdf["version"]) == ("mean", "", "0.5", "1")
     assert_close([float(mean["value"]), float(cdf["value"])], [0.25, 1 - math.exp(-2)], 1e-8)
+
+
+def test_a_saved_result_or_study_is_shown(capsys, tmp_path):
+    path, asked = str(tmp_path / "run.rj"), ["--at", "1e12", "--level", "0.9", "--json"]
+    first = run(capsys, "estimate", "example:hrms", "--save", path, *asked)
+    assert run(capsys, "show", path, *asked) == first
+    study, sampler = (str(FIXTURES / name) for name in ("study-1.rj", "sampler-1.rj"))
+    assert "16 replications of 200 cycles" in run(capsys, "show", study)[1]
+    assert "Leave out --at" in run(capsys, "show", study, "--at", "1")[2]
+    assert "holds a sampler" in run(capsys, "show", sampler)[2]
+    assert "overwrite" in run(capsys, "show", path, "--csv", path)[2]

@@ -58,6 +58,32 @@ def test_a_study_with_the_users_truth():
     assert_near(coverage, 0.95)
 
 
+@pytest.mark.slow
+def test_sensitivities_of_a_repaired_pair_have_their_closed_form():
+    """The mean is about 1 / (2 rate ** 2 E[repair]), and T is all but exponential."""
+    repair = rj.distributions.Lognormal(0.0, 0.5)
+    model = rj.models.HRMS([2], 1, [1e-6], repair_time=repair, spares=0, names=["pump"])
+    mean = 0.5e12 / np.exp(0.125)
+    found = rj.sensitivity(model, times=[mean], quantiles=[0.5])
+    for name, slope in (
+        ("failure_rate", -2e6),
+        ("repair_time.mu", -1),
+        ("repair_time.sigma", -0.5),
+    ):
+        assert_near(found.mean[name], slope * mean, 0.05)
+        assert_near(found.cdf[name], -slope / np.e, 0.05)
+        assert_near(found.quantile[name], slope * mean * np.log(2), 0.05)
+    ranked = [line.split()[0] for line in repr(found).splitlines()[2:5]]
+    assert ranked == ["failure_rate[pump]", "repair_time.mu", "repair_time.sigma"]
+    assert np.isnan(found.mean["spare_failure_rate"].value)
+    assert ["spare_failure_rate are NaN" in warning for warning in found.warnings] == [True]
+
+
+def test_the_sensitivity_to_a_threshold():
+    found = rj.sensitivity(Shocks(), 200_000, sampler=Twist(3.0))
+    assert_near(found.mean["strength"], scipy.stats.norm.pdf(STRENGTH) / P**2, 0.02)
+
+
 def test_a_time_that_is_certain():
     result = rj.estimate(rj.models.GG1(Deterministic(1.0), Deterministic(2.0), 4))
     certain = float(result.mean())

@@ -232,6 +232,9 @@ def rule(probability):
     [
         ({"min_up": None}, "min_up, or else for down"),
         ({"failure_rate": None}, "needs a value for failure_rate"),
+        ({"names": ["pump", "pump"]}, "2 different words"),
+        ({"crews": {"size": 1, "types": "pump"}}, "Give names"),
+        ({"names": ["pump", "valve"], "crews": {"size": 1, "types": "pmp"}}, "Did you mean 'pump'"),
         ({"crews": 0}, "crews size must be at least 1"),
         ({"crews": ["two", 1]}, "crews needs a table"),
         ({"crews": {"size": 1, "polcy": "shared"}}, "Did you mean 'policy'"),
@@ -263,3 +266,19 @@ def test_a_list_of_sizes_gives_each_type_its_crew():
     assert HRMS([4, 3], 1, 0.1, crews=[2, 1]).crews == HRMS([4, 3], 1, 0.1, crews=crews).crews
     with pytest.raises(ValueError, match="crews must have"):
         HRMS([4, 3], 1, 0.1, crews=[2, 1, 1])
+
+
+def test_names_stand_for_the_types():
+    names = ["pump", "valve", "feed"]
+    arguments = plant("priority", 0.05) | {"repair_rate": REPAIR_RATE, "down": BLOCKS}
+    by_name = arguments | {
+        "crews": [{"size": 1, "types": ["valve", "pump"], "policy": "priority"}],
+        "spread": [
+            {"source": "feed", "takes": ["valve", 0], "probability": 0.1},
+            {"source": "pump", "takes": "pump", "probability": 0.05},
+        ],
+        "down": {"or": [{"types": ["pump"], "min_up": 1}, BLOCKS["or"][1]]},
+    }
+    model = HRMS(**by_name, names=names)
+    assert repr(dataclasses.replace(model, names=None)) == repr(HRMS(**arguments))
+    assert {"repair_rate[valve]", "spread[1].probability"} < set(model.to_frame().parameter)

@@ -75,6 +75,16 @@ def test_exact_laws_in_scipy():
     assert steps.ppf([0.05, 0.15, 0.5]).tolist() == [11, 13, 23]
 
 
+@pytest.mark.parametrize("model", [MM1(0.5, 1.0, 40), Cascade(1e-9, 10)], ids=["queue", "discrete"])
+def test_scipys_integrals_reach_across_a_wide_law(model):
+    exact = rj.solve(model)
+    law, mean = exact.to_scipy(), exact.mean()
+    assert_close([law.expect(), law.moment(3)], [mean, exact.moment(3)], 1e-5)
+    assert_close(law.expect(lb=exact.quantile(0.9), conditional=True), exact.cte(0.9), 1e-5)
+    assert_close(law.expect(lambda t: 1, lb=mean, ub=2 * mean), np.exp(-1) - np.exp(-2), 1e-5)
+    assert_close(law.entropy(), 1 + np.log(mean), 1e-5)  # T is all but exponential
+
+
 def test_data_frames(result):
     frame = result.to_frame(times=[100], quantiles=[0.5]).set_index("quantity")
     assert frame.index.tolist() == ["mean", "cdf", "sf", "quantile", "cte"]
@@ -98,15 +108,21 @@ def test_an_estimate_reads_and_scales_like_a_number():
     mean = rj.Estimate(9.2913e8, 4.48e6, 9.2039e8, 9.3795e8)
     assert repr(mean) == "Estimate(value=9.291e+08, stderr=4.5e+06, low=9.204e+08, high=9.380e+08)"
     assert f"{mean / 8760:.3g}" == "1.06e+05"
+    rate = 2 / rj.Estimate(4.0, 1.0, 2.0, 8.0)
+    assert (rate.value, rate.stderr, rate.low, rate.high) == (0.5, 0.125, 0.25, 1.0)
+    assert (1 / rj.Estimate(1.0, 1.0, -1.0, 3.0)).high == np.inf
     negated = np.float64(-2) * mean
     assert (negated.stderr, negated.low, negated.high) == (8.96e6, -1.8759e9, -1.84078e9)
 
 
-def test_a_doubt_shows_on_the_answer_that_it_is_about():
+def test_a_doubt_shows_on_the_answer_that_it_is_about(tmp_path):
     result = rj.estimate(MM1(0.5, 1.0, 5))
     assert "Warning: At 0.1 the exponential" in repr(result.cdf([0.1, 100], "exponential"))
     assert "</strong> At 0.2 the exponential" in result.cdf(0.2, "exponential")._repr_html_()
-    assert "Warning" not in repr(result.cdf(100))
+    result.save(tmp_path / "result.rj")
+    loaded = rj.Result.load(tmp_path / "result.rj")
+    assert loaded.warnings == result.warnings
+    assert "Warning" not in repr(result.cdf(100)) + repr(loaded.cdf(100))
 
 
 def test_the_hit_probability(result):

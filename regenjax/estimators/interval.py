@@ -8,9 +8,9 @@ import numpy as np
 from regenjax._backend import namespace
 from regenjax._display import Summary, interval_cells, number
 from regenjax._extras import to_frame
+from regenjax._law_report import INTERVAL
 from regenjax._pytree import Node, is_concrete
 
-FIELDS = ("value", "stderr", "low", "high")
 MOST_ROWS = 20
 
 
@@ -20,6 +20,7 @@ class Estimate(Summary, Node):
     All four have the shape of the times or probabilities that were asked for. The interval
     covers sampling error, and not the bias of a closed-form method. `float` and format
     specifications take the value, and multiplying or dividing by a number changes the unit.
+    `1 / mean` is a rate.
 
     Under `jit` nothing can be raised, so an estimate that failed is NaN and has a `status` other
     than 0: 1 if no cycle hit, 2 if a cycle was capped, 3 if a number is beyond float64, and 4 if
@@ -65,8 +66,20 @@ class Estimate(Summary, Node):
     def __truediv__(self, divisor: float) -> "Estimate":
         return self * (1 / divisor) if isinstance(divisor, numbers.Real) else NotImplemented
 
+    def __rtruediv__(self, top: float) -> "Estimate":
+        """As for a rate, 1 / mean. Where the interval reaches 0, the result's has no end."""
+        if not isinstance(top, numbers.Real):
+            return NotImplemented
+        xp = namespace(self)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            value, low, high = (xp.divide(1.0, x) for x in (self.value, self.high, self.low))
+            stderr = self.stderr * value * value
+        low = xp.where((self.low < 0) & (self.high >= 0), -np.inf, low)[()]
+        high = xp.where((self.low <= 0) & (self.high > 0), np.inf, high)[()]
+        return self._with(value=value, stderr=stderr, low=low, high=high) * top
+
     def _columns(self) -> dict[str, np.ndarray]:
-        columns = self._asked | {name: getattr(self, name) for name in FIELDS}
+        columns = self._asked | {name: getattr(self, name) for name in INTERVAL}
         return {name: np.ravel(column) for name, column in columns.items()}
 
     def to_frame(self) -> Any:
@@ -89,8 +102,8 @@ class Estimate(Summary, Node):
             return "Estimate(traced)"
         if np.ndim(self.value):
             return super().__repr__()
-        cells = interval_cells(*(float(getattr(self, name)) for name in FIELDS))
-        line = ", ".join(f"{name}={cell}" for name, cell in zip(FIELDS, cells, strict=True))
+        cells = interval_cells(*(float(getattr(self, name)) for name in INTERVAL))
+        line = ", ".join(f"{name}={cell}" for name, cell in zip(INTERVAL, cells, strict=True))
         line += f", status={int(self.status)}" if self.status else ""
         return "\nWarning: ".join([f"Estimate({line})", *self._doubts])
 

@@ -94,6 +94,10 @@ def _run(add: Add) -> None:
         help="use sampled holding times alone",
     )
     add("--max-steps", type=_count, metavar="N", help="the longest cycle to allow")
+    _level(add)
+
+
+def _level(add: Add) -> None:
     add(
         "--level",
         type=float,
@@ -103,11 +107,19 @@ def _run(add: Add) -> None:
     )
 
 
-def _estimate(add: Add) -> None:
+def _method(add: Add) -> None:
     add("--method", default="renewal", help="the estimator (default: renewal)")
+
+
+def _saved(add: Add) -> None:
+    add("file", metavar="FILE", help="from estimate --save, or study --checkpoint")
+
+
+def _estimate(add: Add) -> None:
+    _method(add)
     add("--seconds", type=float, metavar="S", help="simulate for this long")
     add("--relative-error", type=float, metavar="E", help="run until the mean is this precise")
-    add("--save", metavar="FILE", help="write the result, for rj.Result.load")
+    add("--save", metavar="FILE", help="write the result, for `regenjax show` or rj.Result.load")
 
 
 def _study(add: Add) -> None:
@@ -170,6 +182,7 @@ COMMANDS: dict[str, tuple[Any, ...]] = {
         _study,
     ),
     "tune": ("find a good sampler", _model, _sampler, _tune),
+    "show": ("report a saved result or study", _saved, _questions, _method, _level),
     "reproduce": ("run a table or figure of the papers again", _reproduce),
 }
 

@@ -5,9 +5,9 @@ import json
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,22 +15,14 @@ import numpy as np
 import regenjax as rj
 from regenjax import _checks
 from regenjax._display import table
-from regenjax._law_report import default_times, law_report, law_rows
-from regenjax.engine.simulate import small_listing
+from regenjax._law_report import default_times, law_report
 from regenjax.estimators.reading import check_method
 from regenjax.front import figures, report
 from regenjax.front.cli import SAMPLERS
-from regenjax.io import export
+from regenjax.front.outputs import Output, law_csv, of_result, of_study
+from regenjax.io import archive
+from regenjax.io.source import is_label_file
 from regenjax.models.rebased import base_of
-
-
-class Output(NamedTuple):
-    """What a command found."""
-
-    facts: dict[str, Any]
-    text: str
-    files: Mapping[str, Callable[[str], None]]
-    """For each option that names a file, how to write it."""
 
 
 def run(arguments: Namespace) -> None:
@@ -38,17 +30,9 @@ def run(arguments: Namespace) -> None:
     paths = {
         name: path for name in ("plot", "save", "csv") if (path := getattr(arguments, name, None))
     }
-    for name, path in paths.items():
-        if Path(path).is_dir() or not os.access(Path(path).parent, os.W_OK):
-            raise ValueError(f"Cannot write --{name} {path}. Name a file in a folder that exists.")
-        inputs = (
-            getattr(arguments, given, None)
-            for given in ("model_file", "labels", "truth", "checkpoint")
-        )
-        if any(other and Path(other).resolve() == Path(path).resolve() for other in inputs):
-            raise ValueError(f"--{name} {path} would overwrite a file that the command reads.")
+    _check_outputs(paths, arguments)
     figures.check(arguments.plot)
-    export.refuse_table_name(paths.get("save", ""))
+    archive.refuse_table_name(paths.get("save", ""))
     _checks.real("--at", getattr(arguments, "at", []))
     _checks.probabilities("--quantile", getattr(arguments, "quantile", []))
     _checks.probability("--level", getattr(arguments, "level", 0.95))
@@ -62,6 +46,21 @@ def run(arguments: Namespace) -> None:
         )
         for name, path in paths.items():
             output.files[name](path)
+
+
+def _check_outputs(paths: dict[str, str], arguments: Namespace) -> None:
+    inputs = ["model_file", "file", "labels", "truth", "checkpoint"]
+    if arguments.command != "tune":  # which may improve a sampler in place
+        inputs.append("sampler")
+    taken = {Path(path).resolve() for name in inputs if (path := getattr(arguments, name, None))}
+    for name, path in paths.items():
+        if Path(path).is_dir() or not os.access(Path(path).parent, os.W_OK):
+            raise ValueError(f"Cannot write --{name} {path}. Name a file in a folder that exists.")
+        if Path(path).resolve() in taken or is_label_file(path):
+            raise ValueError(
+                f"--{name} {path} could overwrite a file that the command reads or writes. Name another."
+            )
+        taken.add(Path(path).resolve())
 
 
 @contextlib.contextmanager
@@ -122,44 +121,30 @@ def _run_options(arguments: Namespace, model: Any) -> dict[str, Any]:
     }
 
 
-def _law_csv(facts: dict[str, Any]) -> Callable[[str], None]:
-    return lambda path: export.write_csv(path, law_rows(facts))
-
-
-def _if_quick(model: Any) -> Any:
-    """The exact law, if the chain is small enough for its curve to cost little."""
-    with jax.enable_x64(True):
-        listing = small_listing(model)
-    return rj.solve(model) if listing is not None and listing.size <= 3000 else None
-
-
 def _estimate(arguments: Namespace) -> Output:
     method, model = check_method(arguments.method, "bootstrap", "empirical"), _model(arguments)
     budgets = {name: getattr(arguments, name) for name in ("cycles", "seconds", "relative_error")}
     result = rj.estimate(model, **budgets, **_run_options(arguments, model))
-    options = {"method": method, "level": arguments.level}
-    facts = {
-        "model": repr(model),
-        "sampler": repr(result.sampler),
-        "choice": result.choice,
-        **options,
-    }
-    facts |= {name: getattr(result, name) for name in ("cycles", "crude_fraction", "seed")}
-    facts |= law_report(result, arguments.at, arguments.quantile, result.crude.discrete, **options)
-    text = (
-        f"Model    {model!r}\nSampler  {result.sampler!r}: {result.choice}\n"
-        f"Run      {result.cycles:,} cycles, {result.crude_fraction:.0%} of them crude; "
-        f"seed {result.seed}; {method} estimator\n\n{report.law_table(facts)}"
-    )
+    return of_result(result, arguments.at, arguments.quantile, method=method, level=arguments.level)
 
-    def plot(path: str) -> None:
-        exact = _if_quick(model)
-        figures.law(
-            path, result, arguments.at, methods=[method], level=arguments.level, exact=exact
+
+def _show(arguments: Namespace) -> Output:
+    if archive.kind_of(arguments.file) != "study":
+        result, options = (
+            rj.Result.load(arguments.file),
+            {"method": arguments.method, "level": arguments.level},
         )
-
-    files = {"plot": plot, "save": result.save, "csv": _law_csv(facts)}
-    return Output(facts | {"warnings": result.warnings}, text, files)
+        return of_result(result, arguments.at, arguments.quantile, **options)
+    if (
+        arguments.at
+        or arguments.quantile
+        or (arguments.method, arguments.level) != ("renewal", 0.95)
+    ):
+        raise ValueError(
+            "A study holds only what it was asked when it ran. Leave out --at, --quantile, "
+            "--method and --level."
+        )
+    return of_study(rj.Study.load(arguments.file))
 
 
 def _solve(arguments: Namespace) -> Output:
@@ -171,7 +156,10 @@ def _solve(arguments: Namespace) -> Output:
         f"Model    {model!r}\nStates   {law.states:,} before the target; a cycle hits it with "
         f"probability {law.hit_probability():.8g}\n\n{report.law_table(facts)}"
     )
-    files = {"plot": lambda path: figures.law(path, law, arguments.at), "csv": _law_csv(facts)}
+    files = {
+        "plot": lambda path: figures.law(path, law, repr(model), arguments.at),
+        "csv": law_csv(facts),
+    }
     return Output(facts, text, files)
 
 
@@ -206,32 +194,7 @@ def _study(arguments: Namespace) -> Output:
     options |= {"quantiles": arguments.quantile, "truth": truth, **_run_options(arguments, model)}
     cycles = 10_000 if arguments.cycles is None else arguments.cycles
     found = rj.study(model, arguments.replications, cycles, times, arguments.method, **options)
-    rows = found._rows()
-    facts = {
-        "settings": found.settings,
-        "replications": found.replications,
-        "seconds": found.seconds,
-    }
-    facts |= {"scores": rows, "failures": found.failures, "warnings": found.warnings}
-    shown = (
-        "quantity",
-        "method",
-        "at",
-        "truth",
-        "bias",
-        "bias_stderr",
-        "mse",
-        "mse_stderr",
-        "coverage",
-    )
-    text = (
-        f"Model    {model!r}\nSampler  {found.settings['sampler']}\n"
-        f"Run      {found.replications:,} replications of "
-        f"{cycles:,} cycles, in {found.seconds:.0f} s\n\n"
-    ) + report.rows_table([{name: row[name] for name in shown} for row in rows])
-    return Output(
-        facts, text, {"plot": lambda path: figures.study(path, found), "csv": found.to_csv}
-    )
+    return of_study(found)
 
 
 def _tune(arguments: Namespace) -> Output:
@@ -287,5 +250,6 @@ COMMANDS = {
     "solve": _solve,
     "study": _study,
     "tune": _tune,
+    "show": _show,
     "reproduce": _reproduce,
 }

@@ -131,6 +131,7 @@ def _result(
         crude=crude,
         weighted=weighted,
         fewest_steps=None if choice.exact is None else choice.exact.listing.fewest_steps,
+        doubts={},
     )
     return Result(record, plan)
 

@@ -34,7 +34,7 @@ def _panels(path: str, count: int) -> Iterator[Any]:
     write_atomically(path, content.getvalue())
 
 
-def law(path: str, result: Any, asked: list[float], **options: Any) -> None:
+def law(path: str, result: Any, model: str, asked: list[float], **options: Any) -> None:
     """The cdf on linear axes; and on log axes that reach the times asked about, which are marked."""
     mean, asked = float(result.mean()), [t for t in asked if 0 < t < np.inf]
     times = np.geomspace(min([1e-3 * mean, *np.divide(asked, 3)]), max([4 * mean, *asked]), 40)
@@ -43,7 +43,7 @@ def law(path: str, result: Any, asked: list[float], **options: Any) -> None:
         plot.cdf(result, times, ax=log, log=True, **options)
         for t in asked:
             log.axvline(t, color="0.4", linewidth=0.7, linestyle=":")
-        title = textwrap.shorten(f"Time to the target of {result.model!r}", 130, placeholder=" ...")
+        title = textwrap.shorten(f"Time to the target of {model}", 130, placeholder=" ...")
         log.figure.suptitle(title, fontsize="medium", parse_math=False)
 
 

@@ -58,8 +58,7 @@ class Result(Summary):
         self.crude, self.weighted, self.warnings = record.crude, record.weighted, record.warnings
         counts = [int(tally.count) for tally in record.sample.tallies]
         self.cycles, self.crude_fraction = sum(counts), sum(counts[::2]) / sum(counts)
-        self._doubted: set[str] = set()
-        self._of_sample = tuple(record.warnings)
+        self._of_sample = tuple(x for x in record.warnings if x not in record.doubts.values())
 
     def mean(self, method: str = "renewal", *, level: float = 0.95) -> Estimate:
         """E[T]. Besides the laws' means, `method` may be `"classical"` or `"split"` (2019)."""
@@ -136,7 +135,6 @@ class Result(Summary):
 
     def save(self, path: archive.PathLike) -> None:
         """Write the result, in a versioned format with no pickle."""
-        export.refuse_table_name(path)
         self._record.save(path)
 
     @classmethod
@@ -151,8 +149,8 @@ class Result(Summary):
             estimate = self._each(self._estimator(method), quantity, at, z)
             found = {} if quantity == "mean" else self._doubts(estimate, quantity, at, method, z)
         for topic, warning in found.items():
-            if topic not in self._doubted and warning not in self.warnings:
-                self._doubted.add(topic)
+            if topic not in self._record.doubts and warning not in self.warnings:
+                self._record.doubts[topic] = warning
                 self.warnings.append(warning)
         asked = {} if quantity == "mean" else {"t" if quantity in ("cdf", "sf") else "q": at}
         return estimate._with(_asked=asked, _doubts=(*self._of_sample, *found.values()))
@@ -192,6 +190,9 @@ class Result(Summary):
         lambda self: resampled.by_simulation(self._record, self._plan)
     )
 
+    def _described(self) -> list[str]:
+        return [x if isinstance(x, str) else repr(x) for x in (self.model, self.sampler)]
+
     def _summary(self) -> tuple[str, list[list[str]], list[str]]:
         estimates = {"mean": self.mean()} | {
             f"quantile {q}": self.quantile(q) for q in DEFAULT_LEVELS
@@ -200,6 +201,6 @@ class Result(Summary):
             [name, *interval_cells(e.value, e.stderr, e.low, e.high)]
             for name, e in estimates.items()
         ]
-        model, sampler = (x if isinstance(x, str) else repr(x) for x in (self.model, self.sampler))
+        model, sampler = self._described()
         title = f"Time to the target of {model}\n{self.cycles:,} cycles; sampler {sampler}: {self.choice}"
         return title, [["", "estimate", "std. error", "95% low", "95% high"], *rows], self.warnings

@@ -28,6 +28,8 @@ class RunRecord(NamedTuple):
     weighted: Cycles
     fewest_steps: int | None
     """On any path to the target, where the states are listed."""
+    doubts: dict[str, str]
+    """Those of the warnings that concern one answer, by topic. A file need not have any."""
 
     def save(self, path: archive.PathLike) -> None:
         arrays: dict[str, np.ndarray] = {}
@@ -35,7 +37,7 @@ class RunRecord(NamedTuple):
             name: stored.encode(value, arrays, CLASSES) for name, value in self._asdict().items()
         }
         header["descriptions"] = {"model": repr(self.model), "sampler": repr(self.sampler)}
-        archive.write_atomically(path, archive.pack("result", FORMAT_VERSION, header, arrays))
+        archive.save(path, "result", FORMAT_VERSION, header, arrays)
 
     @classmethod
     def load(cls, path: archive.PathLike) -> "RunRecord":
@@ -46,6 +48,7 @@ class RunRecord(NamedTuple):
                 except stored.NeedsTemplate:
                     return header["descriptions"][name]
 
+            header.setdefault("doubts", {"dict": []})
             return cls(*map(field, cls._fields))
 
         return archive.unpack(archive.read_bytes(path), path, "result", FORMAT_VERSION, build)

@@ -54,8 +54,20 @@ def write_atomically(path: PathLike, content: bytes) -> None:
             partial.unlink()
 
 
-def pack(kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
-    """The archive of some plain data and arrays."""
+def refuse_table_name(path: PathLike) -> None:
+    """Keep an archive from being stored under a name that promises a table."""
+    if str(path).lower().endswith((".csv", ".tsv", ".xlsx")):
+        raise ValueError(
+            f"{path} would be an archive that only regenjax reads. Name it like run.rj, or write "
+            "a table with to_csv (--csv)."
+        )
+
+
+def save(
+    path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    """Write the archive of some plain data and arrays."""
+    refuse_table_name(path)
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
         heading = {
@@ -68,7 +80,7 @@ def pack(kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-    return content.getvalue()
+    write_atomically(path, content.getvalue())
 
 
 def _array(data: bytes) -> np.ndarray:
@@ -91,19 +103,24 @@ def read_bytes(path: PathLike) -> bytes:
         raise ValueError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
 
 
-def unpack(content: bytes, path: PathLike, kind: str, version: int, build: Builder[T]) -> T:
-    """`build(header, arrays)` for a stored `kind` of thing, whose layout is `version` or older."""
-    damaged = ValueError(
+def _damaged(path: PathLike, kind: str) -> ValueError:
+    return ValueError(
         f"{path} is damaged, or is not a regenjax {kind}. It was left untouched. Restore it, or "
         "name another file."
     )
+
+
+def _open(
+    content: bytes, path: PathLike, kind: str
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
         archive = zipfile.ZipFile(io.BytesIO(content))
         if any(member.compress_type != zipfile.ZIP_STORED for member in archive.infolist()):
             raise ValueError("compressed, so its size has no bound")
         header = json.loads(archive.read(HEADER))
-        arrays = {name: _array(archive.read(f"{name}.npy")) for name in header["arrays"]}
-        stored_kind, newer = header["kind"], header["version"] > version
+        if not isinstance(header["kind"], str) or not isinstance(header["version"], int):
+            raise ValueError("no kind or no version")
+        return header, {name: _array(archive.read(f"{name}.npy")) for name in header["arrays"]}
     except (
         zipfile.BadZipFile,
         ValueError,
@@ -113,12 +130,22 @@ def unpack(content: bytes, path: PathLike, kind: str, version: int, build: Build
         RuntimeError,
         OverflowError,
     ) as error:
-        raise damaged from error
-    if stored_kind != kind:
-        raise ValueError(f"{path} holds a {stored_kind}, not a {kind}. Name another file.")
-    if newer:
+        raise _damaged(path, kind) from error
+
+
+def kind_of(path: PathLike) -> str:
+    """What a stored file holds."""
+    return _open(read_bytes(path), path, "result or study")[0]["kind"]
+
+
+def unpack(content: bytes, path: PathLike, kind: str, version: int, build: Builder[T]) -> T:
+    """`build(header, arrays)` for a stored `kind` of thing, whose layout is `version` or older."""
+    header, arrays = _open(content, path, kind)
+    if header["kind"] != kind:
+        raise ValueError(f"{path} holds a {header['kind']}, not a {kind}. Name another file.")
+    if header["version"] > version:
         raise ValueError(f"{path} was written by a newer regenjax. Upgrade to read it.")
     try:
         return build(header, arrays)
     except (KeyError, TypeError, IndexError, AttributeError) as error:
-        raise damaged from error
+        raise _damaged(path, kind) from error

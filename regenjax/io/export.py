@@ -26,12 +26,3 @@ def write_csv(path: PathLike, rows: Rows) -> None:
     writer.writerow([*rows[0], "version"])
     writer.writerows([*map(_cell, row.values()), CSV_VERSION] for row in rows)
     write_atomically(path, text.getvalue().encode())
-
-
-def refuse_table_name(path: PathLike) -> None:
-    """Keep an archive from being stored under a name that promises a table."""
-    if str(path).lower().endswith((".csv", ".tsv", ".xlsx")):
-        raise ValueError(
-            f"{path} would be an archive that only regenjax reads. Name it like run.rj, or write "
-            "a table with to_csv (--csv)."
-        )

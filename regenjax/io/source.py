@@ -65,6 +65,11 @@ def _files_in(folder: Path) -> list[Path]:
         return []
 
 
+def is_label_file(name: str) -> bool:
+    """Whether a file so named, packed or not, would be read as the labels of a chain beside it."""
+    return PurePosixPath(plain_name(name)).suffix.lower() == ".lab"
+
+
 def _are_labels_of(candidate: str, chain: str) -> bool:
     labels, model = (PurePosixPath(plain_name(name)) for name in (candidate, chain))
-    return labels.suffix.lower() == ".lab" and labels.stem == model.stem
+    return is_label_file(candidate) and labels.stem == model.stem

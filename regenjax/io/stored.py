@@ -105,7 +105,7 @@ def save_sampler(sampler: Any, path: archive.PathLike) -> None:
     check_sampler(sampler)
     arrays: dict[str, np.ndarray] = {}
     header = {"sampler": encode(sampler, arrays)}
-    archive.write_atomically(path, archive.pack("sampler", SAMPLER_VERSION, header, arrays))
+    archive.save(path, "sampler", SAMPLER_VERSION, header, arrays)
 
 
 def load_sampler(path: archive.PathLike, *, like: Any = None) -> Any:

@@ -1,12 +1,27 @@
 """What the models of both levels share."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from regenjax._extras import to_frame
 from regenjax._pytree import Node
+from regenjax.distributions import Distribution, Lognormal, Normal
+
+
+class Parameter(NamedTuple):
+    """A field that is not static."""
+
+    name: str
+    """Its path, such as `service.rate`."""
+    value: np.ndarray
+    labels: list[str]
+    """One for each number in it, such as `failure_rate[1]`."""
+    spread: float | None = None
+    """For a location, whose own size means nothing: the scale on which it matters."""
+    is_log: bool = False
+    """Whether it is the logarithm of a scale."""
 
 
 class Model(Node):
@@ -17,20 +32,27 @@ class Model(Node):
         return to_frame(
             [
                 {"parameter": label, "value": x}
-                for name, leaf in named_leaves(self).items()
-                for label, x in zip(entry_labels(name, leaf), leaf.ravel().tolist(), strict=True)
+                for each in self._parameters()
+                for label, x in zip(each.labels, each.value.ravel().tolist(), strict=True)
             ]
         )
 
+    def _parameters(self) -> list[Parameter]:
+        locations: dict[str, tuple[Any, ...]] = {}
+        for name, law in _named(self, lambda x: isinstance(x, Distribution)):
+            if isinstance(law, Lognormal | Normal):
+                locations[f"{name}.mu"] = (law.sigma,) if isinstance(law, Normal) else (1.0, True)
+        return [
+            Parameter(
+                name, np.asarray(x), self._labels(name, np.shape(x)), *locations.get(name, ())
+            )
+            for name, x in _named(self)
+        ]
 
-def named_leaves(model: Model) -> dict[str, np.ndarray]:
-    """The fields that are not static, by paths such as `service.rate`."""
-    return {
-        jax.tree_util.keystr(path).lstrip("."): np.asarray(leaf)
-        for path, leaf in jax.tree.leaves_with_path(model)
-    }
+    def _labels(self, name: str, shape: tuple[int, ...]) -> list[str]:
+        return [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
 
 
-def entry_labels(name: str, leaf: np.ndarray) -> list[str]:
-    """A label for each number in a field, such as `failure_rate[1]`."""
-    return [name + (str(list(index)) if index else "") for index in np.ndindex(leaf.shape)]
+def _named(tree: Any, is_leaf: Any = None) -> list[tuple[str, Any]]:
+    leaves = jax.tree.leaves_with_path(tree, is_leaf)
+    return [(jax.tree_util.keystr(path).lstrip("."), leaf) for path, leaf in leaves]

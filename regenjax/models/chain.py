@@ -151,6 +151,15 @@ class Chain(JumpModel):
         ends = {"from": np.repeat(states, np.diff(self.row_starts)), "to": states[self.columns]}
         return to_frame(ends | {"rate" if self.time == "continuous" else "probability": self.rates})
 
+    def _labels(self, name: str, shape: tuple[int, ...]) -> list[str]:
+        if name != "rates":
+            return super()._labels(name, shape)
+        sources = np.repeat(np.arange(len(self.target)), np.diff(self.row_starts)).tolist()
+        return [
+            f"{_name(a, self.names)} to {_name(b, self.names)}"
+            for a, b in zip(sources, np.asarray(self.columns).tolist(), strict=True)
+        ]
+
     def __repr__(self) -> str:
         text = f"Chain({np.size(self.target):,} states, {np.size(self.rates):,} transitions, "
         text += f"{self.time} time"

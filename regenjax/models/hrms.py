@@ -50,6 +50,7 @@ class HRMS(System, JumpModel):
         down: in place of `min_up`, a `jax.numpy` function of the number working of each type; or
             a block, `{"types": [0, 1], "min_up": 3}`, which is down when fewer of those work in
             all; or `{"and": [...]}` or `{"or": [...]}` of blocks, nested to any depth.
+        names: one for each type. They label the parameters, and may stand for the types' numbers.
 
     >>> import regenjax as rj
     >>> pair = rj.models.HRMS([2], min_up=1, failure_rate=0.01, spares=1)

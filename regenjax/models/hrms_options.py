@@ -51,6 +51,34 @@ def read_types(name: str, value: Any, count: int, *, repeats: bool = False) -> t
     return types
 
 
+def read_names(value: Any, count: int) -> tuple[str, ...] | None:
+    """A name for each type."""
+    if value is None:
+        return None
+    names = tuple(value) if isinstance(value, list | tuple) else ()
+    if (
+        not all(isinstance(name, str) for name in names)
+        or not len(set(names)) == len(names) == count
+    ):
+        raise ValueError(f"names must be a list of {count} different words, not {value!r}.")
+    return names
+
+
+def numbered(value: Any, names: tuple[str, ...] | None, key: Any = None) -> Any:
+    """Crews, spread or blocks, with each type that is named replaced by its number."""
+    if isinstance(value, Mapping):
+        return {inner: numbered(entry, names, inner) for inner, entry in value.items()}
+    if type(value) in (list, tuple):
+        return [numbered(entry, names, key) for entry in value]
+    if not isinstance(value, str) or key not in ("types", "source", "takes"):
+        return value
+    if names is None:
+        raise ValueError(
+            f"{key} has the name {value!r}. Give names for the types, or number them from 0."
+        )
+    return names.index(_checks.choice("type", value, names))
+
+
 def _entries(value: Any) -> list[Any]:
     return list(value) if type(value) in (list, tuple) else [value]
 

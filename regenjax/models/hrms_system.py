@@ -1,6 +1,7 @@
 """What an HRMS is made of, whether or not its repair times are exponential."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from regenjax import _checks
-from regenjax._pytree import Node, static
+from regenjax._pytree import static
 from regenjax.distributions.base import Distribution, check_law
+from regenjax.models.base import Model
 from regenjax.models.hrms_down import Block, Gate, find_cuts, read_down
-from regenjax.models.hrms_options import read_crews, read_spread
+from regenjax.models.hrms_options import numbered, read_crews, read_names, read_spread
 
 
 def read_repair_time(value: Any, count: int | None = None) -> tuple[Distribution, ...]:
@@ -24,7 +26,7 @@ def read_repair_time(value: Any, count: int | None = None) -> tuple[Distribution
     return tuple(check_law("repair_time", law) for law in laws)
 
 
-class System(Node):
+class System(Model):
     """The arguments of `HRMS`, and what follows from the number `failed` of each type."""
 
     components: Any = static()
@@ -38,6 +40,7 @@ class System(Node):
     spare_failure_rate: Any = None
     spread: Any = None
     down: Any = static(default=None)
+    names: Any = static(default=None)
 
     def __post_init__(self) -> None:
         self._set(components=_checks.wholes("components", self.components))
@@ -46,6 +49,10 @@ class System(Node):
             raise ValueError("HRMS needs a value for failure_rate.")
         if self.repair_time is not None and self.repair_rate is not None:
             raise ValueError("repair_time takes the place of repair_rate. Give only one of them.")
+        self._set(names=read_names(self.names, types))
+        self._set(
+            **{key: numbered(getattr(self, key), self.names) for key in ("crews", "spread", "down")}
+        )
         self._read_target()
         self._read_spares()
         self._set(
@@ -87,6 +94,15 @@ class System(Node):
             spares=spares if np.ndim(self.spares) else spares[0],
             spare_failure_rate=_checks.positive("spare_failure_rate", rate, count=types, zero=True),
         )
+
+    def _labels(self, name: str, shape: tuple[int, ...]) -> list[str]:
+        labels = super()._labels(name, shape)
+        if self.names is None or name.startswith("spread"):
+            return labels
+        return [
+            re.sub(r"^(\w+)\[(\d+)]", lambda m: f"{m[1]}[{self.names[int(m[2])]}]", label)
+            for label in labels
+        ]
 
     @property
     def _fatal(self) -> np.ndarray:

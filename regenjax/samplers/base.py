@@ -76,10 +76,11 @@ def listed_log_proposal(model: JumpModel, sampler: Sampler, listing: Listing) ->
 
 def check_sampler(sampler: object) -> None:
     """Refuse anything that is not a sampler."""
-    if isinstance(getattr(sampler, "sampler", None), Sampler) and not isinstance(sampler, Sampler):
+    if isinstance(sampler, Sampler):
+        return
+    if isinstance(getattr(sampler, "sampler", None), Sampler):
         raise ValueError(f"Expected a sampler, not a {type(sampler).__name__}. Pass its .sampler.")
-    if not isinstance(sampler, Sampler):
-        raise ValueError(
-            "Expected a sampler, such as rj.samplers.ZeroVarianceApprox() or, for a general model, "
-            f"rj.samplers.Twist(parameters); not {sampler!r}."
-        )
+    raise ValueError(
+        "Expected a sampler, such as rj.samplers.ZeroVarianceApprox() or, for a general model, "
+        f"rj.samplers.Twist(parameters); not {sampler!r}."
+    )

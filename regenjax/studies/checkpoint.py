@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from regenjax.io import archive, export
+from regenjax.io import archive
 from regenjax.studies.record import Study, environment
 from regenjax.studies.workers import from_first_host
 
@@ -32,7 +32,7 @@ class Checkpoint:
         if (path := self.path) is None:
             return None
 
-        export.refuse_table_name(path)
+        archive.refuse_table_name(path)  # before the run, and not after it
 
         def content() -> bytes:
             if not path.exists() and not os.access(path.parent, os.W_OK):

@@ -10,6 +10,7 @@ import numpy as np
 
 from regenjax._display import Summary, number
 from regenjax._extras import Rows, to_frame
+from regenjax._law_report import INTERVAL
 from regenjax.estimators.sample import OK
 from regenjax.io import archive, export
 from regenjax.studies.moments import Moments
@@ -131,7 +132,7 @@ class Study(Summary):
                         if method in getattr(scores, metric)
                         else None
                     )
-                    for field in ("value", "stderr", "low", "high"):
+                    for field in INTERVAL:
                         name = metric if field == "value" else f"{metric}_{field}"
                         table[name] = getattr(found, field, np.nan)
                 failed = sum(self.failures[method].values())
@@ -156,17 +157,13 @@ class Study(Summary):
         """Write the rows of `to_frame`."""
         export.write_csv(path, self._rows() or [{"replications": self.replications}])
 
-    def _pack(self) -> bytes:
-        return archive.pack("study", FORMAT_VERSION, self._header, self._arrays)
-
     @classmethod
     def _unpack(cls, content: bytes, path: archive.PathLike) -> "Study":
         return archive.unpack(content, path, "study", FORMAT_VERSION, cls)
 
     def save(self, path: archive.PathLike) -> None:
         """Write the study. The file serves as a checkpoint too, from which it can be extended."""
-        export.refuse_table_name(path)
-        archive.write_atomically(path, self._pack())
+        archive.save(path, "study", FORMAT_VERSION, self._header, self._arrays)
 
     @classmethod
     def load(cls, path: archive.PathLike) -> "Study":

@@ -66,7 +66,7 @@ def _held_fixed(model: Any) -> Any:
 def _(primals: Any, tangents: Any) -> Any:
     raise ValueError(
         "Likelihood ratios for a model's own parameters need a jump model. Differentiate a general "
-        "model with respect to its sampler only."
+        "model with respect to its sampler only, or use rj.sensitivity."
     )
 
 
