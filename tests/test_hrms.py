@@ -107,6 +107,7 @@ def test_erlang_repairs_agree_with_the_chain_of_phases(x64, policy):
     assert weights.std() / np.sqrt(len(weights)) < 0.015 * p
 
 
+@pytest.mark.slow
 def test_interrupted_erlang_repairs_give_the_right_mean():
     arguments = plant("priority", 1e-3)
     *_, mean = Workshop(**arguments, is_down=is_down).exact([2.0] * 3, phases=2)
