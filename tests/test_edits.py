@@ -18,13 +18,14 @@ def test_an_edit_to_a_jump_model_is_noticed(compilations):
     rates = np.array([0.5, 1.0])
 
     class Queue(rj.JumpModel):
+        speed: float = 1.0
         level = 5
 
         def initial_state(self):
             return 0
 
         def transitions(self, n):
-            return jnp.array([n + 1, n - 1]), rates.copy() * jnp.array([1, n > 0])
+            return jnp.array([n + 1, n - 1]), rates.copy() * jnp.array([1, n > 0]) * self.speed
 
         def is_target(self, n):
             return n >= self.level
@@ -36,7 +37,7 @@ def test_an_edit_to_a_jump_model_is_noticed(compilations):
     rates[1] = 1 + 1e-9
     assert_close(rj.solve(Queue()).mean(), queue_mean(0.5, 1 + 1e-9, 5), 1e-12)
     Queue.level = 8
-    assert_close(rj.solve(Queue()).mean(), queue_mean(0.5, 1 + 1e-9, 8), 1e-12)
+    assert_close(rj.solve(Queue(np.float64(1))).mean(), queue_mean(0.5, 1 + 1e-9, 8), 1e-12)
 
 
 def test_an_edit_to_a_down_function_is_noticed():

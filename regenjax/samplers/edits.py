@@ -70,7 +70,7 @@ def _proposal(pair: tuple[JumpModel, Any]) -> jax.Array:
 
 
 def _compare(tree: Any, uses: tuple[Callable[[Any], Any], ...]) -> None:
-    shapes = [(np.shape(x), str(getattr(x, "dtype", type(x)))) for x in jax.tree.leaves(tree)]
+    shapes = [(np.shape(x), str(jnp.result_type(x))) for x in jax.tree.leaves(tree)]
     key = hash((str(jax.tree.structure(tree)), *shapes, *map(id, own_code(tree))))
     trace = " ".join(_trace(use, tree) for use in uses)
     if _TRACES.setdefault(key, trace) != trace:
