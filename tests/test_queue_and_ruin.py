@@ -148,3 +148,23 @@ def test_gaps_too_rare_to_be_drawn_are_flagged():
     gaps = rj.distributions.Hyperexponential([1 - 1e-6, 1e-6], [1.0, 1e-6])
     result = rj.estimate(rj.models.GG1(gaps, rj.distributions.Exponential(2.0), 15))
     assert "About 50% of the mean of Hyperexponential" in result.warnings[0]
+
+
+def test_a_long_crude_cycle_does_not_upset_the_cdf_at_short_times():
+    """The grid's negative masses could draw the inversion to a false saddle, and the cdf to 1."""
+    exponential = rj.distributions.Exponential
+    model, times = rj.models.GG1(exponential(0.5), exponential(1.0), 60), np.geomspace(30, 3e4, 25)
+    # The queue counts from its first arrival, which makes it a little quicker than the chain.
+    truth = rj.solve(rj.models.MM1(0.5, 1.0, 60)).cdf(times)
+    for seed in range(12):
+        result = rj.estimate(model, seed=seed)
+        assert np.all(result.cdf(times).value < 1e-13)
+        assert_near(result.cdf(times[-5:]), truth[-5:])
+
+
+def test_the_bound_at_short_times_holds_where_few_cycles_hit():
+    exponential, t = rj.distributions.Exponential, 60.0
+    start = rj.models.Chain.from_rates(np.diag([0.99] * 40, 1) + np.diag([1.0] * 40, -1), [40], 1)
+    model = rj.models.GG1(exponential(0.99), exponential(1.0), 40)
+    highs = [rj.estimate(model, seed=seed).cdf(t, level=0.9999).high for seed in range(5)]
+    assert min(highs) > rj.solve(start).cdf(t)

@@ -90,8 +90,8 @@ def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) 
         when = lax.stop_gradient(t)
         chance = jnp.minimum(fit.hit.rest_mean / when, 1) * jnp.minimum(when / fit.hit.lead_mean, 1)
         if fit.opening:  # a hit from the start is as unseen, and no likelier than those seen
-            short_hit = fit.opening.p * chance / sample.tallies[3].count
-        short_hit += fit.p * chance * sample.short_weight / sample.weighted.count
+            short_hit = fit.opening.p * chance / jnp.maximum(sample.tallies[3].hits, 1)
+        short_hit += fit.p * chance * sample.short_weight / jnp.maximum(sample.weighted.hits, 1)
     named, long_cycle = dict(zip(statistics, spreads, strict=True)), jnp.zeros(())
     if "hazard" in named and method.name == "renewal":
         long_cycle = unseen_in_the_tail(*lax.stop_gradient((sample, fit, t, named["hazard"].value)))

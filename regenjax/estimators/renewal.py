@@ -75,15 +75,15 @@ class Renewal(Law):
         longest = jnp.max(jnp.where(hit.mass != 0, hit.points, t))
         reach = jnp.where(bounded, 20.0, MAX_EXPONENT) * jnp.minimum(t / longest, 1.0)
         saddle = lax.fori_loop(0, 11, halve, (-reach, jnp.zeros(())))[1]
-        return jnp.where(saddle < -2, saddle, 0.0)
+        # It cannot lie so far left before half the mean, whatever rounding says.
+        return jnp.where((saddle < -2) & (jnp.log(2 * t) > self.log_mean()), saddle, 0.0)
 
     def at(self, t: Array, tail: bool) -> Point:
         rule, fit = euler(self.terms), self.fit
         shift = jnp.zeros(())
         if tail:
-            shift = Renewal(lax.stop_gradient(fit), self.terms, careful=False)._saddle(
-                lax.stop_gradient(t)
-            )
+            positive = Renewal(_without_signs(lax.stop_gradient(fit)), self.terms, careful=False)
+            shift = positive._saddle(lax.stop_gradient(t))
         real = rule.offset + shift
         real = jnp.where(jnp.abs(real) < 0.25, 0.25, real)  # keep off the removable pole at 0
         z = real + 1j * rule.heights
@@ -105,3 +105,9 @@ class Renewal(Law):
         resolved = scaled_sf > 1e-30
         overshoot = unit * ratio(jnp.maximum(rule.weights @ excess, 0.0), resolved * scaled_sf)
         return Point(hazard, overshoot, jnp.minimum(jnp.abs(error), 1 + hazard))
+
+
+def _without_signs(fit: Fit) -> Fit:
+    """A grid has negative masses. Far out, one can outweigh the rest and feign a second saddle."""
+    miss, hit = (law._replace(mass=jnp.abs(law.mass)) for law in (fit.miss, fit.hit))
+    return Fit(miss, fit.crude_hit, hit, fit.opening and _without_signs(fit.opening))

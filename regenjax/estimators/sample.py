@@ -72,7 +72,7 @@ class Sample(Node):
     exact_weights: Any = False
     """Whether the sampler is known to have zero variance, so that no weight can be unseen."""
     short_weight: Any = 1.0
-    """What an unseen hit, shorter than all the others, would weigh against an average one."""
+    """What an unseen hit, shorter than all the others, would weigh against an average hit."""
     opening: "Sample | None" = None
     """Two more, for the stretch from the start, if that is not the regeneration state."""
 

@@ -16,11 +16,11 @@ SHORT_SHARE = 0.1
 
 
 def _heaviest_below(cycles: Cycles, t: float) -> float:
-    """The largest weight of a hit shorter than t, over the mean weight; or 1 if there is none."""
+    """The largest weight of a hit shorter than t, over that of an average hit; or 1 if there is none."""
     weight = np.exp(
         np.where(cycles.hit, cycles.log_weight, -np.inf) - cycles.log_weight[cycles.hit].max()
     )
-    return float(weight[cycles.rest < t].max(initial=0) / weight.mean()) or 1.0
+    return float(weight[cycles.rest < t].max(initial=0) / weight[cycles.hit].mean()) or 1.0
 
 
 class Horizons:
