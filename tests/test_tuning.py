@@ -51,6 +51,44 @@ def test_with_no_guess_a_distant_target_is_found(tmp_path):
     assert rj.solve(model).relative_variance(rj.load_sampler(tmp_path / "sampler.rj")) < 0.1
 
 
+class TwoBuffers(rj.JumpModel):
+    """Either may overflow: the first by many likely steps, or the second by a few rare ones."""
+
+    arrival_rates: object
+    levels: object
+
+    def initial_state(self):
+        return np.zeros(2, int)
+
+    def transitions(self, state):
+        moves = np.vstack([np.eye(2, dtype=int), -np.eye(2, dtype=int)])
+        return state[None] + moves, jnp.concatenate([self.arrival_rates, state > 0])
+
+    def is_target(self, state):
+        return jnp.any(state >= self.levels)
+
+
+class HalfGuessed(Bare):
+    def log_guess(self, state):
+        return (6 - state[1]) * np.log(1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "rates", "levels"),
+    [
+        (Bare, [0.5, 1e-3], [40, 6]),
+        (Bare, [0.5, 3e-3], [50, 6]),
+        (HalfGuessed, [0.5, 1e-3], [40, 6]),
+    ],
+)
+def test_the_default_takes_both_routes_to_the_target(kind, rates, levels):
+    model = TwoBuffers(np.array(rates), np.array(levels))
+    result = rj.estimate(kind(model))
+    assert result.warnings == []
+    assert_near(result.mean(), rj.solve(model).mean(), 0.03)
+
+
 @pytest.mark.slow
 def test_the_default_on_sixteen_million_states():
     case = CASES["hrms_12_types"]

@@ -21,6 +21,8 @@ from regenjax.samplers import Crude, Sampler, ZeroVarianceApprox
 from regenjax.samplers.base import check_sampler
 from regenjax.samplers.edits import own_code
 from regenjax.samplers.twist import default_sampler
+from regenjax.tuning.scout import lost_route
+from regenjax.tuning.trial import trial
 
 LONG_CYCLE = 300
 """If a cycle from the start takes more steps than this, look for a better regeneration state."""
@@ -90,13 +92,15 @@ def _exact(model: JumpModel, may_move: bool) -> Choice:
 @cache_by_value(4)
 def _learned(model: JumpModel) -> Choice:
     """The model's own guess, or no sampler at all, if that is good enough; otherwise a tuned one."""
-    from regenjax.tuning.tune import measured_variance, tune  # optax is slow to import
+    from regenjax.tuning.tune import tune  # optax is slow to import
 
     cheap: list[tuple[Sampler, float, str]] = [(Crude(), GOOD_CRUDE, "the target is not rare")]
     if defines(base_of(model), "log_guess"):
         cheap.insert(0, (ZeroVarianceApprox(), GOOD_GUESS, "the model's guess is good as it is"))
     for sampler, good, reason in cheap:
-        if measured_variance(model, sampler, key_for(0, PROBE, 0)) < good:
+        found = trial(model, sampler, key_for(0, PROBE, 0))
+        guessed = type(sampler) is not Crude and own_code(model)
+        if found.variance < good and not (guessed and lost_route(model, sampler, found.log_p)):
             return Choice(model, sampler, reason, blind_spot(model, sampler))
     tuning = tune(model)
     reason = f"tuned to a relative variance of {tuning.relative_variance:.2g} a cycle"

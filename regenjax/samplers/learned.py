@@ -23,7 +23,7 @@ class Learned(Guided):
     """log v(x) = a guess + a linear term + a network of the state.
 
     The guess is the model's own. Failing that, v is guessed as a sum of ways to the target, one
-    along each coordinate, and their shapes are learned too; or, for a distant target, as a ramp.
+    along each coordinate, and their shapes are learned too; or, if that fails, as a sum of ramps.
 
     Make an untrained one with `Learned.over(model)`, and train it with `rj.tune`. The network
     runs in float32. That costs no accuracy, since weights use the probabilities really drawn from.
@@ -34,7 +34,7 @@ class Learned(Guided):
     ways: Any
     """None if there is a guess."""
     ramp: Any = None
-    """A guess that tuning found, linear in the state: its value at home, and then its slopes."""
+    """A guess that tuning found, as a sum of routes. In each row, log v at home and then its slopes."""
 
     @classmethod
     def over(
@@ -67,7 +67,7 @@ class Learned(Guided):
         wide, narrow = 2 * x / (8 + jnp.abs(x)), x / (0.5 + jnp.abs(x))
         if self.ramp is not None:
             ramp = jax.lax.stop_gradient(jnp.asarray(self.ramp))
-            guess = ramp[0] + x.astype(float) @ ramp[1:]
+            guess = jax.nn.logsumexp(ramp[:, 0] + ramp[:, 1:] @ x.astype(float))
         elif self.ways is None:
             guess = jnp.asarray(model.log_guess(state), float)
         else:

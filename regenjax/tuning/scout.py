@@ -1,79 +1,135 @@
-"""A first guess for a distant target, from straight runs to it in random directions.
+"""Scouting the routes to a target, by straight runs to it in random directions.
 
-The guess of log v is a ramp: a plane that is 0 where the runs end. The likeliest run bounds its
-steepness, since one path is less likely than all together, and trial cycles choose below that.
+Each route gets a ramp for its guess of log v: a plane that is 0 where its runs end. The likeliest
+run bounds the steepness, since one path is less likely than all together, and trial cycles choose
+below that. The ramps are a fresh start for tuning, and their cycles show a route that it has lost.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.special import logsumexp
 
-from regenjax.engine.simulate import run, stepper_for
+from regenjax._pytree import cache_by_value
+from regenjax.engine.stream import PROBE, key_for
 from regenjax.models.jump import JumpModel, as_state, moves_from
-from regenjax.models.listing import landmarks
 from regenjax.samplers.base import log_rates
 from regenjax.samplers.learned import Learned
 from regenjax.tuning.bellman import PATIENCE
+from regenjax.tuning.gradients import reweight
+from regenjax.tuning.trial import CHECK_CYCLES, trial
 
 RUNS, TRIAL_CYCLES = 1024, 256
 SCALES = np.geomspace(1, 0.02, 54)
-RESOLVE = 8.0
-"""How strongly a run keeps to its heading, in log odds for each unit moved along it."""
+RESOLVE = (4.0, 24.0)
+"""How strongly runs keep to their headings, in log odds for each unit moved along them."""
+MOST_ROUTES = 32
+HEAVY = 1000
+"""A path that would weigh this many times p is as good as never drawn."""
+TOLERATED = 0.003
+"""The share of p that such paths may carry."""
+
+
+class Runs(NamedTuple):
+    """Places are flattened, and counted from the regeneration state."""
+
+    end: Any
+    log_chance: Any
+    """The true one, of the whole run; `-inf` if it missed the target."""
+    reach: Any
+    """Before any hit: the most of each coordinate, and then of its negative."""
 
 
 @jax.jit
-def _straight_runs(model: JumpModel, key: Array) -> tuple[Array, Array]:
-    """Where each run ends, and the log of its true probability; `-inf` if it misses the target."""
-    start = as_state(model.initial_state())
+def _straight_runs(model: JumpModel, key: Array) -> Runs:
+    start, home = as_state(model.initial_state()), as_state(model.regeneration_state())
 
-    def one(key: Array) -> tuple[Array, Array]:
-        heading = RESOLVE * jax.random.normal(key, (start.size,))
+    def both_ways(state: Array) -> Array:
+        return jnp.concatenate([(state - home).ravel(), (home - state).ravel()])
+
+    def one(key: Array, resolve: Any) -> Runs:
+        heading = resolve * jax.random.normal(key, (start.size,))
 
         def step(carry: Any) -> Any:
-            state, log_chance, steps, _ = carry
+            state, log_chance, steps, _, reach = carry
             moves = moves_from(model, state)[0]
             own = jax.nn.log_softmax(log_rates(moves.rates))
             along = (moves.states - state[None]).reshape(len(own), -1) @ heading
             odds = jnp.where(moves.returns & ~moves.hits, -jnp.inf, own + along)
             move = jax.random.categorical(jax.random.fold_in(key, steps), odds)
             log_chance += jnp.where(odds[move] > -jnp.inf, own[move], -jnp.inf)
-            return moves.states[move], log_chance, steps + 1, moves.hits[move]
+            reach = jnp.maximum(reach, both_ways(state))
+            return moves.states[move], log_chance, steps + 1, moves.hits[move], reach
 
-        end, log_chance, _, hit = lax.while_loop(
+        end, log_chance, _, hit, reach = lax.while_loop(
             lambda carry: (carry[1] > -jnp.inf) & (carry[2] < PATIENCE) & ~carry[3],
             step,
-            (start, jnp.zeros(()), 0, False),
+            (start, jnp.zeros(()), 0, False, both_ways(home)),
         )
-        return end, jnp.where(hit, log_chance, -jnp.inf)
+        return Runs((end - home).ravel(), jnp.where(hit, log_chance, -jnp.inf), reach)
 
-    return jax.vmap(one)(jax.random.split(key, RUNS))
-
-
-def _merit(model: JumpModel, sampler: Learned, key: Array) -> float:
-    """log p, less the divergence from the zero-variance sampler. No heavy tail can flatter it."""
-    options: dict[str, Any] = {"cycles": TRIAL_CYCLES, "holding": "both", "halt": True}
-    stepper = stepper_for(model, sampler)
-    cycles = jax.device_get(run(stepper, key, TRIAL_CYCLES, 5 * PATIENCE, **options)[0])
-    if cycles.capped.any() or not cycles.hit.any():
-        return -np.inf
-    return float(cycles.log_weight[cycles.hit].mean() + np.log(cycles.hit.mean()))
+    return jax.vmap(one)(jax.random.split(key, RUNS), np.geomspace(*RESOLVE, RUNS))
 
 
-def scouted(model: JumpModel, blank: Learned, key: Array) -> Learned | None:
-    """An untrained sampler, with a ramp for its guess. None if no run hits."""
-    ends, log_chances = jax.device_get(_straight_runs(model, key))
-    if not (hit := log_chances > -np.inf).any():
+def _steepest_ramps(runs: Runs) -> np.ndarray:
+    """One plane if all ends lie on it; or one for each coordinate that ends runs, and one for the rest."""
+    hit = runs.log_chance > -np.inf
+    ends, log_chances = runs.end[hit], runs.log_chance[hit]
+
+    def plane(among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return among, np.linalg.lstsq(ends[among], np.ones(among.sum()))[0]
+
+    routes = [plane(np.ones(len(ends), bool))]
+    if not np.allclose(ends @ routes[0][1], 1, atol=0.1):
+        axes = np.vstack([np.eye(ends.shape[1]), -np.eye(ends.shape[1])])
+        limits = runs.reach.max(axis=0) + 1  # no run got this far and went on
+        past = ends @ axes.T >= limits[None]
+        routes = [(past[:, i], axes[i] / limits[i]) for i in np.flatnonzero(past.any(axis=0))]
+        routes += [plane(rest)] if (rest := ~past.any(axis=1)).any() else []
+    ramps = np.array([log_chances[among].max() * np.append(1, -rise) for among, rise in routes])
+    return ramps[np.argsort(-ramps[:, 0])[:MOST_ROUTES]]
+
+
+@cache_by_value(2)
+def scouted(model: JumpModel) -> Learned | None:
+    """An untrained sampler, with a ramp for each route. None if no run hits."""
+    runs = jax.device_get(_straight_runs(model, key_for(0, PROBE, 3)))
+    if not (runs.log_chance > -np.inf).any():
         return None
-    journeys = (ends[hit] - landmarks(model)[1][None]).reshape(hit.sum(), -1)
-    rise = np.linalg.lstsq(journeys, np.ones(len(journeys)))[0]
-    best, most = None, -np.inf
-    for scale in SCALES:
-        sampler = blank._with(ways=None, ramp=scale * log_chances.max() * np.append(1, -rise))
-        if (merit := _merit(model, sampler, key)) == -np.inf:
-            break  # too flat to lead anywhere
-        if merit > most:
-            best, most = sampler, merit
-    return best
+    blank, steepest = Learned.over(model)._with(ways=None), _steepest_ramps(runs)
+    unused = np.zeros_like(steepest) - 1e9 * (np.arange(steepest.shape[1]) == 0)[None]
+    chosen = unused.copy()
+    for row, ramp in enumerate(steepest):
+        alone, most = unused.copy(), -np.inf
+        for scale in SCALES:
+            alone[row] = scale * ramp
+            sampler = blank._with(ramp=alone.copy())
+            merit = trial(model, sampler, key_for(0, PROBE, 4), 5 * PATIENCE, TRIAL_CYCLES).merit
+            if merit > most:
+                chosen[row], most = alone[row], merit
+            elif not merit > most - 3:
+                break  # it only gets flatter
+    return None if np.array_equal(chosen, unused) else blank._with(ramp=chosen)
+
+
+def lost_route(model: JumpModel, sampler: Any, log_p: float) -> str | None:
+    """A warning, if scouts find paths that matter beside this estimate of p and are never drawn."""
+    if (scout := scouted(model)) is None or log_p == -np.inf:
+        return None
+    options: dict[str, Any] = {"drawn_with": scout, "max_steps": 5 * PATIENCE}
+    key = key_for(0, PROBE, 5)
+    cycles, log_ratio = jax.device_get(reweight(model, sampler, key, CHECK_CYCLES, **options))
+    heavy = cycles.hit & ~cycles.capped & (cycles.log_weight > log_p + np.log(HEAVY))
+    with np.errstate(invalid="ignore"):  # a path that is ruled out has no finite ratio
+        drawn = np.nan_to_num((cycles.log_weight + log_ratio)[heavy], nan=-np.inf)
+    share = np.exp(min(logsumexp(np.append(drawn, -np.inf)) - np.log(CHECK_CYCLES) - log_p, 700))
+    if not share > TOLERATED:
+        return None
+    return (
+        f"The sampler all but misses a route to the target, which is about {share:.2g} times as "
+        "likely as those that it takes. The mean will come out too long. Give the model a log_guess "
+        "with a term for each route."
+    )

@@ -10,7 +10,7 @@ import optax
 
 from regenjax import _checks
 from regenjax._pytree import split_floats
-from regenjax.engine.simulate import MAX_STEPS, run, small_listing, stepper_for
+from regenjax.engine.simulate import small_listing
 from regenjax.engine.stream import TUNING, key_for
 from regenjax.exact.solution import solution_of
 from regenjax.models.jump import JumpModel, as_state, defines, moves_from
@@ -18,20 +18,18 @@ from regenjax.models.listing import regenerating_at
 from regenjax.models.rebased import base_of
 from regenjax.models.shapes import check_shapes
 from regenjax.samplers.base import check_sampler
-from regenjax.samplers.edits import notice_edits
+from regenjax.samplers.edits import notice_edits, own_code
 from regenjax.samplers.guided import Guided, Tabular
 from regenjax.samplers.learned import Learned
 from regenjax.samplers.twist import Twist
 from regenjax.tuning import train
 from regenjax.tuning.record import Tuning
-from regenjax.tuning.scout import scouted
+from regenjax.tuning.scout import lost_route, scouted
+from regenjax.tuning.trial import CHECK_STEPS, trial
 
 ROUNDS = 10
-CHECK_CYCLES = 2048
-CHECK_STEPS = MAX_STEPS // 10
-"""A sampler whose cycles run longer than this is no use."""
 LOST = 1.0
-"""A search with no guess that ends above this relative variance starts again, from a ramp."""
+"""A network that ends above this relative variance starts again, from the scouts' ramps."""
 
 
 class Attempt(NamedTuple):
@@ -40,23 +38,9 @@ class Attempt(NamedTuple):
     sampler: Any
     variance: float
     history: np.ndarray
-    schedule: train.Schedule
-
-
-def measured_variance(
-    model: Any, sampler: Any, key: jax.Array, max_steps: int = CHECK_STEPS
-) -> float:
-    """A sampler's relative variance per cycle in a short run; `inf` if that had no hit or no end."""
-    options: dict[str, Any] = {"cycles": CHECK_CYCLES, "holding": "both", "halt": True}
-    cycles = jax.device_get(
-        run(stepper_for(model, sampler), key, CHECK_CYCLES, max_steps, **options)[0]
-    )
-    if cycles.capped.any() or not cycles.hit.any():
-        return np.inf
-    weight = np.exp(
-        np.where(cycles.hit, cycles.log_weight, -np.inf) - cycles.log_weight[cycles.hit].max()
-    )
-    return float(weight.var() / weight.mean() ** 2)
+    objective: str
+    fault: str | None
+    """A warning of a route that it misses."""
 
 
 @functools.cache
@@ -172,22 +156,36 @@ def tune(
             )
         max_steps = _checks.whole("max_steps", max_steps)
 
-        def measured(sampler: Any) -> float:
-            return measured_variance(model, sampler, key_for(seed, TUNING, 1), max_steps)
+        check = functools.partial(trial, model, key=key_for(seed, TUNING, 1), max_steps=max_steps)
+        # The built-in guesses have a term for every route.
+        scouting = isinstance(start, Learned) and (start.ways is not None or own_code(model))
+
+        def judged(sampler: Any, history: np.ndarray, objective: str) -> Attempt:
+            found = check(sampler)
+            fault = lost_route(model, sampler, found.log_p) if scouting else None
+            return Attempt(sampler, found.variance, history, objective, fault)
 
         def attempt(first: Any) -> Attempt:
             schedule = _schedule(model, first, objective, optimiser, steps, cycles, max_steps)
-            tuned, history = _optimise(model, first, schedule, key_for(seed, TUNING, 0))
-            return Attempt(tuned, measured(tuned), history, schedule)
+            return judged(
+                *_optimise(model, first, schedule, key_for(seed, TUNING, 0)), schedule.objective
+            )
 
-        found, before = attempt(start), measured(start)
-        lost = found.schedule.anneal and isinstance(start, Learned) and found.variance > LOST
-        if lost and (ramp := scouted(model, start, key_for(seed, TUNING, 2))) is not None:
-            found = min(found, attempt(ramp), key=lambda each: each.variance)
-        tuned, after, history, schedule = found
+        best, before = attempt(start), check(start).variance
+        lost = scouting and (best.fault or best.variance > LOST)
+        if lost and (ramps := scouted(model)) is not None:
+            second = attempt(ramps)
+            best = min(
+                best, second, key=lambda x: (x.variance == np.inf, bool(x.fault), x.variance)
+            )
         notes = []
-        if not _is_better(model, start, tuned, before, after):
-            tuned, after, notes = start, before, [_nothing_better(model, start)]
+        # A start that misses a route looks better than it is.
+        if not _is_better(model, start, best.sampler, before, best.variance):
+            kept = judged(start, best.history, best.objective)
+            if best.fault or not kept.fault or best.variance == np.inf:
+                best, notes = kept, [_nothing_better(model, start)]
+        tuned, after = best.sampler, best.variance
+        notes += [best.fault] if best.fault else []
         if after == np.inf and sampler is None and small_listing(model) is not None:
             tuned, after = solution_of(model).zero_variance_sampler(), 0.0
             notes = [
@@ -196,7 +194,7 @@ def tune(
                 "default. For a larger version of the model, write a rough log_guess."
             ]
     return Tuning(
-        tuned, after, before, schedule.objective, history, time.perf_counter() - started, notes
+        tuned, after, before, best.objective, best.history, time.perf_counter() - started, notes
     )
 
 
