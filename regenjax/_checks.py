@@ -114,7 +114,8 @@ def wholes(name: str, value: Any, *, count: int | None = None, least: int = 1) -
     """A list of whole numbers. With `count`, one number stands for that many."""
     if not isinstance(value, list | tuple) and np.ndim(value) == 0:
         if count is None:
-            raise ValueError(f"{name} must be a list of whole numbers, such as [{value!r}].")
+            example = [value] if isinstance(value, numbers.Integral) else [3, 2]
+            raise ValueError(f"{name} must be a list of whole numbers, such as {example}.")
         value = [value] * count
     if len(value) == 0 or count not in (None, len(value)):
         wanted = "at least one entry" if count is None else f"one entry, or {count}"

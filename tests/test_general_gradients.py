@@ -84,6 +84,16 @@ def test_the_sensitivity_to_a_threshold():
     assert_near(found.mean["strength"], scipy.stats.norm.pdf(STRENGTH) / P**2, 0.02)
 
 
+@pytest.mark.slow
+def test_sensitivities_near_load_1():
+    def mean(rate):  # from the first arrival
+        return rj.solve(rj.models.MM1(rate, 1.0, 100)).mean() - 1 / rate
+
+    exponential = rj.distributions.Exponential
+    found = rj.sensitivity(rj.models.GG1(exponential(0.95), exponential(1.0), 100), 40_000)
+    assert_near(found.mean["interarrival.rate"], (mean(0.95001) - mean(0.94999)) / 2e-5, 0.2)
+
+
 def test_a_time_that_is_certain():
     result = rj.estimate(rj.models.GG1(Deterministic(1.0), Deterministic(2.0), 4))
     certain = float(result.mean())

@@ -236,6 +236,8 @@ def rule(probability):
         ({"names": ["pump", "pump"]}, "2 different words"),
         ({"crews": {"size": 1, "types": "pump"}}, "Give names"),
         ({"names": ["pump", "valve"], "crews": {"size": 1, "types": "pmp"}}, "Did you mean 'pump'"),
+        ({"components": {"pump": 3, "valve": 3}}, r"such as \[3, 2\]"),
+        ({"min_up": None, "down": lambda up: up["pump"] < 1}, "indexed by the types' numbers"),
         ({"crews": 0}, "crews size must be at least 1"),
         ({"crews": ["two", 1]}, "crews needs a table"),
         ({"crews": {"size": 1, "polcy": "shared"}}, "Did you mean 'policy'"),

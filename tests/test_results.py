@@ -85,6 +85,16 @@ def test_scipys_integrals_reach_across_a_wide_law(model):
     assert_close(law.entropy(), 1 + np.log(mean), 1e-5)  # T is all but exponential
 
 
+def test_the_law_in_scipy_holds_in_the_far_tails():
+    law = rj.solve(Chain.from_rates(np.eye(4, k=1), [3])).to_scipy()
+    truth, early, late = scipy.stats.gamma(3), np.array([1e-8, 1e-4]), np.array([50.0, 200])
+    assert_close([law.cdf(early), law.sf(late)], [truth.cdf(early), truth.sf(late)], 1e-5)
+    assert_close([law.pdf(early), law.pdf(late)], [truth.pdf(early), truth.pdf(late)], 1e-5)
+    assert_close([law.ppf(1e-20), law.isf(1e-30)], [truth.ppf(1e-20), truth.isf(1e-30)], 1e-5)
+    result, times = rj.estimate(rj.load("example:hrms")), np.array([1e-3, 0.1, 2.0])
+    assert_close(result.to_scipy().cdf(times), result.cdf(times).value, 1e-9)
+
+
 def test_data_frames(result):
     frame = result.to_frame(times=[100], quantiles=[0.5]).set_index("quantity")
     assert frame.index.tolist() == ["mean", "cdf", "sf", "quantile", "cte"]

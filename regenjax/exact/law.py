@@ -122,11 +122,14 @@ class ExactLaw(Summary):
 
     def to_scipy(self) -> Any:
         """A frozen SciPy distribution, with `pdf`, `ppf`, `rvs` and the rest, good to about 6 digits."""
-        from regenjax._scipy_law import RANGE, frozen_law
+        from regenjax._hazard_table import RANGE, HazardTable
+        from regenjax._scipy_law import frozen_law
 
-        ends = self.quantile(RANGE)
+        def tails(t: np.ndarray) -> tuple[Any, Any]:
+            return self.cdf(t), self.sf(t)
+
         return frozen_law(
-            lambda t: (self.cdf(t), self.sf(t)), ends, self.mean(), self._listing.discrete
+            HazardTable(tails, self.quantile(RANGE), self.mean(), self._listing.discrete)
         )
 
     def to_frame(self, times: ArrayLike = (), quantiles: ArrayLike = ()) -> Any:

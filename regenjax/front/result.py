@@ -103,18 +103,19 @@ class Result(Summary):
     def to_scipy(self) -> Any:
         """The renewal estimate as a frozen SciPy distribution: `pdf`, `ppf`, `rvs` and the rest.
 
-        It interpolates a table, to about six digits, and carries no intervals.
+        It interpolates a table, to about six digits, and carries no intervals and no warnings.
         """
-        from regenjax._scipy_law import RANGE, frozen_law
+        from regenjax._hazard_table import RANGE, HazardTable
+        from regenjax._scipy_law import frozen_law
 
         def values(quantity: str, at: Any) -> np.ndarray:
-            plain = functools.partial(self._answers.estimate, method="renewal")
-            return self._each(plain, quantity, at, 1.0).value
+            return self._each(self._renewal, quantity, at, 1.0).value
 
         def tails(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return values("cdf", t), values("sf", t)
 
-        return frozen_law(tails, values("quantile", RANGE), self.mean().value, self.crude.discrete)
+        ends = values("quantile", RANGE)
+        return frozen_law(HazardTable(tails, ends, self.mean().value, self.crude.discrete))
 
     def to_frame(self, times: ArrayLike = (), quantiles: ArrayLike = (), **options: Any) -> Any:
         """A pandas data frame of the five quantities. `options` are `method` and `level`."""

@@ -91,6 +91,11 @@ def _check_function(down: Callable[[Any], Any], components: tuple[int, ...]) -> 
             "down cannot be traced by JAX. Use jax.numpy in it, and &, | and ~ in place of `and`, "
             "`or` and `not`."
         ) from error
+    except (TypeError, IndexError) as error:
+        raise ValueError(
+            "down takes an array of the number working of each type, indexed by the types' numbers "
+            f"from 0. It failed with: {error}"
+        ) from error
     if ends.shape != (2,) or ends.dtype != bool:
         raise ValueError(f"down must give one bool, not {ends.dtype} of shape {ends.shape[1:]}.")
     if ends[0] or not ends[1]:

@@ -3,6 +3,8 @@
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from regenjax import _checks
 from regenjax._pytree import Node, is_concrete, static
 
@@ -55,13 +57,13 @@ def read_names(value: Any, count: int) -> tuple[str, ...] | None:
     """A name for each type."""
     if value is None:
         return None
-    names = tuple(value) if isinstance(value, list | tuple) else ()
+    names = tuple(value) if np.ndim(value) == 1 else ()
     if (
         not all(isinstance(name, str) for name in names)
         or not len(set(names)) == len(names) == count
     ):
         raise ValueError(f"names must be a list of {count} different words, not {value!r}.")
-    return names
+    return tuple(map(str, names))
 
 
 def numbered(value: Any, names: tuple[str, ...] | None, key: Any = None) -> Any:

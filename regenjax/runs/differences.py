@@ -4,6 +4,7 @@ A barrier or a fixed time has no likelihood ratio. So each parameter is moved a 
 and the same random numbers are run again, which cancels most of the noise.
 """
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -20,10 +21,12 @@ from regenjax.models.base import Parameter
 from regenjax.runs.plan import Plan, make_plan
 from regenjax.runs.slopes import GROUPS, Request, Slopes, law_values, require_hits_in_time
 
-STEPS = np.array([-0.05, -0.025, 0.025, 0.05])
-"""In the parameter's logarithm."""
-STENCIL = np.array([1, -8, 8, -1]) / (12 * 0.025)
+STEPS = (0.025, 0.005, 0.001)
+"""In the parameter's logarithm. A shorter one is tried if a run fails, or if the answers bend."""
+STENCIL = {-1: -8 / 12, 1: 8 / 12, -2: 1 / 12, 2: -1 / 12}
 """Its error is of fourth order. That of two points would show beside so little noise."""
+BEND = 0.05
+"""The largest second difference in the logarithm of an answer. A queue near load 1 exceeds it."""
 
 
 @jax.jit
@@ -78,14 +81,25 @@ def by_differences(
 ) -> Slopes:
     """Four more runs for each number. With no `sampler` given, each takes its own default."""
 
-    def slope(place: int, index: tuple[int, ...]) -> np.ndarray:
-        x, spread = parameters[place].value[index], parameters[place].spread
+    def at_step(place: int, index: tuple[int, ...], step: float) -> np.ndarray:
+        x, spread, logs = parameters[place].value[index], parameters[place].spread, {}
         if not (unit := spread or x):
             raise ValueError("It is 0, which gives a step no scale.")
-        points = x * np.exp(STEPS) if spread is None else x + spread * STEPS
-        models = [_moved(plan.choice.model, place, index, point) for point in points]
-        runs = [_run(make_plan(each, sampler, True, plan.max_steps), request)[0] for each in models]
-        return np.log(np.stack(runs, axis=-1)) @ STENCIL / unit
+        for k in STENCIL:
+            point = x * np.exp(k * step) if spread is None else x + k * step * spread
+            moved = _moved(plan.choice.model, place, index, point)
+            logs[k] = np.log(_run(make_plan(moved, sampler, True, plan.max_steps), request)[0])
+            if k == 1:
+                bend = logs[-1] + logs[1] - 2 * np.log(values)
+                if np.any(abs(bend.mean(axis=0)) > BEND + 4 * bend.std(axis=0) / GROUPS**0.5):
+                    raise ValueError("The law changes too abruptly with it.")
+        return np.sum([STENCIL[k] * logs[k] for k in STENCIL], axis=0) / (step * unit)
+
+    def slope(place: int, index: tuple[int, ...]) -> np.ndarray:
+        for step in STEPS[:-1]:
+            with contextlib.suppress(ValueError):
+                return at_step(place, index, step)
+        return at_step(place, index, STEPS[-1])
 
     (values, weighted), warnings = _run(plan, request), []
     slopes = [np.full((*values.shape, *x.value.shape), np.nan) for x in parameters]
@@ -95,7 +109,7 @@ def by_differences(
                 slopes[place][:, :, *index] = slope(place, index)
             except ValueError as error:
                 warnings.append(
-                    f"The derivatives by {label} are NaN, as it cannot be moved. {error}"
+                    f"The derivatives by {label} are NaN, as no difference could be taken. {error}"
                 )
             request.advance(1 / sum(x.value.size for x in parameters))
     return Slopes(values, slopes, weighted, warnings)
