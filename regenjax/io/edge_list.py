@@ -46,7 +46,7 @@ def read_edge_list(text: str, time: str | None) -> Graph:
     moves, start = join(parts), numbering.names[0]
     if start.startswith("#") and start.lstrip("# ") in numbering:
         raise at_line(lines[0][0], "CSV has no comments. Remove the row, or the # before it.")
-    numbering.check_case(moves[0], moves[1], lambda row: f"Line {np.concatenate(lines)[row]}")
+    numbering.check_slips(moves[0], moves[1], lambda row: f"Line {np.concatenate(lines)[row]}")
     return Graph(len(numbering.names), moves, _TIMES.get(role), names=numbering.names)
 
 

@@ -20,6 +20,10 @@ def clean_name(name: str) -> str:
     return " ".join(name.split())
 
 
+def _loosely(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().removesuffix(".")
+
+
 def find_name(names: Sequence[str], word: str) -> int | None:
     """The position of `word`, or else of the only name that differs from it just in case."""
     word = clean_name(word)
@@ -52,13 +56,15 @@ class Numbering(dict[str, int]):
         self[spelling] = number
         return number
 
-    def check_case(self, source: np.ndarray, dest: np.ndarray, place: Callable[[int], str]) -> None:
-        """Refuse what looks like one state in two letter cases. `place` locates a transition.
+    def check_slips(
+        self, source: np.ndarray, dest: np.ndarray, place: Callable[[int], str]
+    ) -> None:
+        """Refuse what looks like one state in two spellings. `place` locates a transition.
 
         `Aa` and `aa` may well be two states. A slip shows as one that is never entered or
         never left.
         """
-        folded = list(map(str.casefold, self.names))
+        folded = list(map(_loosely, self.names))
         if folded == self.names or len(set(folded)) == len(folded):
             return
         size = len(folded)
@@ -71,5 +77,6 @@ class Numbering(dict[str, int]):
                 where = place(int(((source == odd) | (dest == odd)).argmax()))
                 raise ValueError(
                     f"{where}: {shown(self.names[odd])} and {shown(self.names[other])} differ "
-                    "only in letter case. Spell them alike, or rename one if they are two states."
+                    "only in letter case, width or a full stop. Spell them alike, or rename one if "
+                    "they are two states."
                 )

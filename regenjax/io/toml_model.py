@@ -168,7 +168,7 @@ def _chain(
         rates.append(_checks.positive(f"The rate of {move!r}", move[2], zero=True))
         ends.append([numbering[str(state)] for state in move[:2]])
     source, dest = np.transpose(ends)
-    numbering.check_case(source, dest, lambda row: f"In {transitions[row]!r}")
+    numbering.check_slips(source, dest, lambda row: f"In {transitions[row]!r}")
     stated = None if time is None else time_kind(time)
     names = numbering.names
     return Graph(len(names), (source, dest, np.array(rates)), stated, names=names).chain(

@@ -134,6 +134,8 @@ def test_states_may_differ_only_in_case(tmp_path):
         ("0.125", '"0.125', "Line 4: .*quote is never closed"),
         ("one,none", "one,", "Line 4: A state has no name"),
         ("one,none", "One,none", "Line 4: 'One' and 'one' differ only in letter case"),
+        ("one,none", "one.,none", "Line 4: 'one.' and 'one' differ only"),
+        ("one,none", "\uff4fne,none", "Line 4: .* and 'one' differ only"),
         ("both,one", "Both,one", "differ only in letter case"),
         ("one,none", "one,none\0", "Line 4: .*NUL"),
         ("0.5\n", "0.5\nTotal,,3.875\n", "Line 6: A state has no name"),
