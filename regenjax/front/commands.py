@@ -130,10 +130,8 @@ def _estimate(arguments: Namespace) -> Output:
 
 def _show(arguments: Namespace) -> Output:
     if archive.kind_of(arguments.file) != "study":
-        result, options = (
-            rj.Result.load(arguments.file),
-            {"method": arguments.method, "level": arguments.level},
-        )
+        result = rj.Result.load(arguments.file)
+        options = {"method": arguments.method, "level": arguments.level}
         return of_result(result, arguments.at, arguments.quantile, **options)
     if (
         arguments.at

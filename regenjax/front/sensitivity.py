@@ -77,8 +77,7 @@ def sensitivity(
 def _default_cycles(plan: Plan, seed: int) -> int:
     if not isinstance(plan.choice.model, JumpModel):
         return 20_000
-    pilots = (next(source.batches(100)) for source in plan.sources(seed, PILOT))
-    steps = np.mean([np.asarray(cycles.steps)[:100] for cycles in pilots])
+    steps = np.mean([source.take(100).steps for source in plan.sources(seed, PILOT)])
     return next((n for n in (100_000, 20_000) if n * steps < STEPS), FEWEST_CYCLES)
 
 

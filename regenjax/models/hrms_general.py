@@ -181,10 +181,8 @@ class GeneralHRMS(System, RegenerativeModel):
         if all(map(_is_zero, twist.values())):
             return race.chances
         mended = jnp.maximum(race.failed - self._count(race.finishing), 0)
-        ends, (lasting, tries) = (
-            jnp.vstack([race.failed[None] + race.losses, mended]),
-            self._lasting(race),
-        )
+        ends = jnp.vstack([race.failed[None] + race.losses, mended])
+        lasting, tries = self._lasting(race)
         asked = jnp.minimum(jnp.vstack([ends, lasting]), np.array(self.components)[None])
         repair_rate = 1 / jnp.array([law.mean() for law in self._laws])
         now, later = jnp.split(jax.vmap(self._log_cut_guess, (0, None))(asked, repair_rate), 2)

@@ -1,7 +1,7 @@
 """Running any number of cycles in constant memory, a batch at a time."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -34,6 +34,10 @@ def _tally(cycles: Cycles, wanted: Any, top: Any, misses: Any) -> Tally:
 
 def _first(cycles: Cycles, count: int) -> Cycles:
     return jax.tree.map(lambda x: np.asarray(x)[:count] if np.ndim(x) else np.asarray(x), cycles)
+
+
+def _joined(batches: Iterable[Cycles]) -> Cycles:
+    return jax.tree.map(lambda *x: np.concatenate(x) if x[0].ndim else x[0], *batches)
 
 
 def tally_of(weighted: Cycles, top: float) -> Tally:
@@ -88,6 +92,10 @@ class Source:
                 )
             yield cycles
 
+    def take(self, count: int) -> Cycles:
+        """`count` fresh cycles in one record. They are not added to the tally."""
+        return _first(_joined(self.batches(count)), count)
+
     def draw(self, count: int) -> None:
         """Add `count` cycles to the tally."""
         started, goal = time.perf_counter(), self.count + count
@@ -119,4 +127,4 @@ class Source:
 
     def records(self) -> Cycles:
         """The first cycles drawn, up to `KEPT` of them."""
-        return jax.tree.map(lambda *x: np.concatenate(x) if x[0].ndim else x[0], *self._kept)
+        return _joined(self._kept)

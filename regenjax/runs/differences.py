@@ -44,12 +44,7 @@ def _group_values(crude: Cycles, weighted: Cycles, times: Array, levels: Array) 
 def _run(plan: Plan, request: Request) -> tuple[np.ndarray, Cycles]:
     """Each group's answers, and the weighted cycles."""
     count = request.cycles // (2 * GROUPS) * GROUPS
-    crude, weighted = (
-        jax.tree.map(
-            lambda *x: np.concatenate(x)[:count] if x[0].ndim else x[0], *source.batches(count)
-        )
-        for source in plan.sources(request.seed, SENSITIVITY)
-    )
+    crude, weighted = (source.take(count) for source in plan.sources(request.seed, SENSITIVITY))
     values, status = jax.device_get(_group_values(crude, weighted, request.times, request.levels))
     raise_if_failed(status)
     require_hits_in_time(np.where(values > 0, values, np.nan))
