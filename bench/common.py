@@ -3,7 +3,9 @@
 import os
 import platform
 import resource
+import runpy
 import time
+from pathlib import Path
 
 import jax
 
@@ -18,6 +20,11 @@ def mm1(level):
     return rj.models.MM1(arrival_rate=0.5, service_rate=1.0, level=level)
 
 
+def reference(name):
+    """A model of the tests, with its exact values."""
+    return runpy.run_path(Path(__file__).parent.parent / "tests" / "reference.py")["CASES"][name]
+
+
 def timed(function):
     """The seconds that one call takes, and what it gives."""
     started = time.perf_counter()
@@ -29,6 +36,12 @@ def best_times(*functions, repeats=7):
     """The least warm time of each function. They take turns, so that all meet the same noise."""
     rounds = [[timed(function)[0] for function in functions] for _ in range(repeats + 1)]
     return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def gap(ours, theirs):
+    """The difference between the means of two samples, in standard errors."""
+    error = (ours.var() / len(ours) + theirs.var() / len(theirs)) ** 0.5
+    return f"{(ours.mean() - theirs.mean()) / error:+.1f}" if error else "no spread"
 
 
 def peak_megabytes():
