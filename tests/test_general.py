@@ -65,21 +65,21 @@ def test_crude_and_twisted_cycles_have_the_right_law(x64):
 
 def test_a_step_can_be_weighed_under_another_sampler(x64):
     stepper, state = GeneralStepper(Climb(), Twist(0.7)), {"height": jnp.array(2)}
-    bits = tuple(jax.random.bits(jax.random.key(0), (2, 64), np.uint64))
+    keys = jax.random.split(jax.random.key(0), 64)
 
     @jax.jit
     @jax.vmap
-    def weigh(bits):
+    def weigh(key):
         def under(sampler):
-            return stepper.log_weight_under(stepper._with(sampler=sampler), state, False, bits)
+            return stepper.log_weight_under(stepper._with(sampler=sampler), state, False, key)
 
-        stride = stepper.step(state, False, bits)
+        stride = stepper.step(state, False, key)
         return stride, under(stepper.sampler), jax.value_and_grad(under)(Twist(0.4))
 
-    stride, own, (other, gradient) = jax.device_get(weigh(bits))
+    stride, own, (other, gradient) = jax.device_get(weigh(keys))
     rises = stride.state["height"] == 3
     assert 0 < rises.sum() < 64
-    assert_close(own, stride.log_weight, 1e-14)
+    assert_close(own, stride.gained.log_weight, 1e-14)
     assert_close(other, np.log(np.where(rises, 0.3 / 0.4, 0.7 / 0.6)), 1e-14)
     assert_close(gradient.parameters, np.where(rises, -1 / 0.4, 1 / 0.6), 1e-14)
 

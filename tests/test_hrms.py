@@ -151,8 +151,8 @@ def test_a_pair_with_long_repairs_has_its_closed_form_and_a_gradient(x64):
 
     @jax.jit
     def first_step(sampler):
-        bits = (jnp.uint64(1), jnp.uint64(2))
-        return stepper.log_weight_under(stepper._with(sampler=sampler), stepper.start(), True, bits)
+        key = jax.random.key(0)
+        return stepper.log_weight_under(stepper._with(sampler=sampler), stepper.start(), True, key)
 
     slopes = jax.grad(first_step)(stepper.sampler).parameters
     assert np.isfinite(list(slopes.values())).all()

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from regenjax import _checks
+from regenjax.distributions import draws
 from regenjax.distributions.base import Distribution
 
 
@@ -28,7 +29,7 @@ class Normal(Distribution):
         return cls(_checks.finite("mean", mean), **others)
 
     def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
-        return self.mu + self.sigma * jax.random.normal(key, size)
+        return self.mu + self.sigma * draws.normal(key, size)
 
     def log_density(self, x: ArrayLike) -> Array:
         return jax.scipy.stats.norm.logpdf(x, self.mu, self.sigma)

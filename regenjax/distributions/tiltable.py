@@ -11,10 +11,8 @@ from jax.typing import ArrayLike
 
 from regenjax import _checks
 from regenjax._pytree import is_concrete, static
+from regenjax.distributions import draws
 from regenjax.distributions.base import Distribution, LongDraws
-
-MOST_PHASES = 64
-"""An Erlang law with more phases is drawn by rejection, and not as their sum."""
 
 
 def _tilted_rate(rate: Any, theta: Any) -> Any:
@@ -54,7 +52,7 @@ class Exponential(_GammaFamily):
         self._set(rate=_checks.positive("rate", self.rate))
 
     def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
-        return jax.random.exponential(key, size) / self.rate
+        return draws.exponential(key, size) * (1 / self.rate)
 
 
 class Erlang(_GammaFamily):
@@ -69,9 +67,7 @@ class Erlang(_GammaFamily):
         )
 
     def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
-        if self.shape > MOST_PHASES:
-            return jax.random.gamma(key, float(self.shape), size) / self.rate
-        return jnp.sum(jax.random.exponential(key, (self.shape, *size)), axis=0) / self.rate
+        return draws.erlang(key, self.shape, size) * (1 / self.rate)
 
 
 class Gamma(_GammaFamily):
@@ -86,7 +82,7 @@ class Gamma(_GammaFamily):
         )
 
     def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
-        return jax.random.gamma(key, self.shape, size) / self.rate
+        return draws.gamma(key, self.shape, size) * (1 / self.rate)
 
     def _long(self) -> LongDraws:
         """Biased by its length. With a small shape, nearly all ordinary draws are close to 0."""
@@ -112,10 +108,10 @@ class Hyperexponential(Distribution):
         )
 
     def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
-        pick, length = jax.random.uniform(key, (2, *size))
+        pick, length = draws.open_uniform(key, (2, *size))
         ends = jnp.cumsum(self.probabilities)[:-1]
         phase = jnp.searchsorted(ends, pick, side="right", method="compare_all")
-        return -jnp.log1p(-length) / jnp.asarray(self.rates)[phase]
+        return -jnp.log(length) * (1 / jnp.asarray(self.rates))[phase]
 
     def _long(self) -> LongDraws:
         """Every phase as likely as any other."""

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from regenjax import _checks
 from regenjax._backend import namespace
 from regenjax._pytree import is_concrete
+from regenjax.distributions import draws
 from regenjax.distributions.base import Distribution, LongDraws
 
 STRETCH = 5.0
@@ -32,14 +33,14 @@ class ByHazard(Distribution):
         """The inverse of `_hazard`."""
 
     def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
-        return self._at_hazard(jax.random.exponential(key, size))
+        return self._at_hazard(draws.exponential(key, size))
 
     def survival(self, x: ArrayLike) -> Array:
         return jnp.exp(-self._hazard(x))
 
     def _long(self) -> LongDraws:
         return LongDraws(
-            lambda key, size: self._at_hazard(STRETCH * jax.random.exponential(key, size)),
+            lambda key, size: self._at_hazard(STRETCH * draws.exponential(key, size)),
             lambda x: jnp.exp(self._hazard(x) * (1 - 1 / STRETCH)) / STRETCH,
         )
 
@@ -62,7 +63,7 @@ class Weibull(_ShapeAndScale):
         return (jnp.maximum(x, 0.0) / self.scale) ** self.shape
 
     def _at_hazard(self, hazard: ArrayLike) -> Array:
-        return self.scale * jnp.power(hazard, 1 / self.shape)
+        return self.scale * jnp.exp(jnp.log(hazard) * (1 / self.shape))
 
     def log_density(self, x: ArrayLike) -> Array:
         log_rate = jnp.log(self.shape / self.scale) + special.xlogy(self.shape - 1, x / self.scale)
@@ -102,6 +103,9 @@ class Lognormal(ByHazard):
 
     def __post_init__(self) -> None:
         self._set(mu=_checks.finite("mu", self.mu), sigma=_checks.positive("sigma", self.sigma))
+
+    def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
+        return jnp.exp(self.mu + self.sigma * draws.normal(key, size))
 
     def _hazard(self, x: ArrayLike) -> Array:
         return -special.log_ndtr((self.mu - jnp.log(jnp.maximum(x, 0.0))) / self.sigma)

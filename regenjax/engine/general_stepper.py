@@ -1,25 +1,20 @@
 """One step of a general model, from its `draw` and its `step`."""
 
 from collections import OrderedDict
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from regenjax.engine.step_kernel import Stepper, Stride
+from regenjax.engine.outcome import Ledger, Outcome, Sums
+from regenjax.engine.stepper import Stepper, Stride
+from regenjax.engine.stream import Stream
 from regenjax.models.general import RegenerativeModel, Step
 from regenjax.models.shapes import checked_lead, checked_start, checked_step, tracing
 from regenjax.samplers.base import Sampler
 from regenjax.samplers.classic import Crude
 from regenjax.samplers.twist import as_twist
-
-
-def key_from(bits: Array) -> Array:
-    """The JAX key made of 64 random bits."""
-    words = jnp.stack([bits >> np.uint64(32), bits]).astype(np.uint32)
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 class GeneralStepper(Stepper):
@@ -36,6 +31,9 @@ class GeneralStepper(Stepper):
 
     def lead(self) -> Array | None:
         return checked_lead(self.model)
+
+    def adds_to(self) -> set[str]:
+        return {"sampled"} if isinstance(self.sampler, Crude) else {"sampled", "log_weight"}
 
     def draw(self, state: Any, key: Array) -> Any:
         """The inputs of a step."""
@@ -65,24 +63,23 @@ class GeneralStepper(Stepper):
             clean &= ~jnp.any(jnp.isnan(leaf))
         return rules | {"state must hold no NaN": clean | ~going}
 
-    def step(self, state: Any, first: Array, bits: tuple[Array, Array]) -> Stride:
-        step: Any = self.replay(state, self.draw(state, key_from(bits[0])))
+    def step(self, state: Any, first: Array, key: Array) -> Stride:
+        step: Any = self.replay(state, self.draw(state, key))
         sound = jnp.all(jnp.stack(list(self.rules(step).values())))
         if (lead := self.lead()) is not None:
             sound &= jnp.isfinite(lead) & (lead > 0)
-        return Stride(
-            step.state,
-            step.duration,
-            step.duration,
-            step.log_weight,
-            step.hit,
-            step.regenerated,
-            sound,
-        )
+        log_weight = None if isinstance(self.sampler, Crude) else step.log_weight
+        gained = Sums(None, step.duration, None, log_weight)
+        return Stride(step.state, gained, step.hit, step.regenerated, sound)
 
-    def log_weight_under(
-        self, other: Any, state: Any, first: Array, bits: tuple[Array, Array]
-    ) -> Array:
-        """The log likelihood ratio that `other` gives to the step that `self` draws from `bits`."""
-        inputs = jax.lax.stop_gradient(self.draw(state, key_from(bits[0])))
-        return other.replay(state, inputs).log_weight
+    def log_weight_under(self, other: Any, state: Any, first: Array, key: Array) -> Array:
+        """The log likelihood ratio that `other` gives to the step that `self` draws with `key`."""
+        return other.replay(state, jax.lax.stop_gradient(self.draw(state, key))).log_weight
+
+    def held_fixed(self) -> Self:
+        return jax.lax.stop_gradient(self)
+
+    def outcome(self, ledger: Ledger, stream: Stream, max_steps: Array) -> Outcome:
+        """Its steps have no means, so a length stands for its own."""
+        outcome = super().outcome(ledger, stream, max_steps)
+        return outcome._replace(expected=outcome.sampled, standard=None)

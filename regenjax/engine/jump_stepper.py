@@ -1,27 +1,54 @@
 """One step of a jump model, straight from its `transitions`."""
 
-from typing import ClassVar
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from regenjax.engine.step_kernel import Stepper, Stride
-from regenjax.engine.stream import uniform
+from regenjax.engine.outcome import Sums
+from regenjax.engine.stepper import Stepper, Stride
+from regenjax.engine.stream import U64, uniform
 from regenjax.models.chain import ROW_SUM_TOLERANCE
-from regenjax.models.jump import JumpModel, as_state, moves_from
-from regenjax.samplers.base import Sampler, log_proposal
+from regenjax.models.jump import JumpModel, Moves, as_state, moves_from
+from regenjax.samplers.base import Sampler, log_odds_of
 from regenjax.samplers.classic import Crude
 
+BRANCHES = 8
 
-def draw_move(log_probability: Array, bits: Array) -> Array:
-    """The index of a move, by inversion with 52 random bits."""
-    probability = jnp.exp(log_probability)
-    size = len(probability)
-    # A small matrix product is several times quicker than XLA's running sum.
-    below = probability @ np.triu(np.ones((size, size))) if size <= 64 else jnp.cumsum(probability)
-    below = jnp.where(probability > 0, below, 0.0)
-    return jnp.argmax(below > uniform(bits) * jnp.max(below))
+
+def draw_move(odds: Array, share: Array) -> Array:
+    """The move whose part of the total odds holds `share` of it. One of odds 0 is never drawn.
+
+    It descends a tree of sums, since a long running sum cannot use the vector registers.
+    """
+    levels = [odds]
+    while len(levels[-1]) > 2 * BRANCHES:
+        levels[-1] = jnp.concatenate([levels[-1], np.zeros(-len(levels[-1]) % BRANCHES)])
+        levels[-1] = levels[-1].reshape(BRANCHES, -1)
+        levels.append(sum(levels[-1][1:], levels[-1][0]))
+
+    def pick(odds: Array, left: Array) -> tuple[Array, Array]:
+        below = jnp.cumsum(odds)
+        passed = below <= jnp.minimum(left, below[-1] * (1 - 2.0**-53))
+        return jnp.sum(passed[:-1], dtype=np.int32), left - jnp.max(below, where=passed, initial=0)
+
+    move, left = pick(levels[-1], share * jnp.sum(levels[-1]))
+    for level in levels[-2::-1]:
+        branch, left = pick(level[:, move], left)
+        move += branch * level.shape[1]
+    return move
+
+
+class Draw(NamedTuple):
+    """A move, as a sampler drew it."""
+
+    moves: Moves
+    staying: Array
+    move: Array
+    wait: Array
+    """Exponential, with mean 1."""
 
 
 class JumpStepper(Stepper):
@@ -29,7 +56,6 @@ class JumpStepper(Stepper):
 
     model: JumpModel
     sampler: Sampler
-    exponential_holds: ClassVar[bool] = True
 
     def start(self) -> Array:
         return as_state(self.model.initial_state())
@@ -39,40 +65,79 @@ class JumpStepper(Stepper):
             return None
         return 1 / jnp.sum(moves_from(self.model, self.start())[0].rates)
 
-    def step(self, state: Array, first: Array, bits: tuple[Array, Array]) -> Stride:
-        moves, staying = moves_from(self.model, state)
-        proposal = log_proposal(self.model, self.sampler, state, moves)
-        move = draw_move(proposal, bits[0])
-        log_weight = log_proposal(self.model, Crude(), state, moves)[move] - proposal[move]
-        total, wait = jnp.sum(moves.rates), -jnp.log(uniform(bits[1]))
-        sound = jnp.all(moves.rates >= 0) & (total > 0) & jnp.isfinite(total + log_weight)
+    def move_count(self) -> int:
+        return len(jax.eval_shape(lambda x: moves_from(x.model, x.start())[0].rates, self))
+
+    def adds_to(self) -> set[str]:
+        unused = {
+            "log_weight": type(self.sampler) is Crude,
+            "standard": self.model.time == "discrete",
+        }
+        return {name for name in Sums._fields if not unused.get(name)}
+
+    def held_fixed(self) -> Self:
+        """A move has no derivative, so the sampler stays as it is, and its odds are found once."""
+        return self._with(model=lax.stop_gradient(self.model))
+
+    def odds(self, state: Array, moves: Moves, allowed: Any = True) -> Array:
+        """Of drawing each move, up to a factor."""
+        if type(self.sampler) is Crude:
+            return jnp.where(allowed, moves.rates, 0.0)
+        logs = jnp.where(allowed, log_odds_of(self.model, self.sampler, state, moves), -jnp.inf)
+        return jnp.exp(logs - lax.stop_gradient(jnp.max(logs)))
+
+    def is_sound(self, moves: Moves, staying: Array) -> Array:
+        total = jnp.sum(moves.rates)
+        sound = (jnp.min(moves.rates) >= 0) & (total > 0) & (total < jnp.inf)
         if self.model.time == "discrete":
             sound &= jnp.abs(total + staying - 1) <= ROW_SUM_TOLERANCE
-            waits = staying > 0
-            odds = total / jnp.where(waits, staying, 1.0)
-            expected = 1 + staying / total
-            sampled = 1 + jnp.where(waits, jnp.floor(wait / jnp.log1p(odds)), 0.0)
-        else:
-            expected = jnp.where(first, 0.0, 1 / total)
-            sampled = expected * wait
-        hit, regenerated = moves.hits[move], moves.returns[move]
-        return Stride(moves.states[move], sampled, expected, log_weight, hit, regenerated, sound)
+        return sound
 
-    def log_weight_under(
-        self, other: "JumpStepper", state: Array, first: Array, bits: tuple[Array, Array]
-    ) -> Array:
-        """If `other` has other rates, the holding time's ratio counts too. Its sampler sees ours."""
-        moves = moves_from(self.model, state)[0]
-        move = draw_move(log_proposal(self.model, self.sampler, state, moves), bits[0])
-        held = self.step(state, first, bits).sampled
-        drawn = log_proposal(self.model, other.sampler, state, moves)[move]
-        holding = other._log_holding(state, first, held) - self._log_holding(state, first, held)
-        own = log_proposal(other.model, Crude(), state, moves_from(other.model, state)[0])[move]
-        return own - drawn + holding
-
-    def _log_holding(self, state: Array, first: Array, held: Array) -> Array:
-        """The log density of a holding time, or 0 for the lead."""
+    def _draw(self, state: Array, key: Array, allowed: Any = True) -> Draw:
         moves, staying = moves_from(self.model, state)
+        share, wait = uniform(jax.random.bits(key, (2,), U64))
+        odds = lax.stop_gradient(self.odds(state, moves, allowed))
+        return Draw(moves, staying, draw_move(odds, share), -jnp.log(wait))
+
+    def _holding(self, draw: Draw, first: Array) -> tuple[Array, Array]:
+        """The mean of the holding time, and its value."""
+        total, staying = jnp.sum(draw.moves.rates), draw.staying
+        if self.model.time != "discrete":
+            expected = jnp.where(first, 0.0, 1 / total)
+            return expected, expected * draw.wait
+        odds = total / jnp.where(staying > 0, staying, 1.0)
+        waited = jnp.where(staying > 0, jnp.floor(draw.wait / jnp.log1p(odds)), 0.0)
+        return 1 + staying / total, 1 + waited
+
+    def step(self, state: Array, first: Array, key: Array, allowed: Any = True) -> Stride:
+        """`allowed` marks the moves to draw from. The weight counts the others as ruled out."""
+        draw = self._draw(state, key, allowed)
+        sound, log_weight = self.is_sound(draw.moves, draw.staying), None
+        if type(self.sampler) is not Crude:
+            odds = self.odds(state, draw.moves, allowed)
+            log_weight = _log_share(draw.moves.rates, draw.move) - _log_share(odds, draw.move)
+            sound &= jnp.isfinite(log_weight)
+        standard = None if self.model.time == "discrete" else jnp.where(first, 0.0, draw.wait)
+        following = draw.moves.states[draw.move]
+        return Stride(
+            following,
+            Sums(*self._holding(draw, first), standard, log_weight),
+            jnp.asarray(self.model.is_target(following), bool),
+            jnp.array_equal(following, as_state(self.model.regeneration_state())),
+            sound,
+        )
+
+    def log_weight_under(self, other: Self, state: Array, first: Array, key: Array) -> Array:
+        """If `other` has other rates, the holding time's ratio counts too. Its sampler sees ours."""
+        draw, (theirs, staying) = self._draw(state, key), moves_from(other.model, state)
+        odds = self._with(sampler=other.sampler).odds(state, draw.moves)
+        held = self._holding(draw, first)[1]
+        holding = self._log_holding(theirs, staying, first, held)
+        holding -= self._log_holding(draw.moves, draw.staying, first, held)
+        return _log_share(theirs.rates, draw.move) - _log_share(odds, draw.move) + holding
+
+    def _log_holding(self, moves: Moves, staying: Array, first: Array, held: Array) -> Array:
+        """The log density of a holding time, or 0 for the lead."""
         total = jnp.sum(moves.rates)
         if self.model.time == "discrete":
             waiting = jnp.where(
@@ -80,3 +145,7 @@ class JumpStepper(Stepper):
             )
             return waiting + jnp.log(total) - held * jnp.log(total + staying)
         return jnp.where(first, 0.0, jnp.log(total) - total * held)
+
+
+def _log_share(odds: Array, move: Array) -> Array:
+    return jnp.log(odds[move] / jnp.sum(odds))

@@ -1,5 +1,6 @@
-"""What the kernels share: lanes, indexing, and the test that ends a loop."""
+"""What the kernels share: lanes, indexing, the test that ends a loop, and their rule for `vmap`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 
-def lane_count(cycles: int, per_lane: int, backend: str | None = None) -> int:
+def lane_count(cycles: int, per_lane: int, backend: str | None = None, most: int = 2048) -> int:
     """How many chains to run side by side.
 
     A loop lasts as long as its slowest lane, so on a CPU each lane should have `per_lane` cycles
@@ -16,7 +17,7 @@ def lane_count(cycles: int, per_lane: int, backend: str | None = None) -> int:
     if (backend or jax.default_backend()) != "cpu":
         return min(cycles, 65_536)
     wanted = 1 << max(cycles // per_lane, 1).bit_length() - 1
-    return min(cycles, max(16, min(wanted, 2048)))
+    return min(cycles, max(16, min(wanted, most)))
 
 
 def gather(table: Array, index: Array) -> Array:
@@ -41,3 +42,24 @@ def any_lane(busy: Array) -> Array:
 @any_lane.def_vmap
 def _any_lane_of_batch(size: int, batched: list[bool], busy: Array) -> tuple[Array, bool]:
     return any_lane(busy), False
+
+
+def pooled(kernel: Callable[[Any, Any], Any], fixed: Any, streams: Any, cycles: int) -> Any:
+    """The results of `kernel(fixed, streams)` for the one stream, without their first axis.
+
+    Under `vmap` over keys alone, one call of the kernel takes all the streams. Its lanes then serve
+    the whole batch, which evens out their work.
+    """
+    together = jax.custom_batching.custom_vmap(kernel)
+
+    @together.def_vmap
+    def _(size: int, batched: list[Any], fixed: Any, streams: Any) -> Any:
+        if any(jax.tree.leaves(batched[0])) or streams.seed.size * cycles >= 2**30:
+            axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, batched)
+            result = jax.vmap(kernel, axes)(fixed, streams)
+        else:
+            result = together(fixed, jax.tree.map(jnp.ravel, streams))
+            result = jax.tree.map(lambda x: x.reshape(size, len(x) // size, *x.shape[1:]), result)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return jax.tree.map(lambda x: x[0], together(fixed, streams))

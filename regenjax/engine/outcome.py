@@ -2,9 +2,31 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from regenjax.cycles import Cycles, unchecked_cycles
+from regenjax.engine.stream import Stream
+
+MISS, HIT, OPEN = 0, 1, 2
+"""A cycle's link is its steps << 32 | where it is: at one of its ends, or at `OPEN` or above."""
+
+
+class Sums(NamedTuple):
+    """What a cycle adds up along its way. `Outcome` describes them."""
+
+    expected: Any
+    sampled: Any
+    standard: Any
+    log_weight: Any
+
+
+class Ledger(NamedTuple):
+    """What the kernels write as they go, with one entry a cycle."""
+
+    links: Array
+    sums: Sums
 
 
 class Outcome(NamedTuple):
@@ -24,6 +46,22 @@ class Outcome(NamedTuple):
     """That holding time over its mean."""
     standard: Any = None
     """The sum of the later ones over their means."""
+
+
+def outcome_of(
+    ledger: Ledger, max_steps: Array, lead: Array | None, stream: Stream, lead_draw: int
+) -> Outcome:
+    """`lead_draw` is the number, in each cycle, of the draw that is kept for its first holding time."""
+    end, steps = ledger.links.astype(np.int32), (ledger.links >> 32).astype(np.int32)
+    capped = ((end != HIT) & (end != MISS)) | (steps > max_steps)
+    return Outcome(
+        **ledger.sums._asdict(),
+        hit=(end == HIT) & ~capped,
+        capped=capped,
+        steps=steps,
+        lead=lead,
+        lead_draw=stream.exponential(stream.position(jnp.arange(len(end)), lead_draw)),
+    )
 
 
 def record(outcome: Outcome, holding: str, discrete: bool) -> Cycles:

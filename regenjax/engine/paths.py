@@ -113,9 +113,9 @@ def lump(moves: Paths, states: int) -> Paths:
     return moves
 
 
-def _skip_certain_runs(moves: Paths, states: int) -> Paths:
+def _skip_certain_runs(moves: Paths, states: int, places: int) -> Paths:
     """Extend each move through the states after it that leave nothing to chance, by doubling."""
-    degree = np.bincount(moves.source, minlength=states + 2)
+    degree = np.bincount(moves.source, minlength=places)
     only = np.minimum(np.cumsum(degree) - degree, len(moves.source) - 1)
     certain = (degree == 1) & (moves.holds[only] == 0)
     for _ in range(states.bit_length()):
@@ -135,11 +135,12 @@ def extend(moves: Paths, widths: np.ndarray, pairs: bool) -> Paths:
     With `pairs`, two holding times of one law share a slot.
     """
     states, slots = len(widths), moves.scales.shape[1]
-    moves = _skip_certain_runs(moves, states)
-    degree = np.bincount(moves.source, minlength=states + 2)
+    places = max(moves.dest.max() + 1, states)
+    moves = _skip_certain_runs(moves, states, places)
+    degree = np.bincount(moves.source, minlength=places)
     first_move = np.cumsum(degree) - degree
-    scale = np.zeros(states + 2, np.float32)
-    scale[moves.source] = moves.scales.sum(axis=1)
+    scale = np.zeros(places, np.float32)
+    np.maximum.at(scale, moves.source, moves.scales.sum(axis=1))
     roomy = (widths >= 2 * degree[:states])[moves.source]
     done, paths = [moves.take(~roomy)], moves.take(roomy)
     for _ in range(ROUNDS):

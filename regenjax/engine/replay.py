@@ -8,91 +8,132 @@ reverse pass costs the same however many parameters there are.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-from regenjax._pytree import split_floats
 from regenjax.engine.lanes import DROP
+from regenjax.engine.lanewise.program import Lanewise
 from regenjax.engine.linear import linear_map
-from regenjax.engine.step_kernel import Lanes, Stepper, Walk
-
-Terms = Callable[[Stepper, Stepper, Any, Array, tuple[Array, Array]], Any]
-"""(the stepper that draws, one to differentiate, state, first, bits) -> a pytree of scalars."""
-
-
-def _fold(walk: Walk, add: Callable[[Any, Lanes], Any], total: Any) -> Any:
-    def advance(carry: tuple[Lanes, Any]) -> tuple[Lanes, Any]:
-        lanes, total = carry
-        return walk.move_on(lanes, walk.stride(lanes))[0], add(total, lanes)
-
-    return lax.while_loop(lambda carry: walk.busy(carry[0]), advance, (walk.begin(), total))[1]
+from regenjax.engine.outcome import OPEN
+from regenjax.engine.step_kernel import Chain, Crew, Lanes, Walk, lane_program, opening, take_step
+from regenjax.engine.stepper import Stepper
 
 
-@functools.partial(jax.jit, static_argnums=0)  # so that the passes share one trace
-def _terms(terms: Terms, walk: Walk, lanes: Lanes, other: Stepper) -> Any:
-    one = functools.partial(terms, walk.stepper, other)
-    return jax.vmap(one)(lanes.state, lanes.steps == 0, walk.bits(lanes))
+class Terms(NamedTuple):
+    """What to add up along each path."""
+
+    of_step: Callable[[Stepper, Stepper, Any, Array, Array], tuple[Array, ...]]
+    """(the stepper that draws, one to differentiate, state, first, key) -> scalars."""
+    size: int
+    """How many scalars."""
+    own: bool
+    """Whether the two steppers have the same values, so that one evaluation serves both."""
 
 
-def _zeros(terms: Terms, walk: Walk, other: Stepper) -> Any:
-    shapes = jax.eval_shape(lambda: _terms(terms, walk, walk.begin(), other))
-    return jax.tree.map(lambda _: jnp.zeros(walk.cycles), shapes)
+def _program(terms: Terms, walk: Walk, other: Stepper, smooth: bool = True) -> Lanewise:
+    """A step of the walk, and its terms. The step comes first, so it draws what it drew before."""
+    walk = walk._with(stepper=other.held_fixed()) if terms.own else walk
+
+    def one(key: Array, chain: Chain) -> tuple[Chain, Any]:
+        moved = lax.stop_gradient(take_step(walk, key, chain)[0])
+        return moved, terms.of_step(walk.stepper, other, chain.state, chain.mark == OPEN, key)
+
+    return lane_program(lax.stop_gradient(opening(walk.stepper)), one, smooth=smooth)
 
 
-def _scatter(total: Any, lanes: Lanes, values: Any) -> Any:
-    return jax.tree.map(lambda sums, x: sums.at[lanes.cycle].add(x, **DROP), total, values)
+def _fold(terms: Terms, walk: Walk, other: Stepper, add: Callable[..., Any], total: Any) -> Any:
+    """`add(total, cycles, step)` gives the lanes and total. `step(other)` gives terms and lanes."""
+    crew = Crew(walk, _program(terms, walk, other))
+
+    def advance(lanes: Lanes, total: Any) -> tuple[Lanes, Any]:
+        return add(total, lanes.job, lambda x: crew.step(_program(terms, walk, x), lanes)[::-1])
+
+    return crew.loop(advance, total)[1]
 
 
-def path_sums(terms: Terms, walk: Walk, other: Stepper) -> Any:
-    """Each cycle's sums of `terms`, differentiable with respect to `other`."""
-    walk, fixed = lax.stop_gradient((walk, other))
-    sums = _fold(
-        walk,
-        lambda total, lanes: _scatter(total, lanes, _terms(terms, walk, lanes, fixed)),
-        _zeros(terms, walk, fixed),
-    )
-    return jax.tree.map(jnp.add, sums, path_slopes(terms, walk, other))
+def _zeros(terms: Terms, walk: Walk) -> tuple[Array, ...]:
+    return (jnp.zeros(walk.cycles),) * terms.size
 
 
-def path_slopes(terms: Terms, walk: Walk, other: Stepper) -> Any:
-    """Zeros that have the derivatives of `path_sums`. They cost nothing unless differentiated."""
+def _scatter(total: Any, cycles: Array, values: Any) -> Any:
+    return jax.tree.map(lambda sums, x: sums.at[cycles].add(x, **DROP), total, values)
+
+
+def path_sums(terms: Terms, walk: Walk, other: Stepper) -> tuple[Array, ...]:
+    """Each cycle's sums of `terms`, with no derivatives."""
+    walk, other = lax.stop_gradient((walk, other))
+    program = _program(terms, walk, other, smooth=False)
+    crew = Crew(walk, program)
+
+    def advance(lanes: Lanes, total: Any) -> tuple[Lanes, Any]:
+        lanes, values = crew.step(program, lanes)
+        return lanes, _scatter(total, lanes.job, values)
+
+    return crew.loop(advance, _zeros(terms, walk))[1]
+
+
+def path_slopes(terms: Terms, walk: Walk, other: Stepper) -> tuple[Array, ...]:
+    """Zeros that have the derivatives of `path_sums` by `other`. Until then they cost nothing."""
     return _slopes(terms, lax.stop_gradient(walk), jax.tree.map(jnp.asarray, other))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _slopes(terms: Terms, walk: Walk, other: Stepper) -> Any:
-    return _zeros(terms, walk, other)
+def _slopes(terms: Terms, walk: Walk, other: Stepper) -> tuple[Array, ...]:
+    return _zeros(terms, walk)
 
 
-@_slopes.defjvp
 def _slopes_jvp(terms: Terms, primals: tuple[Walk, Stepper], tangents: tuple[Walk, Stepper]) -> Any:
-    direction = [x for x in jax.tree.leaves(tangents[1]) if x.dtype != jax.dtypes.float0]
+    moving = {
+        place: x
+        for place, x in enumerate(jax.tree.leaves(tangents[1]))
+        if not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0
+    }
     zeros = _slopes(terms, *primals)
-    maps = functools.partial(_forward, terms), functools.partial(_backward, terms)
-    return zeros, linear_map(*maps, primals, direction, like=zeros)
+    maps = (functools.partial(one, terms, tuple(moving)) for one in (_forward, _backward))
+    return zeros, linear_map(*maps, primals, list(moving.values()), like=zeros)
 
 
-def _forward(terms: Terms, fixed: tuple[Walk, Stepper], direction: list[Array]) -> Any:
-    walk, (floats, rebuild) = fixed[0], split_floats(fixed[1])
+_slopes.defjvp(_slopes_jvp, symbolic_zeros=True)
 
-    def add(total: Any, lanes: Lanes) -> Any:
-        _, slopes = jax.jvp(
-            lambda x: _terms(terms, walk, lanes, rebuild(x)), (floats,), (direction,)
+
+def _split(other: Stepper, places: tuple[int, ...]) -> tuple[list[Any], Callable[..., Stepper]]:
+    """The leaves at these places, and a function that puts others there."""
+    leaves, structure = jax.tree.flatten(other)
+
+    def rebuild(values: list[Any]) -> Stepper:
+        return structure.unflatten(
+            (dict(enumerate(leaves)) | dict(zip(places, values, strict=True))).values()
         )
-        return _scatter(total, lanes, slopes)
 
-    return _fold(walk, add, _zeros(terms, *fixed))
+    return [leaves[place] for place in places], rebuild
 
 
-def _backward(terms: Terms, fixed: tuple[Walk, Stepper], seeds: Any) -> list[Array]:
-    walk, (floats, rebuild) = fixed[0], split_floats(fixed[1])
+def _forward(
+    terms: Terms, places: tuple[int, ...], fixed: tuple[Walk, Stepper], direction: list[Array]
+) -> Any:
+    values, rebuild = _split(fixed[1], places)
 
-    def add(total: list[Array], lanes: Lanes) -> list[Array]:
-        _, pull_back = jax.vjp(lambda x: _terms(terms, walk, lanes, rebuild(x)), floats)
-        mine = jax.tree.map(lambda x: x.at[lanes.cycle].get(mode="fill", fill_value=0), seeds)
-        return list(map(jnp.add, total, pull_back(mine)[0]))
+    def add(total: Any, cycles: Array, step: Callable[[Stepper], Any]) -> Any:
+        _, slopes, moved = jax.jvp(
+            lambda x: step(rebuild(x)), (values,), (direction,), has_aux=True
+        )
+        return moved, _scatter(total, cycles, slopes)
 
-    return _fold(walk, add, list(map(jnp.zeros_like, floats)))
+    return _fold(terms, *fixed, add, _zeros(terms, fixed[0]))
+
+
+def _backward(
+    terms: Terms, places: tuple[int, ...], fixed: tuple[Walk, Stepper], seeds: Any
+) -> list[Array]:
+    values, rebuild = _split(fixed[1], places)
+
+    def add(total: list[Array], cycles: Array, step: Callable[[Stepper], Any]) -> Any:
+        _, pull_back, moved = jax.vjp(lambda x: step(rebuild(x)), values, has_aux=True)
+        mine = jax.tree.map(lambda x: x.at[cycles].get(mode="fill", fill_value=0), seeds)
+        return moved, list(map(jnp.add, total, pull_back(mine)[0]))
+
+    return _fold(terms, *fixed, add, list(map(jnp.zeros_like, values)))

@@ -4,17 +4,21 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from regenjax import _checks
 from regenjax._pytree import cache_by_value, is_concrete
 from regenjax.cycles import HOLDINGS, Cycles
+from regenjax.engine.core_kernel import run_core
+from regenjax.engine.core_table import CoreTable, build_core_table
 from regenjax.engine.general_stepper import GeneralStepper
 from regenjax.engine.jump_stepper import JumpStepper
 from regenjax.engine.outcome import record
-from regenjax.engine.replay import path_slopes
-from regenjax.engine.step_kernel import Stepper, Walk, run_steps
+from regenjax.engine.replay import Terms, path_slopes
+from regenjax.engine.step_kernel import Walk, run_steps
+from regenjax.engine.stepper import Stepper
 from regenjax.engine.stream import open_stream
 from regenjax.engine.table_kernel import run_table
 from regenjax.engine.tables import PathTable, build_table
@@ -30,10 +34,14 @@ from regenjax.samplers.edits import notice_edits
 
 TABLE_STATES = 50_000
 """A model with more states runs from its `transitions`, unless they are plain numbers that it names."""
+CORE_CYCLES = 2**14
+"""Fewer cycles do not repay the search for a core. With more it has up to one state for every four."""
+CORE_STATES, CORE_MOVES = 2**15, 2**21
+"""The most that a core has of each."""
 MAX_STEPS = 100_000
 """The default step cap. A table adds its number of states, since it takes certain runs at once."""
 
-Program = PathTable | Stepper
+Program = PathTable | CoreTable | Stepper
 """What a kernel runs."""
 
 
@@ -65,13 +73,25 @@ def check_run(model: Any, sampler: Any, key: Any, cycles: Any) -> int:
     return _checks.batch_size(cycles)
 
 
+def compile_model(model: Any, sampler: Sampler, holding: str, cycles: int = 0) -> Program:
+    """The fastest program for so many cycles of a model and a sampler whose parameters have values."""
+    if (
+        small_listing(model) is not None
+        or isinstance(model, RegenerativeModel)
+        or cycles < CORE_CYCLES
+    ):
+        return _compiled(model, sampler, holding, 0)
+    most = min(cycles // 4, CORE_STATES, CORE_MOVES // JumpStepper(model, sampler).move_count())
+    return _compiled(model, sampler, holding, 1 << most.bit_length() - 1 if most >= 64 else 0)
+
+
 @cache_by_value(8)
-def compile_model(model: Any, sampler: Sampler, holding: str) -> Program:
-    """The fastest program for a model and a sampler whose parameters have values."""
+def _compiled(model: Any, sampler: Sampler, holding: str, core: int) -> Program:
     listing = small_listing(model)
     with jax.core.eval_context():  # type: ignore[attr-defined]
         if listing is None:
-            return jax.device_put(stepper_for(model, sampler))
+            stepper: Any = jax.device_put(stepper_for(model, sampler))
+            return jax.device_put((core and build_core_table(stepper, core, holding)) or stepper)
         crude = type(sampler) is Crude
         log_proposal = None if crude else listed_log_proposal(model, sampler, listing)
         return jax.device_put(build_table(listing, log_proposal, holding))
@@ -84,9 +104,10 @@ def step_cap(max_steps: int | None, program: Program) -> int:
     return min(_checks.whole("max_steps", max_steps), 10**9)
 
 
-def _own_terms(_: Stepper, stepper: Stepper, *where: Any) -> dict[str, Array]:
-    stride = stepper.step(*where)
-    return {"sampled": stride.sampled, "expected": stride.expected, "log_weight": stride.log_weight}
+def _own_terms(_: Stepper, stepper: Stepper, *where: Any) -> tuple[Array, ...]:
+    expected, sampled, _, log_weight = stepper.step(*where).gained
+    expected = sampled if expected is None else expected
+    return expected, sampled, jnp.zeros(()) if log_weight is None else log_weight
 
 
 @functools.partial(jax.jit, static_argnames=("cycles", "holding", "halt"))
@@ -109,12 +130,17 @@ def run(
     if isinstance(program, PathTable):
         outcome = run_table(program, stream, cycles, max_steps, halt)
         return record(outcome, holding, program.discrete), None
-    walk = Walk(lax.stop_gradient(program), stream, cycles, wanted, max_steps, halt)
-    outcome, culprit = run_steps(walk)
-    slopes = path_slopes(_own_terms, walk, program)
-    sums = {name: getattr(outcome, name) + slope for name, slope in slopes.items()}
-    outcome = outcome._replace(lead=program.lead(), **sums)
-    return record(outcome, holding, program.model.time == "discrete"), culprit  # type: ignore[attr-defined]
+    if isinstance(program, CoreTable):
+        walk = Walk(program.stepper, stream.as_batch(), cycles, wanted, max_steps, halt)
+        outcome, culprit = run_core(program, walk, stream)
+        return record(outcome, holding, program.table.discrete), culprit
+    walk = Walk(lax.stop_gradient(program), stream.as_batch(), cycles, wanted, max_steps, halt)
+    ledger, culprit = run_steps(walk)
+    outcome = program.outcome(ledger, stream, max_steps)
+    slopes = path_slopes(Terms(_own_terms, 3, own=True), walk, program)
+    names = ("expected", "sampled", "log_weight")
+    sums = {name: getattr(outcome, name) + x for name, x in zip(names, slopes, strict=True)}
+    return record(outcome._replace(**sums), holding, program.model.time == "discrete"), culprit
 
 
 def simulate(
@@ -152,6 +178,6 @@ def simulate(
     _checks.choice("holding", holding, HOLDINGS)
     program: Program = stepper_for(model, sampler)
     if tables and is_concrete((model, sampler)):
-        program = compile_model(model, sampler, holding)
+        program = compile_model(model, sampler, holding, cycles)
     cap = step_cap(max_steps, program)
     return run(program, key, cycles, cap, cycles=cycles, holding=holding, halt=False)[0]

@@ -1,11 +1,11 @@
-"""The kernel for models that are not listed: one step at a time, in lanes that restart.
+"""The kernel that takes one step at a time, in lanes that restart.
 
-Lane j runs cycles j, j + lanes, and so on, each to its end. Keeping the first n cycles to finish
-would favour short ones.
+A cycle's random numbers go by its number and its step, so it does not depend on its lane.
 """
 
-import abc
-from typing import Any, ClassVar, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,139 +13,205 @@ import numpy as np
 from jax import Array, lax
 
 from regenjax._pytree import Node, static
-from regenjax.engine.lanes import DROP, any_lane, lane_count
-from regenjax.engine.outcome import Outcome
-from regenjax.engine.stream import Stream
+from regenjax.engine.lanes import DROP, pooled
+from regenjax.engine.lanewise.program import Lanewise, apart, joined
+from regenjax.engine.lanewise.stores import stored
+from regenjax.engine.outcome import HIT, MISS, OPEN, Ledger, Sums
+from regenjax.engine.stepper import Stepper, Stride
+from regenjax.engine.stream import U64, Stream
+from regenjax.engine.teams import ALL, TEAM, Teams, team_count
 
-
-class Stride(NamedTuple):
-    """One step of one chain."""
-
-    state: Any
-    sampled: Array
-    expected: Array
-    log_weight: Array
-    hit: Array
-    regenerated: Array
-    sound: Array
-    """False if the model gave nonsense, or no way on."""
-
-
-class Stepper(Node, abc.ABC):
-    """A model under a sampler, for one chain."""
-
-    exponential_holds: ClassVar[bool] = False
-    """Whether each step's time is one exponential holding time, in continuous time."""
-
-    @abc.abstractmethod
-    def start(self) -> Any:
-        """The state in which every cycle begins."""
-
-    @abc.abstractmethod
-    def lead(self) -> Array | None:
-        """The mean of an exponential first holding time, which `step` then leaves out."""
-
-    @abc.abstractmethod
-    def step(self, state: Any, first: Array, bits: tuple[Array, Array]) -> Stride:
-        """Take one step, with 128 random bits. `first` marks the first of a cycle."""
-
-    @abc.abstractmethod
-    def log_weight_under(
-        self, other: Any, state: Any, first: Array, bits: tuple[Array, Array]
-    ) -> Array:
-        """The log likelihood ratio that the stepper `other` gives the step that this one takes."""
-
-
-class Lanes(NamedTuple):
-    """Where each chain is."""
-
-    cycle: Array
-    """Past the end when the lane is idle."""
-    state: Any
-    steps: Array
+CUT = 3
+"""A mark is a cycle's steps << 2 | `MISS`, `HIT`, `OPEN`, or this if it was cut short."""
+U32 = np.uint32
+BOOKKEEPING = 80
+"""Recording the lanes and dealing them jobs costs about as much as a step of this much work."""
 
 
 class Walk(Node):
-    """A batch of cycles, fixed by its random numbers. It can be run again and again."""
+    """Batches of cycles, fixed by their random numbers. They can be run again and again."""
 
     stepper: Stepper
-    stream: Stream
+    streams: Stream
+    """One for each batch."""
     cycles: int = static()
     wanted: Array | int
-    """How many of the cycles to run. It may be traced, so one compilation serves many sizes."""
+    """How many of each batch to run. It may be traced, so one compilation serves many sizes."""
     max_steps: Array
     halt: bool = static()
+    """Whether a team takes no more cycles once one has been cut short."""
 
-    def _or_idle(self, cycle: Array) -> Array:
-        return jnp.where(cycle < self.wanted, cycle, self.cycles)
+    @property
+    def size(self) -> int:
+        return len(self.streams.seed) * self.cycles
 
-    def begin(self) -> Lanes:
-        lanes = lane_count(self.cycles, per_lane=16)
-        start = jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape)), self.stepper.start())
-        return Lanes(
-            self._or_idle(jnp.arange(lanes, dtype=np.int32)), start, jnp.zeros(lanes, np.int32)
-        )
 
-    def busy(self, lanes: Lanes) -> Array:
-        return any_lane(lanes.cycle < self.cycles)
+class Chain(NamedTuple):
+    """What a lane carries from step to step."""
 
-    def bits(self, lanes: Lanes) -> tuple[Array, Array]:
-        position = self.stream.position(lanes.cycle, 2 * lanes.steps + 1)
-        return self.stream.bits(position), self.stream.bits(position, 1)
+    mark: Array
+    state: Any
+    """Before the last step, once the cycle is over. In the lanes it is taken `apart`."""
+    sums: Sums
+    """The log likelihood ratio is among them."""
+    row: Any = None
+    """Beside a table: its row there, the way out that it took, or `OPEN` if it is outside."""
 
-    def stride(self, lanes: Lanes) -> Stride:
-        return jax.vmap(self.stepper.step)(lanes.state, lanes.steps == 0, self.bits(lanes))
 
-    def move_on(self, lanes: Lanes, stride: Stride) -> tuple[Lanes, Array]:
-        """The lanes after a step, and which of them cut their cycle short."""
-        finished = stride.sound & (stride.hit | stride.regenerated)
-        capped = ~finished & (~stride.sound | (lanes.steps + 1 >= self.max_steps))
-        capped &= lanes.cycle < self.cycles
-        over = finished | capped
-        cycle = self._or_idle(jnp.where(over, lanes.cycle + len(over), lanes.cycle))
-        state = jax.vmap(_pick, (0, None, 0))(over, self.stepper.start(), stride.state)
-        if self.halt:
-            cycle = jnp.where(jnp.any(capped), self.cycles, cycle)
-        return Lanes(cycle, state, jnp.where(over, 0, lanes.steps + 1)), capped
+class Lanes(NamedTuple):
+    """The lanes are the last axis of each array but `following`, which has one entry a team."""
+
+    job: Array
+    following: Array
+    position: Array
+    """Of the next step's random numbers."""
+    chain: Chain
 
 
 def _pick(which: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(which, a, b), first, second)
 
 
-class _Carry(NamedTuple):
-    lanes: Lanes
-    outcome: Outcome
-    """The cycles' running sums, the log likelihood ratio among them."""
-    culprit: Any
+def after(chain: Chain, stride: Stride, max_steps: Array) -> Chain:
+    """One chain after a stride. One whose cycle is over stays as it is."""
+    going, steps = chain.mark & 3 == OPEN, (chain.mark >> 2) + 1
+    end = jnp.where(steps >= jnp.asarray(max_steps, U32), U32(CUT), U32(OPEN))
+    end = jnp.where(stride.hit, U32(HIT), jnp.where(stride.regenerated, U32(MISS), end))
+    mark = jnp.where(going, steps << 2 | jnp.where(stride.sound, end, U32(CUT)), chain.mark)
+    sums = (
+        None if gain is None else total + jnp.where(going, gain, 0.0)
+        for total, gain in zip(chain.sums, stride.gained, strict=True)
+    )
+    state = _pick(mark & 3 == OPEN, stride.state, chain.state)
+    return chain._replace(mark=mark, state=state, sums=Sums(*sums))
 
 
-def run_steps(walk: Walk) -> tuple[Outcome, Any]:
-    """Run the cycles. Also give a state in which one was cut short, if any was."""
+def take_step(walk: Walk, key: Array, chain: Chain) -> tuple[Chain, None]:
+    stride = walk.stepper.step(chain.state, chain.mark == OPEN, key)
+    return after(chain, stride, walk.max_steps), None
 
-    def advance(carry: _Carry) -> _Carry:
-        lanes, so_far, culprit = carry
-        stride = walk.stride(lanes)
-        following, capped = walk.move_on(lanes, stride)
-        standard = stride.sampled / jnp.where(stride.expected > 0, stride.expected, 1.0)
-        ended = jnp.where((following.steps == 0) & ~capped, lanes.cycle, walk.cycles)
-        so_far = Outcome(
-            sampled=so_far.sampled.at[lanes.cycle].add(stride.sampled, **DROP),
-            expected=so_far.expected.at[lanes.cycle].add(stride.expected, **DROP),
-            log_weight=so_far.log_weight.at[lanes.cycle].add(stride.log_weight, **DROP),
-            hit=so_far.hit.at[ended].set(stride.hit, **DROP),
-            capped=so_far.capped.at[ended].set(False, **DROP),
-            steps=so_far.steps.at[lanes.cycle].set(lanes.steps + 1, **DROP),
-            standard=so_far.standard.at[lanes.cycle].add(standard, **DROP),
+
+def opening(stepper: Stepper) -> Chain:
+    """A chain that is about to begin a cycle."""
+    sums = Sums(*(jnp.zeros(()) if name in stepper.adds_to() else None for name in Sums._fields))
+    return Chain(jnp.asarray(OPEN, U32), stepper.start(), sums)
+
+
+def lane_program(
+    fresh: Chain, function: Callable[..., tuple[Chain, Any]], smooth: bool = False
+) -> Lanewise:
+    """`function(key, chain)`, which gives the chain a step on, and anything else."""
+
+    def one(key: Array, chain: Chain) -> tuple[Chain, Any]:
+        chain = chain._replace(state=joined(chain.state, fresh.state))
+        if chain.row is None:
+            chain = _pick(chain.mark == OPEN, fresh, chain)
+        chain, rest = function(key, chain)
+        return chain._replace(state=apart(chain.state)), rest
+
+    return Lanewise(one, fresh._replace(state=apart(fresh.state)), smooth=smooth)
+
+
+class Crew:
+    """The lanes that run a walk's cycles by one program."""
+
+    def __init__(self, walk: Walk, program: Lanewise) -> None:
+        self.walk, self.draws = walk, U64(program.draws)
+        batches = len(walk.streams.seed)
+        teams = -(-team_count(walk.size, program.work) // batches)
+        offsets = np.arange(batches) * walk.cycles
+        bounds = offsets[:, None] + (jnp.arange(teams + 1) * walk.wanted // teams)[None]
+        self.teams = Teams(bounds[:, :-1].ravel(), bounds[:, 1:].ravel(), walk.size)
+        seed, increment, stride = walk.streams
+        streams = Stream(seed - offsets.astype(U64) * increment, increment, stride)
+        self.streams = Stream(*(jnp.tile(jnp.repeat(x, teams), TEAM) for x in streams))
+
+    def take_up(self, lanes: Lanes, free: Array, total: Any) -> Lanes:
+        """The free lanes set to begin their jobs. The first draw of a cycle is its lead's."""
+        mark = jnp.where(free & (lanes.job < self.teams.idle), U32(OPEN), lanes.chain.mark)
+        position = jnp.where(free, self.streams.position(lanes.job, 1), lanes.position)
+        return lanes._replace(position=position, chain=lanes.chain._replace(mark=mark))
+
+    def begin(self, chain: Chain, total: Any) -> Lanes:
+        jobs, following = self.teams.begin()
+        chain = chain._replace(mark=jnp.asarray(MISS, U32), state=apart(chain.state))
+        chain = jax.tree.map(lambda x: jnp.repeat(x[..., None], len(jobs), -1), chain)
+        return self.take_up(Lanes(jobs, following, jobs.astype(U64), chain), jobs >= 0, total)
+
+    def step(self, program: Lanewise, lanes: Lanes) -> tuple[Lanes, Any]:
+        stride = self.streams.stride
+        chain, rest = program(lanes.position, stride, lanes.chain)
+        return lanes._replace(position=lanes.position + self.draws * stride, chain=chain), rest
+
+    def move_on(self, lanes: Lanes, total: Any) -> Lanes:
+        """Give the lanes whose cycles are over their next."""
+        end = lanes.chain.mark & 3
+        taken = jnp.where((end == CUT) & self.walk.halt, ALL, end != OPEN).astype(np.int32)
+        jobs, following = self.teams.deal(lanes.job, lanes.following, taken)
+        return self.take_up(
+            lanes._replace(job=stored(jobs), following=following), end != OPEN, total
         )
-        suspect = jax.tree.map(lambda x: x[jnp.argmax(capped)], lanes.state)
-        return _Carry(following, so_far, _pick(jnp.any(capped), suspect, culprit))
 
-    zeros, no = jnp.zeros(walk.cycles), jnp.zeros(walk.cycles, bool)
-    empty = Outcome(zeros, zeros, zeros, no, ~no, zeros.astype(np.int32), standard=zeros)
-    start = _Carry(walk.begin(), empty, walk.stepper.start())
-    end = lax.while_loop(lambda carry: walk.busy(carry.lanes), advance, start)
-    lead_draw = walk.stream.exponential(walk.stream.position(jnp.arange(walk.cycles), 0))
-    standard = end.outcome.standard if walk.stepper.exponential_holds else None
-    outcome = end.outcome._replace(lead=walk.stepper.lead(), lead_draw=lead_draw, standard=standard)
-    return outcome, end.culprit
+    def loop(
+        self,
+        advance: Callable[[Lanes, Any], tuple[Lanes, Any]],
+        total: Any,
+        like: Chain | None = None,
+    ) -> Any:
+        """Apply `advance(lanes, total)`, which takes a step or more, until every job is done."""
+
+        def body(carry: tuple[Lanes, Any]) -> tuple[Lanes, Any]:
+            lanes, total = advance(*carry)
+            return self.move_on(lanes, total), total
+
+        first = self.begin(like or opening(self.walk.stepper), total)
+        return lax.while_loop(lambda x: self.teams.busy(x[0].job), body, (first, total))
+
+    def stuck_in(self, lanes: Lanes, lane: Array) -> Any:
+        state = jax.tree.map(lambda x: x[..., lane], lanes.chain.state)
+        return joined(state, self.walk.stepper.start())
+
+    def culprit(self, lanes: Lanes) -> Any:
+        """For each batch, a state in which a cycle was cut short, if the walk halted there."""
+        state = self.stuck_in(lanes, jnp.argmax(lanes.chain.mark & 3 == CUT))
+        return jax.tree.map(lambda x: jnp.stack([x] * len(self.walk.streams.seed)), state)
+
+
+def written(sums: Sums, cycle: Array, chain: Chain) -> Sums:
+    """The sums, with those of these cycles so far. An idle lane's cycle is past the end."""
+    pairs = zip(sums, chain.sums, strict=True)
+    return Sums(*(total if x is None else total.at[cycle].set(x, **DROP) for total, x in pairs))
+
+
+def as_link(mark: Array) -> Array:
+    return (mark >> 2).astype(np.int64) << 32 | (mark & 3).astype(np.int64)
+
+
+def _run(walk: Walk, streams: Stream) -> tuple[Ledger, Any]:
+    walk = walk._with(streams=streams)
+    program = lane_program(opening(walk.stepper), functools.partial(take_step, walk))
+    crew, overhead = Crew(walk, program), BOOKKEEPING / program.work
+
+    def advance(lanes: Lanes, total: Any) -> tuple[Lanes, Any]:
+        marks, sums, steps = total
+        if overhead < 0.05:
+            lanes = crew.step(program, lanes)[0]
+        else:
+            # Cheap steps go several at a time. This many balances the bookkeeping that is saved
+            # against the wait of lanes that finish early, by the first team's mean length.
+            length = TEAM * steps / (lanes.following[0] - crew.teams.firsts[0])
+            burst = jnp.clip(jnp.sqrt(2 * overhead * length), 1, 64).astype(np.int32)
+            lanes = lax.fori_loop(0, burst, lambda _, x: crew.step(program, x)[0], lanes)
+            steps += burst
+        marks = marks.at[lanes.job].set(lanes.chain.mark, **DROP)
+        return lanes, (marks, written(sums, lanes.job, lanes.chain), steps)
+
+    blank = jnp.full(walk.size, OPEN, U32), Sums(*[jnp.zeros(walk.size)] * 4), jnp.zeros(())
+    lanes, (marks, sums, _) = crew.loop(advance, blank)
+    ledger = jax.tree.map(lambda x: x.reshape(-1, walk.cycles), Ledger(as_link(marks), sums))
+    return ledger, crew.culprit(lanes)
+
+
+def run_steps(walk: Walk) -> tuple[Ledger, Any]:
+    """Run a walk of one batch. Also give a state in which a cycle was cut short, if one was."""
+    return pooled(_run, walk._with(streams=None), walk.streams, walk.cycles)

@@ -26,10 +26,14 @@ class Stream(NamedTuple):
     stride: Array
     """From one draw of a cycle to its next."""
 
+    def as_batch(self) -> "Stream":
+        """As the only one of several."""
+        return Stream(*(x[None] for x in self))
+
     def position(self, cycle: Array, draw: Array | int) -> Array:
         return (
             self.seed
-            + cycle.astype(U64) * self.increment
+            + cycle.astype(np.uint32).astype(U64) * self.increment
             + jnp.asarray(draw).astype(U64) * self.stride
         )
 
@@ -51,6 +55,12 @@ def key_for(seed: int, *path: int) -> jax.Array:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
+def key_from(bits: Array) -> Array:
+    """The JAX keys made of 64 random bits each."""
+    words = jnp.stack([bits >> U64(32), bits], axis=-1).astype(np.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def open_stream(key: Array, cycles: int) -> Stream:
     """The stream that `key` names."""
     seed, increment = jax.random.bits(key, (2,), U64)
@@ -63,7 +73,7 @@ def open_stream(key: Array, cycles: int) -> Stream:
 
 def uniform(bits: Array) -> Array:
     """A float64 in (0, 1)."""
-    return ((bits >> U64(12)).astype(np.int64) + 0.5) * 2.0**-52
+    return lax.bitcast_convert_type(bits >> U64(12) | U64(0x3FF << 52), float) - (1 - 2.0**-53)
 
 
 def uniform_pair(bits: Array) -> tuple[Array, Array]:

@@ -6,30 +6,21 @@ ends. Under `vmap` the lanes serve all the batch's cycles together, which evens 
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from regenjax.engine.lanes import DROP, any_lane, gather, lane_count
-from regenjax.engine.outcome import Outcome
+from regenjax.engine.lanes import DROP, any_lane, gather, lane_count, pooled
+from regenjax.engine.outcome import HIT, Ledger, Outcome, Sums, outcome_of
 from regenjax.engine.stream import U64, Stream, uniform_pair
-from regenjax.engine.tables import HIT, ROW_BITS, SLOTS, PathTable
+from regenjax.engine.tables import ROW_BITS, SLOTS, PathTable
 
 DRAWS_PER_STEP = SLOTS + 2
 """A step's random numbers: the path, one for each slot, and the cycle's first holding time."""
-
-
-class _Sums(NamedTuple):
-    """What a cycle adds up along its way."""
-
-    expected: Array
-    sampled: Array
-    standard: Array
-    log_weight: Array
+LEAD_DRAW = DRAWS_PER_STEP - 1
 
 
 class _Carry(NamedTuple):
@@ -44,14 +35,14 @@ class _Carry(NamedTuple):
     path: Array
     """The path that it has drawn to take next."""
     links: Array
-    sums: _Sums
+    sums: Sums
 
 
 def _row(link: Array) -> Array:
     return link.astype(np.int32)
 
 
-def _choose(table: PathTable, row: Array, bits: Array) -> Array:
+def choose(table: PathTable, row: Array, bits: Array) -> Array:
     """Walker's alias method: the top bits pick a cell, and the other 48 one of its two paths.
 
     The last step is a gather because XLA would compile a `where` here to a branch, and would
@@ -64,7 +55,7 @@ def _choose(table: PathTable, row: Array, bits: Array) -> Array:
     )
 
 
-def _sums(table: PathTable, stream: Stream, position: Array, path: Array) -> _Sums:
+def sums_of(table: PathTable, stream: Stream, position: Array, path: Array) -> Sums:
     """What a path adds to its cycle."""
     expected = gather(table.time, path)
     sampled = standard = jnp.zeros(path.shape, np.float32)
@@ -76,11 +67,14 @@ def _sums(table: PathTable, stream: Stream, position: Array, path: Array) -> _Su
         sampled += jnp.floor(wait * scale) if table.discrete else wait * jnp.abs(scale)
         standard += jnp.where(scale == 0, 0, wait)
     sampled, standard = sampled.astype(float) * table.unit, standard.astype(float)
-    return _Sums(expected, sampled, standard, gather(table.log_weight, path))
+    if table.discrete:  # the slots hold only the periods waited
+        sampled += gather(table.link, path) >> 32
+    return Sums(expected, sampled, standard, gather(table.log_weight, path))
 
 
-def _queue(waiting: Array) -> Array:
-    """The numbers of the `waiting` cycles, in no special order, padded with the number of cycles.
+def queue_of(waiting: Array) -> tuple[Array, Array]:
+    """The numbers of the `waiting` cycles, in no special order, padded with the number of cycles;
+    and how many there are.
 
     Flags are packed 32 to a word and counted by `popcount`, since XLA's running sums are slow.
     """
@@ -98,13 +92,16 @@ def _queue(waiting: Array) -> Array:
         return words & (words - np.uint32(1)), place + 1, queue
 
     start = (words, jnp.cumsum(counts, dtype=np.int32) - counts, jnp.full(size + 1, size, np.int32))
-    return lax.while_loop(lambda carry: any_lane(carry[0] != 0), deal, start)[2]
+    return lax.while_loop(lambda carry: any_lane(carry[0] != 0), deal, start)[2], jnp.sum(counts)
 
 
-def _run_streams(
-    table: PathTable, streams: Stream, max_steps: Array, cycles: int, halt: bool
-) -> tuple[Array, _Sums]:
-    """The last link and the sums of `cycles` cycles from each of the streams."""
+def run_streams(
+    table: PathTable, streams: Stream, max_steps: Array, cycles: int, halt: bool, spare: int = 0
+) -> Ledger:
+    """`cycles` cycles from each of the streams, until they end or leave the table.
+
+    It stops early, with some still open, once no more than `spare` lanes have work.
+    """
     batch = len(streams.seed)
     size, start = batch * cycles, _row(table.start)
     lanes = lane_count(size, per_lane=256)
@@ -112,32 +109,33 @@ def _run_streams(
     def is_open(link: Array) -> Array:
         return (_row(link) > HIT) & (link >> 32 < max_steps)
 
-    def first_draws(bits: Array, both: tuple[Stream, Stream]) -> tuple[Array, tuple[Array, _Sums]]:
+    def first_draws(bits: Array, both: tuple[Stream, Stream]) -> tuple[Array, tuple[Array, Sums]]:
         # Carrying the next stream's bits has XLA make them once, in vector registers.
         stream, following = both
-        path = _choose(table, start, bits)
-        sums = _sums(table, stream, stream.position(numbers, 0), path)
+        path = choose(table, start, bits)
+        sums = sums_of(table, stream, stream.position(numbers, 0), path)
         return following.bits(following.position(numbers, 0)), (gather(table.link, path), sums)
 
     numbers, opening = jnp.arange(cycles), Stream(*(x[0] for x in streams))
     pairs = (streams, Stream(*(jnp.roll(x, -1) for x in streams)))
     _, firsts = lax.scan(first_draws, opening.bits(opening.position(numbers, 0)), pairs)
     links, sums = jax.tree.map(jnp.ravel, firsts)
-    queue = _queue(is_open(links))
+    queue, _ = queue_of(is_open(links))
 
-    def take_up(place: Array, links: Array, sums: _Sums) -> _Carry:
+    def take_up(place: Array, links: Array, sums: Sums) -> _Carry:
         cycle = gather(queue, place)
         known = jnp.minimum(cycle, size - 1)
         progress, member = gather(links, known), lax.div(known, np.int32(cycles))
         stream = Stream(*(gather(x, member) if batch > 1 else x for x in streams))
         position = stream.position(known - member * cycles, (progress >> 32) * DRAWS_PER_STEP)
-        path = _choose(table, _row(progress), stream.bits(position))  # an outcome reads as row 0
+        row = jnp.maximum(_row(progress), 0)  # an outcome reads as row 0
+        path = choose(table, row, stream.bits(position))
         return _Carry(place, cycle, progress, stream._replace(seed=position), path, links, sums)
 
     def advance(carry: _Carry) -> _Carry:
         place, cycle, progress, stream, path, links, sums = carry
-        gained = _sums(table, stream, stream.seed, path)
-        sums = _Sums(*(s.at[cycle].add(g, **DROP) for s, g in zip(sums, gained, strict=True)))
+        gained = sums_of(table, stream, stream.seed, path)
+        sums = Sums(*(s.at[cycle].add(g, **DROP) for s, g in zip(sums, gained, strict=True)))
         link = (progress >> 32 << 32) + gather(table.link, path)
         place = jnp.minimum(jnp.where(is_open(link), place, place + lanes), size)
         if halt:
@@ -145,49 +143,24 @@ def _run_streams(
         return take_up(place, links.at[cycle].set(link, **DROP), sums)
 
     first = take_up(jnp.arange(lanes, dtype=np.int32), links, sums)
-    end = lax.while_loop(lambda carry: any_lane(carry.cycle < size), advance, first)
-    return jax.tree.map(lambda x: x.reshape(batch, cycles), (end.links, end.sums))
+    spare = min(spare, lanes // 4)
 
+    def busy(carry: _Carry) -> Array:
+        working = carry.cycle < size
+        return any_lane(jnp.sum(working, dtype=np.int32) > spare if spare else working)
 
-def _pooled(cycles: int, halt: bool) -> Callable[..., tuple[Array, _Sums]]:
-    """`_run_streams`, with a rule by which `vmap` adds streams to the pool."""
-    plain = functools.partial(_run_streams, cycles=cycles, halt=halt)
-    pooled = jax.custom_batching.custom_vmap(plain)
-
-    @pooled.def_vmap
-    def _(
-        size: int, batched: list[Any], table: PathTable, streams: Stream, max_steps: Array
-    ) -> Any:
-        if (
-            any(jax.tree.leaves((batched[0], batched[2])))
-            or size * streams.seed.shape[-1] * cycles >= 2**30
-        ):
-            axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, batched)
-            result = jax.vmap(plain, axes)(table, streams, max_steps)
-        else:
-            result = pooled(table, jax.tree.map(jnp.ravel, streams), max_steps)
-            result = jax.tree.map(lambda x: x.reshape(size, -1, cycles), result)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return pooled
+    end = lax.while_loop(busy, advance, first)
+    return Ledger(end.links, end.sums)
 
 
 def run_table(
     table: PathTable, stream: Stream, cycles: int, max_steps: Array, halt: bool
 ) -> Outcome:
     """Run `cycles` cycles. With `halt`, a lane that meets the cap gives up its other cycles."""
-    result = _pooled(cycles, halt)(table, Stream(*(x[None] for x in stream)), max_steps)
-    links, (expected, sampled, standard, log_weight) = jax.tree.map(lambda x: x[0], result)
-    steps = (links >> 32).astype(np.int32)
-    capped = (_row(links) > HIT) | (steps > max_steps)
-    return Outcome(
-        sampled=sampled + steps if table.discrete else sampled,
-        expected=expected,
-        log_weight=log_weight,
-        hit=(_row(links) == HIT) & ~capped,
-        capped=capped,
-        steps=steps,
-        lead=table.lead,
-        standard=standard,
-        lead_draw=stream.exponential(stream.position(jnp.arange(cycles), DRAWS_PER_STEP - 1)),
-    )
+
+    def kernel(fixed: tuple[PathTable, Array], streams: Stream) -> Ledger:
+        ledger = run_streams(fixed[0], streams, fixed[1], cycles, halt)
+        return jax.tree.map(lambda x: x.reshape(-1, cycles), ledger)
+
+    ledger = pooled(kernel, (table, max_steps), stream.as_batch(), cycles)
+    return outcome_of(ledger, max_steps, table.lead, stream, LEAD_DRAW)

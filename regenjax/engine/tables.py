@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from regenjax._pytree import Node, static
+from regenjax.engine.outcome import HIT, MISS
 from regenjax.engine.paths import Paths, extend, lump, ranges, scramble
 from regenjax.models.listing import Listing
 
@@ -19,7 +20,7 @@ SHARED_WIDTH = 16_384
 
 # A link's low 32 bits are an outcome or else name a row, as offset << 5 | log2(width).
 # No row has the offset 0, so no row is taken for an outcome.
-MISS, HIT = 0, 1
+# A negative one, ~x, leaves the table from state x.
 
 
 class PathTable(Node):
@@ -40,18 +41,35 @@ class PathTable(Node):
     """For each path, `slots` scales of holding times, as float32 multiples of `unit`."""
     unit: Any
     start: Any
+    rows: Any
+    """The row of each state."""
     lead: Any
     """The mean of the first holding time, if the paths leave it out."""
     slots: int = static()
     discrete: bool = static()
 
 
-def build_table(listing: Listing, log_proposal: np.ndarray | None, holding: str) -> PathTable:
-    """Compile a listing. `log_proposal` is None for crude cycles."""
-    moves, unit = _one_step_paths(listing, log_proposal, holding)
-    moves = lump(moves, listing.size + 1)
+def cells_needed(listing: Listing) -> np.ndarray:
+    """For each state's moves, and then for those that begin a cycle."""
     needed = _power_of_two(np.bincount(listing.source, minlength=listing.size))
-    needed = np.append(needed, needed[0])
+    return np.append(needed, needed[0])
+
+
+def build_table(
+    listing: Listing,
+    log_proposal: np.ndarray | None,
+    holding: str,
+    room: int | None = None,
+    slots: int = SLOTS,
+) -> PathTable:
+    """Compile a listing. `log_proposal` is None for crude cycles.
+
+    With `room`, the most cells that it may need, it lists only a core. A `dest` past the target
+    then leaves the table, and the paths leave out the first holding time, as steps do.
+    """
+    whole, needed = room is None, cells_needed(listing)
+    moves, unit = _one_step_paths(listing, log_proposal, holding, slots, lead_apart=not whole)
+    moves = lump(moves, listing.size + 1) if whole else moves
     if needed.max() > 1 << ROW_BITS:
         raise ValueError(
             f"A state has more than {1 << ROW_BITS:,} moves, the most that a table holds. "
@@ -62,8 +80,14 @@ def build_table(listing: Listing, log_proposal: np.ndarray | None, holding: str)
     counts = np.bincount(paths.source, minlength=len(widths))
     widths = _power_of_two(counts)
     offsets = 1 + np.cumsum(widths) - widths
-    rows = np.concatenate([offsets << 5 | np.log2(widths).astype(int), [MISS, HIT]])
-    size = 1 + needed.sum() + START_WIDTH + SHARED_WIDTH
+    rows = np.concatenate(
+        [
+            offsets << 5 | np.log2(widths).astype(int),
+            [MISS, HIT],
+            ~np.arange(listing.size) & 2**32 - 1,
+        ]
+    )
+    size = 1 + (needed.sum() if room is None else room) + START_WIDTH + SHARED_WIDTH
     at = ranges(offsets, counts)
 
     def placed(values: np.ndarray) -> np.ndarray:
@@ -84,6 +108,7 @@ def build_table(listing: Listing, log_proposal: np.ndarray | None, holding: str)
         scales=placed(paths.scales).ravel(),
         unit=np.float64(unit),
         start=np.int64(rows[listing.size]),
+        rows=rows[: listing.size].astype(np.int32),
         lead=1 / listing.exit_rate[0] if holding == "both" and not listing.discrete else None,
         slots=paths.scales.shape[1],
         discrete=listing.discrete,
@@ -95,21 +120,32 @@ def _power_of_two(counts: np.ndarray) -> np.ndarray:
 
 
 def _one_step_paths(
-    listing: Listing, log_proposal: np.ndarray | None, holding: str
+    listing: Listing,
+    log_proposal: np.ndarray | None,
+    holding: str,
+    slots: int = SLOTS,
+    lead_apart: bool = False,
 ) -> tuple[Paths, float]:
-    """The moves, with those of the start repeated as state `size`, which begins every cycle."""
+    """The moves, with those of the start repeated as state `size`, which begins every cycle.
+
+    After that come the ends: a miss, a hit, and the way out of the table from each state.
+    """
     size, log_probability = listing.size, np.log(listing.probability)
-    log_proposal = log_probability if log_proposal is None else log_proposal
+    if log_proposal is None:
+        log_proposal = log_probability
+    else:  # the step that follows a way out weighs its true probability
+        log_probability = np.where(listing.dest > size, 0.0, log_probability)
     drawn = np.flatnonzero(log_proposal > -np.inf)
     move = np.concatenate([drawn, drawn[listing.source[drawn] == 0]])
     leads = np.arange(len(move)) >= len(drawn)
     dest, exit_rate = listing.dest[move], listing.exit_rate[listing.source[move]]
+    steps = (dest <= size).astype(np.int64)
     if listing.discrete:
-        waits = exit_rate < 1 - 1e-12
-        time = np.where(waits, 1 / exit_rate, 1.0)
+        waits = (exit_rate < 1 - 1e-12) & (steps > 0)
+        time = np.where(waits, 1 / exit_rate, steps)
         scale, unit = np.where(waits, -1 / np.log1p(-np.where(waits, exit_rate, 0.5)), 0.0), 1.0
     else:
-        time = scale = np.where(leads & (holding == "both"), 0.0, 1 / exit_rate)
+        time = scale = np.where(leads & (lead_apart or holding == "both"), 0.0, steps / exit_rate)
         scales_seen = np.log(scale[scale > 0]) if scale.any() else np.zeros(1)
         unit = float(np.exp((scales_seen.min() + scales_seen.max()) / 2))
     if holding != "expected" and scale.max() / unit > 1e35:
@@ -117,18 +153,20 @@ def _one_step_paths(
             "The model's exit rates span over 70 orders of magnitude, too many for sampled holding "
             "times. Merge each instantaneous state into its neighbours."
         )
-    slots = SLOTS if holding != "expected" and (scale.any() or not listing.discrete) else 0
+    slots = slots if holding != "expected" and (scale.any() or not listing.discrete) else 0
     scales = np.zeros((len(move), slots), np.float32)
     scales[:, :1] = (scale / unit)[:, None]
     paths = Paths(
         source=np.where(leads, size, listing.source[move]),
         dest=np.select(
-            [dest == size, dest == listing.home], [size + 1 + HIT, size + 1 + MISS], dest
+            [dest > size, dest == size, dest == listing.home],
+            [size + 3 + listing.source[move], size + 1 + HIT, size + 1 + MISS],
+            dest,
         ),
         probability=np.exp(log_proposal[move]),
         log_weight=log_probability[move] - log_proposal[move],
         time=time,
-        steps=np.ones(len(move), np.int64),
+        steps=steps,
         holds=(scales > 0).sum(axis=1),
         scales=scales,
         signature=scramble((time.view(np.int64) + 32) >> 6),  # equal up to rounding
@@ -139,8 +177,9 @@ def _one_step_paths(
 def _share_widths(moves: Paths, needed: np.ndarray) -> np.ndarray:
     """Give wider rows to the states that cycles visit most."""
     states = len(needed)
-    step = sp.csr_array((moves.probability, (moves.dest, moves.source)), shape=(states + 2,) * 2)
-    here, visits = np.eye(1, states + 2, states - 1)[0], np.zeros(states)
+    dest = np.minimum(moves.dest, states)
+    step = sp.csr_array((moves.probability, (dest, moves.source)), shape=(states + 1,) * 2)
+    here, visits = np.eye(1, states + 1, states - 1)[0], np.zeros(states)
     for _ in range(min(2000, 2 + 10_000_000 // step.nnz)):
         here = step @ here
         visits += here[:states]

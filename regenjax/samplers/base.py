@@ -45,8 +45,8 @@ def log_rates(rates: Array) -> Array:
     return jnp.where(rates > 0, jnp.log(jnp.where(rates > 0, rates, 1.0)), -jnp.inf)
 
 
-def log_proposal(model: JumpModel, sampler: Sampler, state: Array, moves: Moves) -> Array:
-    """The log probability of drawing each move. Where a sampler rules out all, the model's."""
+def log_odds_of(model: JumpModel, sampler: Sampler, state: Array, moves: Moves) -> Array:
+    """The sampler's log odds for the possible moves. Where it rules out all, the model's."""
     odds = jnp.asarray(sampler.log_odds(model, state, moves))
     if odds.shape != moves.rates.shape:
         raise ValueError(
@@ -54,7 +54,12 @@ def log_proposal(model: JumpModel, sampler: Sampler, state: Array, moves: Moves)
             f"{len(moves.rates)} moves, not shape {odds.shape}."
         )
     odds = jnp.where(moves.rates > 0, odds, -jnp.inf)
-    return jax.nn.log_softmax(jnp.where(jnp.all(odds == -jnp.inf), log_rates(moves.rates), odds))
+    return jnp.where(jnp.all(odds == -jnp.inf), log_rates(moves.rates), odds)
+
+
+def log_proposal(model: JumpModel, sampler: Sampler, state: Array, moves: Moves) -> Array:
+    """The log probability of drawing each move."""
+    return jax.nn.log_softmax(log_odds_of(model, sampler, state, moves))
 
 
 @jax.jit

@@ -11,9 +11,10 @@ from jax import Array, lax
 from regenjax import _checks, estimators
 from regenjax.cycles import Cycles
 from regenjax.engine.outcome import record
-from regenjax.engine.replay import path_sums
+from regenjax.engine.replay import Terms, path_slopes, path_sums
 from regenjax.engine.simulate import check_run, step_cap, stepper_for
-from regenjax.engine.step_kernel import Stepper, Walk, run_steps
+from regenjax.engine.step_kernel import Walk, run_steps
+from regenjax.engine.stepper import Stepper
 from regenjax.engine.stream import open_stream
 from regenjax.estimators.allocation import crude_count
 from regenjax.estimators.evaluate import PAIRS, raise_if_failed
@@ -31,23 +32,24 @@ class Reweighted(NamedTuple):
     """For each, the log of its probability under the other sampler over that when drawn."""
 
 
-def _terms(
-    drawn: Stepper, other: Stepper, state: Any, first: Array, bits: Any
-) -> tuple[Array, ...]:
-    same_model = other._with(model=drawn.model)  # type: ignore[attr-defined]
-    weights = (
-        drawn.log_weight_under(stepper, state, first, bits) for stepper in (other, same_model)
-    )
-    return *weights, other.step(state, first, bits).expected
+def _terms(drawn: Stepper, other: Stepper, *where: Any) -> tuple[Array, ...]:
+    weights = (drawn.log_weight_under(x, *where) for x in (other, other._with(model=drawn.model)))
+    if not isinstance(other.model, JumpModel):
+        return *weights, jnp.zeros(())
+    return *weights, other._with(sampler=Crude()).step(*where).gained.expected
 
 
 @functools.partial(jax.jit, static_argnames=("cycles", "conditional"))
 def _reweight(
-    drawn: Stepper, other: Any, key: Array, max_steps: Any, cycles: int, conditional: bool
+    drawn_with: Any, other: Stepper, key: Array, max_steps: Any, cycles: int, conditional: bool
 ) -> Reweighted:
-    walk = Walk(lax.stop_gradient(drawn), open_stream(key, cycles), cycles, cycles, max_steps, True)
-    outcome, _ = run_steps(walk)
-    log_weight, same_model, expected = path_sums(_terms, walk, other)
+    drawn = lax.stop_gradient(other if drawn_with is None else other._with(sampler=drawn_with))
+    stream, terms = open_stream(key, cycles), Terms(_terms, 3, own=drawn_with is None)
+    walk = Walk(drawn, stream.as_batch(), cycles, cycles, max_steps, True)
+    outcome = drawn.outcome(run_steps(walk)[0], stream, max_steps)
+    known = outcome.log_weight, outcome.log_weight, outcome.expected
+    sums = known if terms.own else path_sums(terms, walk, other)
+    log_weight, same_model, expected = map(jnp.add, sums, path_slopes(terms, walk, other))
     seen = record(outcome, "both" if conditional else "sampled", other.model.time == "discrete")
     if conditional and isinstance(other.model, JumpModel):
         seen = seen._with(lead=other.lead(), expected_rest=expected)
@@ -94,14 +96,12 @@ def reweight(
         drawn_with: the sampler that draws the paths. By default `sampler`, at its present value.
         conditional: whether the record lets the estimators condition, as `holding="both"` does.
     """
-    drawn_with = sampler if drawn_with is None else drawn_with
     cycles = check_run(model, sampler, key, cycles)
-    check_run(model, drawn_with, key, cycles)
-    model = model if isinstance(model, JumpModel) else _held_fixed(model)
-    drawn = stepper_for(model, drawn_with)
-    return _reweight(
-        drawn, stepper_for(model, sampler), key, step_cap(max_steps, drawn), cycles, conditional
-    )
+    if drawn_with is not None:
+        check_run(model, drawn_with, key, cycles)
+        stepper_for(model, drawn_with)  # which refuses a sampler that does not fit
+    other = stepper_for(model if isinstance(model, JumpModel) else _held_fixed(model), sampler)
+    return _reweight(drawn_with, other, key, step_cap(max_steps, other), cycles, conditional)
 
 
 def _checked(value: Array, cycles: Cycles) -> Array:

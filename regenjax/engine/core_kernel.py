@@ -1,0 +1,155 @@
+"""The kernel for a jump model that cannot be listed: tables in its core, and steps outside.
+
+The table kernel runs most cycles to their ends. A few lanes finish the rest: the cycles that left
+the core, and the last long ones. They take steps until they are in the core again, and paths there.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from regenjax.engine import table_kernel
+from regenjax.engine.core_table import CoreTable
+from regenjax.engine.lanes import DROP, any_lane, gather, lane_count, pooled
+from regenjax.engine.lanewise.program import Lanewise
+from regenjax.engine.lanewise.stores import stored
+from regenjax.engine.outcome import HIT, MISS, OPEN, Ledger, Outcome, Sums, outcome_of
+from regenjax.engine.step_kernel import (
+    CUT,
+    U32,
+    Chain,
+    Crew,
+    Lanes,
+    Walk,
+    after,
+    as_link,
+    lane_program,
+    opening,
+)
+from regenjax.engine.stream import U64, Stream
+from regenjax.engine.teams import TEAM, Teams
+
+LANES = 32
+"""On a CPU. With more, a single long cycle would cost more; with fewer, many short ones."""
+
+
+def _step(core: CoreTable, max_steps: Array, key: Array, chain: Chain) -> tuple[Chain, None]:
+    """One chain's step outside the table. If it has just left, that is by a move out of the core."""
+    leaving, going = chain.row < 0, chain.mark & 3 == OPEN
+    origin = jnp.where(leaving, ~chain.row, len(core.states))
+    state = jnp.where(leaving, core.states.at[origin].get(mode="clip"), chain.state)
+    slots = np.arange(core.stepper.move_count(), dtype=U32)
+    allowed = gather(core.exits, origin)[slots // 32] >> slots % 32 & 1 > 0
+    stride = core.stepper.step(state, chain.mark == OPEN, key, allowed)
+    found = gather(core.index, core.place(stride.state[None])[0])
+    inside = jnp.array_equal(gather(core.states, found), stride.state)
+    moved = after(chain._replace(state=state), stride, max_steps)
+    row = jnp.where(inside & (moved.mark & 3 == OPEN), gather(core.table.rows, found), OPEN)
+    return moved._replace(row=jnp.where(going, row, chain.row)), None
+
+
+class _Finishers(Crew):
+    """The lanes that finish the cycles still open. A job is a place in the queue of those."""
+
+    def __init__(self, walk: Walk, core: CoreTable, links: Array) -> None:
+        self.walk, self.core = walk, core
+        wanted = jnp.arange(walk.size, dtype=np.int32) % walk.cycles < walk.wanted
+        left = (links.astype(U32) > HIT) & wanted
+        self.queue, count = table_kernel.queue_of(left)
+        teams = -(-lane_count(walk.size, per_lane=1, most=LANES) // TEAM)
+        bounds = jnp.arange(teams + 1) * count // teams
+        self.teams = Teams(bounds[:-1], bounds[1:], walk.size)
+
+    def cycle(self, lanes: Lanes) -> Array:
+        return gather(self.queue, lanes.job)
+
+    def _mark(self, steps: Array, row: Array) -> Array:
+        open_ = jnp.where(steps >= self.walk.max_steps, CUT, OPEN)
+        return steps.astype(U32) << 2 | jnp.where(row.astype(U32) > HIT, open_, row).astype(U32)
+
+    def take_up(self, lanes: Lanes, free: Array, total: Ledger) -> Lanes:
+        link = gather(total.links, jnp.minimum(self.cycle(lanes), self.walk.size - 1))
+        free &= lanes.job < self.teams.idle
+        chain, row = lanes.chain, link.astype(np.int32)
+        chain = chain._replace(
+            mark=jnp.where(free, self._mark(link >> 32, row), chain.mark),
+            sums=jax.tree.map(lambda x: jnp.where(free, 0.0, x), chain.sums),
+            row=jnp.where(free, row, chain.row),
+        )
+        return lanes._replace(chain=chain)
+
+    def streams_of(self, cycle: Array) -> Stream:
+        """Each lane's, from its cycle's first random number."""
+        member, number = jnp.divmod(jnp.minimum(cycle, self.walk.size - 1), self.walk.cycles)
+        stream = Stream(*(gather(x, member) for x in self.walk.streams))
+        return stream._replace(seed=stream.position(number, 0))
+
+    def by_paths(self, chain: Chain, stream: Stream) -> Chain:
+        """The chains, once each has ended or left the table."""
+        table = self.core.table
+
+        def is_inside(chain: Chain) -> Array:
+            return (chain.mark & 3 == OPEN) & (chain.row > OPEN)
+
+        def follow(chain: Chain) -> Chain:
+            steps, inside = chain.mark >> 2, is_inside(chain)
+            position = stream.seed + steps.astype(U64) * table_kernel.DRAWS_PER_STEP * stream.stride
+            row = jnp.maximum(chain.row, 0)
+            path = stored(table_kernel.choose(table, row, stream.bits(position)))
+            link, gained = (
+                gather(table.link, path),
+                table_kernel.sums_of(table, stream, position, path),
+            )
+            row = link.astype(np.int32)
+            sums = (
+                None if x is None else x + jnp.where(inside, gain, 0.0)
+                for x, gain in zip(chain.sums, gained, strict=True)
+            )
+            mark = jnp.where(inside, self._mark(steps + (link >> 32), row), chain.mark)
+            return Chain(mark, None, Sums(*sums), jnp.where(inside, row, chain.row))
+
+        end = lax.while_loop(lambda x: any_lane(is_inside(x)), follow, chain._replace(state=None))
+        return end._replace(state=chain.state)
+
+    def by_a_step(self, program: Lanewise, chain: Chain, stream: Stream) -> Chain:
+        """Its draws are numbered down from -1, as the table's are up from 0."""
+        draw = 1 + (chain.mark >> 2).astype(U64) * U64(program.draws)
+        return program(stream.seed - draw * stream.stride, -stream.stride, chain)[0]
+
+    def stuck_in(self, lanes: Lanes, lane: Array) -> Any:
+        row = lanes.chain.row[lane]
+        number = jnp.where(row < 0, ~row, jnp.argmax(self.core.table.rows == row))
+        return jnp.where(row == OPEN, super().stuck_in(lanes, lane), self.core.states[number])
+
+
+def _run(fixed: tuple[CoreTable, Walk], streams: Stream) -> tuple[Ledger, Any]:
+    core, walk = fixed[0], fixed[1]._with(streams=streams)
+    ledger = table_kernel.run_streams(
+        core.table, streams, walk.max_steps, walk.cycles, walk.halt, LANES
+    )
+    like = opening(core.stepper)._replace(row=jnp.asarray(MISS, np.int32))
+    program = lane_program(like, functools.partial(_step, core, walk.max_steps))
+    crew = _Finishers(walk, core, ledger.links)
+
+    def advance(lanes: Lanes, ledger: Ledger) -> tuple[Lanes, Ledger]:
+        stream = crew.streams_of(cycle := crew.cycle(lanes))
+        chain = crew.by_a_step(program, crew.by_paths(lanes.chain, stream), stream)
+        over = jnp.where(chain.mark & 3 == OPEN, walk.size, cycle)
+        pairs = zip(ledger.sums, chain.sums, strict=True)
+        sums = Sums(*(total if x is None else total.at[over].add(x, **DROP) for total, x in pairs))
+        links = ledger.links.at[over].set(as_link(chain.mark), **DROP)
+        return lanes._replace(chain=chain), Ledger(links, sums)
+
+    lanes, ledger = crew.loop(advance, ledger, like)
+    return jax.tree.map(lambda x: x.reshape(-1, walk.cycles), ledger), crew.culprit(lanes)
+
+
+def run_core(core: CoreTable, walk: Walk, stream: Stream) -> tuple[Outcome, Any]:
+    """Run a walk of one batch. Also give a state in which a cycle was cut short, if one was."""
+    ledger, culprit = pooled(_run, (core, walk._with(streams=None)), walk.streams, walk.cycles)
+    lead = core.stepper.lead()
+    return outcome_of(ledger, walk.max_steps, lead, stream, table_kernel.LEAD_DRAW), culprit

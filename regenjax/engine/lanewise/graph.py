@@ -1,0 +1,228 @@
+"""One chain's code as a graph of arrays.
+
+Calls are inlined, and what is computed twice is merged. Whatever is the same in every lane and
+step is computed as the graph is built, which is before the loop. Keys never reach the graph: a
+split only names its parts, and each draw becomes a numbered one of the step's random numbers.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from regenjax.engine.stream import U64, Stream, key_from
+
+UNROLLED = 4000
+"""A `scan` is written out if that takes no more operations than this."""
+
+
+@dataclasses.dataclass(eq=False)
+class Node:
+    """One array of one chain."""
+
+    op: str
+    """The name of a primitive; or `"fixed"`, `"input"`, `"apply"` or `"result"`."""
+    shape: tuple[int, ...]
+    dtype: Any
+    inputs: tuple["Node", ...] = ()
+    eqn: Any = None
+    value: Any = None
+    """A fixed array, the function to apply to each entry, or the place among the results."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.eqn.params
+
+
+@dataclasses.dataclass(frozen=True)
+class Keys:
+    """An array of keys, each known by the number of its name."""
+
+    names: np.ndarray
+
+
+def bind(eqn: Any, *arguments: Any) -> list[Any]:
+    """The results of a jaxpr's equation."""
+    with eqn.ctx.manager:
+        results = eqn.primitive.bind(*arguments, **eqn.primitive.get_bind_params(eqn.params))
+    return results if eqn.primitive.multiple_results else [results]
+
+
+class Graph:
+    """Builds nodes from jaxprs. With `smooth`, it keeps the rules for derivatives that they hold."""
+
+    def __init__(self, smooth: bool) -> None:
+        self.smooth = smooth
+        self.position, self.stride = Node("input", (), U64), Node("input", (), U64)
+        self.key = Keys(np.array(0))
+        self.draws = 0
+        """How many random numbers a step takes."""
+        self.effects: list[Node] = []
+        self._made: dict[Hashable, Any] = {}
+        self._names: dict[Hashable, int] = {}
+
+    def _once(self, name: Hashable, make: Callable[[], Any]) -> Any:
+        if name not in self._made:
+            self._made[name] = make()
+        return self._made[name]
+
+    def fixed(self, value: Any, aval: Any) -> Node:
+        """The node of an array that all lanes share."""
+        if not isinstance(value, jax.Array):
+            value = np.asarray(value, aval.dtype)
+        plain = isinstance(value, np.ndarray)
+        name = (value.dtype, value.shape, value.tobytes()) if plain else id(value)
+        return self._once(name, lambda: Node("fixed", aval.shape, aval.dtype, value=value))
+
+    def inline(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
+        """The results of a closed jaxpr. Each is a `Node`, or `Keys`."""
+        jaxpr = closed.jaxpr
+        known = dict(zip(jaxpr.invars, arguments, strict=True))
+        for name, value in zip(jaxpr.constvars, closed.consts, strict=True):
+            known[name] = self.fixed(value, name.aval)
+
+        def find(atom: Any) -> Any:
+            return self.fixed(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
+
+        for eqn in jaxpr.eqns:
+            known.update(zip(eqn.outvars, self._add(eqn, list(map(find, eqn.invars))), strict=True))
+        return list(map(find, jaxpr.outvars))
+
+    def call(self, function: Callable[..., Any], *arguments: Node) -> list[Any]:
+        """The results of a function of nodes."""
+        shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arguments)
+        return self.inline(jax.make_jaxpr(function)(*shapes), arguments)
+
+    def _add(self, eqn: Any, inputs: list[Any]) -> list[Any]:
+        op, keyed = eqn.primitive.name, any(isinstance(x, Keys) for x in inputs)
+        if op == "jit":
+            return self.inline(eqn.params["jaxpr"], inputs)
+        # With a key it is never inlined, so that it draws the same whether or not it is smooth.
+        if op == "custom_jvp_call" and not (self.smooth or keyed):
+            return self.inline(eqn.params["call_jaxpr"], inputs)
+        if op == "stop_gradient" and not self.smooth:
+            return inputs
+        if keyed and (results := self._with_keys(eqn, inputs)) is not None:
+            return results
+        inputs = list(map(self.real, inputs))
+        if eqn.effects:
+            self.effects.append(whole := Node(op, (), None, tuple(inputs), eqn))
+            return self._results(whole)
+        if all(x.op == "fixed" for x in inputs):
+            return self._once(_name(eqn, inputs), lambda: self._folded(eqn, inputs))
+        if op == "scan" and (results := self._unrolled(eqn, inputs)) is not None:
+            return results
+        if op == "cond":
+            branches = [self.inline(branch, inputs[1:]) for branch in eqn.params["branches"]]
+            cases = zip(*branches, strict=True)
+            return [self.call(jax.lax.select_n, inputs[0], *each)[0] for each in cases]
+        return self._once(_name(eqn, inputs), lambda: self._varying(eqn, inputs))
+
+    def _folded(self, eqn: Any, inputs: list[Node]) -> list[Node]:
+        values = bind(eqn, *(x.value for x in inputs))
+        return [self.fixed(x, var.aval) for x, var in zip(values, eqn.outvars, strict=True)]
+
+    def _varying(self, eqn: Any, inputs: list[Node]) -> list[Node]:
+        if eqn.primitive.multiple_results:
+            return self._results(Node(eqn.primitive.name, (), None, tuple(inputs), eqn))
+        aval = eqn.outvars[0].aval
+        return [Node(eqn.primitive.name, aval.shape, aval.dtype, tuple(inputs), eqn)]
+
+    def _results(self, whole: Node) -> list[Node]:
+        avals = [var.aval for var in whole.eqn.outvars]
+        return [Node("result", x.shape, x.dtype, (whole,), value=at) for at, x in enumerate(avals)]
+
+    def _unrolled(self, eqn: Any, inputs: list[Node]) -> list[Node] | None:
+        """A short `scan`. Ranks tell which arguments it runs over, as its parameters vary with JAX."""
+        body, length = eqn.params["jaxpr"], eqn.params["length"]
+        inner = body.jaxpr
+        regular = (len(inner.invars), len(inner.outvars)) == (len(inputs), len(eqn.outvars))
+        if not regular or not 0 < length * max(len(inner.eqns), 50) <= UNROLLED:
+            return None
+        whole = sum(len(x.shape) == v.aval.ndim for x, v in zip(inputs, inner.invars, strict=True))
+        kept = sum(
+            a.aval.ndim == b.aval.ndim for a, b in zip(eqn.outvars, inner.outvars, strict=True)
+        )
+        carry, rows = inputs[whole - kept : whole], {}
+        for at in range(length)[:: -1 if eqn.params["reverse"] else 1]:
+            entries = self.call(lambda *xs, at=at: [x[at] for x in xs], *inputs[whole:])
+            results = self.inline(body, [*inputs[: whole - kept], *carry, *entries])
+            carry, rows[at] = results[:kept], results[kept:]
+        columns = zip(*(rows[at] for at in range(length)), strict=True)
+        return [*carry, *(self.call(lambda *x: jax.numpy.stack(x), *c)[0] for c in columns)]
+
+    def _with_keys(self, eqn: Any, inputs: list[Any]) -> list[Any] | None:
+        """What can be done to keys by their names alone."""
+        op, params, (keys, *others) = eqn.primitive.name, eqn.params, inputs
+        if not isinstance(keys, Keys):
+            return None
+        names, shape = keys.names, eqn.outvars[0].aval.shape
+        if op == "random_bits":
+            return [self._bits(names, params["bit_width"], shape)]
+        if op == "random_split":
+            parts = range(math.prod(params["shape"]))
+            return [self._children(names, [("split", part) for part in parts], shape)]
+        if op == "random_fold_in" and isinstance(data := others[0].value, np.ndarray):
+            return None if data.ndim else [self._children(names, [("fold", int(data))], shape)]
+        if op == "slice":
+            steps = params["strides"] or [1] * names.ndim
+            cuts = map(slice, params["start_indices"], params["limit_indices"], steps)
+            return [Keys(names[tuple(cuts)])]
+        if op == "unstack":
+            return [Keys(np.asarray(part)) for part in np.moveaxis(names, params["axis"], 0)]
+        return [Keys(names.reshape(shape))] if op == "squeeze" else None
+
+    def _children(self, names: np.ndarray, parts: list[Hashable], shape: tuple[int, ...]) -> Keys:
+        pairs = ((int(name), part) for name in names.flat for part in parts)
+        children = [self._names.setdefault(pair, len(self._names) + 1) for pair in pairs]
+        return Keys(np.reshape(children, shape))
+
+    def _bits(self, names: np.ndarray, width: int, shape: tuple[int, ...]) -> Node:
+        """Each key has random numbers of its own, and gives the same ones when it is used again."""
+        bit = np.arange(math.prod(shape[names.ndim :])) * width
+
+        def fresh() -> int:
+            self.draws += 1
+            return self.draws - 1
+
+        draws = [self._once((int(name), word), fresh) for name in names.flat for word in bit // 64]
+        aval, kind = jax.ShapeDtypeStruct(shape, U64), np.dtype(f"uint{width}")
+        ahead = self.fixed(np.reshape(draws, shape), aval)
+        shift = self.fixed(np.tile(bit % 64, names.size).reshape(shape), aval)
+        words = self._once(ahead, lambda: self._apply(_draw, self.position, self.stride, ahead))
+        return (
+            words if width == 64 else self.call(lambda x, k: (x >> k).astype(kind), words, shift)[0]
+        )
+
+    def _apply(self, function: Callable[..., Any], *inputs: Node) -> Node:
+        return Node("apply", inputs[-1].shape, inputs[-1].dtype, inputs, value=function)
+
+    def real(self, value: Node | Keys) -> Node:
+        """Keys as JAX's own, for what has to hold them: a loop of unknown length, say."""
+        if isinstance(value, Node):
+            return value
+        seeds = self._children(value.names, ["seed"], value.names.shape).names
+        return self.call(key_from, self._bits(seeds, 64, seeds.shape))[0]
+
+
+@jax.jit
+def _draw(position: Any, stride: Any, ahead: Any) -> Any:
+    return Stream(position, stride, stride).bits(position + ahead * stride)
+
+
+def _name(eqn: Any, inputs: list[Node]) -> Hashable:
+    """Equal for two equations that compute the same."""
+    name = (eqn.primitive, *inputs, *eqn.params.items())
+    try:
+        hash(name)
+    except TypeError:
+        return object()
+    return name

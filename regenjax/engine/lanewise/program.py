@@ -1,0 +1,73 @@
+"""A function of one chain, made ready to run in lanes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from regenjax.engine.lanewise.graph import Graph, Node
+from regenjax.engine.lanewise.reader import Reader
+from regenjax.engine.lanewise.rules import SMALL
+from regenjax.engine.lanewise.stores import in_order, worth_storing
+from regenjax.engine.stream import key_from
+
+
+class Lanewise:
+    """`function(key, *arguments)`, for arguments like the `examples` with the lanes as a last axis.
+
+    Make it before the loop that calls it: what does not depend on the arguments is computed here.
+    With `smooth` it can be differentiated by what `function` closes over.
+    """
+
+    def __init__(self, function: Callable[..., Any], *examples: Any, smooth: bool = False) -> None:
+        key = jax.eval_shape(key_from, np.uint64(0))
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(key, *examples)
+        self._graph, self._structure = Graph(smooth), jax.tree.structure(shapes)
+        self._inputs = [Node("input", x.shape, x.dtype) for x in closed.in_avals[1:]]
+        results = self._graph.inline(closed, [self._graph.key, *self._inputs])
+        self._results = list(map(self._graph.real, results))
+
+    @property
+    def draws(self) -> int:
+        """How many random numbers one call takes in each lane."""
+        return self._graph.draws
+
+    @property
+    def work(self) -> int:
+        """About how many numbers one call computes in each lane."""
+        return sum(node.size for node in in_order(self._results))
+
+    def __call__(self, position: Array, stride: Array, *arguments: Any) -> Any:
+        """A lane's random numbers are those of SplitMix64 at `position + k * stride`."""
+        graph, lanes = self._graph, len(position)
+        built = dict(zip(self._inputs, jax.tree.leaves(arguments), strict=True))
+        reader = Reader(
+            lanes,
+            built | {graph.position: position, graph.stride: stride},
+            worth_storing(self._results),
+        )
+        for node in graph.effects:
+            reader.whole(node)
+        results = [reader.whole(node) for node in self._results]
+        return jax.tree.unflatten(self._structure, results)
+
+
+def apart(tree: Any) -> list[Any]:
+    """The leaves, with each small one as a list of its entries, which lanes carry one by one."""
+    return [
+        list(jnp.ravel(leaf)) if 0 < leaf.size <= SMALL and leaf.ndim else leaf
+        for leaf in jax.tree.leaves(tree)
+    ]
+
+
+def joined(pieces: list[Any], like: Any) -> Any:
+    """The inverse of `apart`."""
+    leaves, structure = jax.tree.flatten(like)
+    whole = [
+        jnp.stack(piece).reshape(leaf.shape) if isinstance(piece, list) else piece
+        for piece, leaf in zip(pieces, leaves, strict=True)
+    ]
+    return jax.tree.unflatten(structure, whole)

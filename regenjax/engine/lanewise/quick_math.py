@@ -1,0 +1,84 @@
+"""Functions of 64-bit floats that XLA leaves to the C library on a CPU, one number at a time.
+
+These are plain arithmetic, so they fill the vector registers. All are good to a few units in the
+last place, except that the error of `power` grows with the logarithm of its result.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+U64 = np.uint64
+_ROOT_HALF, _ONE, _WHOLE = np.array([0.5**0.5, 1.0, 2.0**52]).view(U64)
+_ATANH = (
+    0.6666666666666670,
+    0.39999999999899505,
+    0.28571428625975487,
+    0.2222221113479508,
+    0.18182889125261723,
+    0.15331721600556042,
+    0.14616449685043406,
+)
+"""The Chebyshev fit of (2 atanh(s) - 2 s) / s**3, in powers of s**2, for |s| up to 3 - 2 sqrt(2)."""
+
+
+def _log_near_one(excess: Array) -> Array:
+    """log(1 + excess), from sqrt(1/2) to sqrt(2)."""
+    s = excess / (2 + excess)
+    square, series = s * s, _ATANH[-1]
+    for coefficient in _ATANH[-2::-1]:
+        series = series * square + coefficient
+    return s * (2 + square * series)
+
+
+def _reduced(x: Array) -> tuple[Array, Array]:
+    """k and m, with x = m 2**k and m near 1."""
+    bits = lax.bitcast_convert_type(x, U64) + (_ONE - _ROOT_HALF)
+    power = lax.bitcast_convert_type(bits >> U64(52) | _WHOLE, float) - (2.0**52 + 1023)
+    return power, lax.bitcast_convert_type((bits & U64(2**52 - 1)) + _ROOT_HALF, float)
+
+
+def _at_the_ends(x: Array, inside: Array) -> Array:
+    """The logarithm of x, given its value if x is positive and finite."""
+    ends = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), inside, ends)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    power, near_one = _reduced(x)
+    return _at_the_ends(x, power * math.log(2) + _log_near_one(near_one - 1))
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    power, near_one = _reduced(1 + x)
+    excess = jnp.where(power == 0, x, near_one - 1)
+    return _at_the_ends(1 + x, power * math.log(2) + _log_near_one(excess))
+
+
+@jax.custom_jvp
+def power(x: Array, y: Array) -> Array:
+    size = jnp.where(jnp.abs(x) == 1, 1.0, jnp.exp(y * log(jnp.abs(x))))
+    odd = jnp.floor(y / 2) * 2 != y
+    signed = jnp.where(jnp.signbit(x) & odd & (jnp.floor(y) == y), -size, size)
+    undefined = (x < 0) & (x > -jnp.inf) & (jnp.floor(y) != y)
+    return jnp.where(y == 0, 1.0, jnp.where(undefined, jnp.nan, signed))
+
+
+log.defjvps(lambda dx, _, x: dx / x)
+log1p.defjvps(lambda dx, _, x: dx / (1 + x))
+power.defjvps(
+    lambda dx, _, x, y: dx * y * power(x, y - 1),
+    lambda dy, result, x, _: dy * result * log(jnp.where(x == 0, 1.0, x)),
+)
+
+QUICKER: dict[str, Callable[..., Any]] = {
+    name: jax.jit(function) for name, function in {"log": log, "log1p": log1p, "pow": power}.items()
+}
+"""By the name of the primitive that each stands in for."""

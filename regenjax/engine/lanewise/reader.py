@@ -1,0 +1,226 @@
+"""Following the rules: which arrays to take apart, which to build, and which to sum in a loop."""
+
+import collections
+import functools
+from collections.abc import Callable, Hashable, MutableMapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from regenjax.engine.lanewise.graph import Node, bind
+from regenjax.engine.lanewise.indices import (
+    Indices,
+    are_static,
+    everything,
+    is_traced,
+    take,
+    where,
+    widen,
+)
+from regenjax.engine.lanewise.rules import (
+    FOLDS,
+    REARRANGING,
+    RULES,
+    SHORT,
+    SMALL,
+    Reading,
+    inserted,
+    keep_extreme,
+)
+from regenjax.engine.lanewise.stores import neutral, stored
+
+CHOICES = 16
+"""A traced index picks among up to this many entries by comparisons, and not by a gather."""
+UNROLL = 4
+
+
+def _is_matrix(node: Node) -> bool:
+    """Whether it is too large to build, if that can be avoided."""
+    return node.size > 64 and sum(n > SHORT for n in node.shape) > 1
+
+
+def _has_rule(node: Node) -> bool:
+    return node.op in RULES and node.size > 0
+
+
+def _is_real(dtype: Any) -> bool:
+    return any(jnp.issubdtype(dtype, kind) for kind in (np.bool_, np.integer, np.floating))
+
+
+def _is_read_whole(node: Node, at: Indices) -> bool:
+    """Whether to build it and take these entries, and not to work them out from its inputs."""
+    if node.op in REARRANGING or _is_matrix(node):
+        return False
+    return any(map(is_traced, at)) or not (
+        are_static(at) or any(1 < n <= SHORT for n in node.shape)
+    )
+
+
+class Reader:
+    """Reads nodes, and remembers what it has read."""
+
+    def __init__(self, lanes: int, built: MutableMapping[Node, Any], to_store: set[Node]) -> None:
+        self.lanes, self.built, self.to_store = lanes, built, to_store
+        self.known: MutableMapping[Hashable, tuple[Any, Indices]] = {}
+
+    def inside_a_loop(self) -> "Reader":
+        """One that sees what this has read, and keeps its own readings to itself."""
+        inner = Reader(self.lanes, collections.ChainMap({}, self.built), set())
+        inner.known = collections.ChainMap({}, self.known)
+        return inner
+
+    def _kept(self, node: Node, value: Any) -> Any:
+        varies = np.shape(value)[-1:] == (self.lanes,)
+        return stored(value) if node in self.to_store and varies and _is_real(node.dtype) else value
+
+    def whole(self, node: Node) -> Any:
+        """Every entry, with the lanes last."""
+        return self._follow(self._whole(node))
+
+    def read(self, node: Node, at: Indices) -> Any:
+        return self._follow(self._read(node, at))
+
+    def _follow(self, reading: Reading) -> Any:
+        """Run a reading and all that it asks for, on a stack of our own."""
+        stack: list[tuple[Reading, list[Any], Any]] = [(reading, [], None)]
+        while True:
+            reading, requests, values = stack[-1]
+            if requests and len(values) < len(requests):
+                stack.append((self._read(*requests[len(values)]), [], None))
+                continue
+            try:
+                stack[-1] = (reading, reading.send(values), [])
+            except StopIteration as finished:
+                stack.pop()
+                if not stack:
+                    return finished.value
+                stack[-1][2].append(finished.value)
+
+    def _read(self, node: Node, at: Indices | None) -> Reading:
+        if at is None:
+            return (yield from self._whole(node))
+        name = (node, *((id(index),) if is_traced(index) else index for index in at))
+        if name not in self.known:  # the indices are kept too, so that no id is used again
+            self.known[name] = (yield from self._find(node, at)), at
+        return self.known[name][0]
+
+    def _find(self, node: Node, at: Indices) -> Reading:
+        traced = [axis for axis, index in enumerate(at) if is_traced(index)]
+        if node.op != "fixed" and node.op not in REARRANGING:
+            for axis in traced:
+                if np.ndim(at[axis]) and node.shape[axis] <= (
+                    CHOICES if node.size <= SMALL else SHORT
+                ):
+                    return (yield from self._choose(node, at, axis))
+        if node.op == "fixed":
+            return take(node.value, at)
+        if node not in self.built and _has_rule(node) and not _is_read_whole(node, at):
+            if (value := (yield from RULES[node.op](node, at))) is not None:
+                return value if _is_matrix(node) and traced else self._kept(node, value)
+        return take((yield from self._whole(node)), at)
+
+    def _choose(self, node: Node, at: Indices, axis: int) -> Reading:
+        result, *others = yield [
+            (node, (*at[:axis], k, *at[axis + 1 :])) for k in range(node.shape[axis])
+        ]
+        for number, value in enumerate(others, 1):
+            result = where(at[axis] == number, value, result)
+        return result
+
+    def _whole(self, node: Node) -> Reading:
+        shape = (*node.shape, self.lanes)
+        if node.op == "fixed":
+            return lax.broadcast_in_dim(node.value, shape, range(len(node.shape)))
+        if node not in self.built:
+            value = None
+            if _has_rule(node):
+                value = yield from RULES[node.op](node, everything(node.shape))
+            value = (yield from self._build(node)) if value is None else widen(value, shape)
+            self.built[node] = value if node.dtype is None else self._kept(node, value)
+        return self.built[node]
+
+    def _build(self, node: Node) -> Reading:
+        """A whole array for which no rule serves."""
+        if node.op == "result":
+            return (yield [(node.inputs[0], None)])[0][node.value]
+        if node.dtype is None:
+            return self._by_vmap(node, (yield from self._operands(node)))
+        source = node.inputs[0]
+        if (
+            node.op in (*FOLDS, "argmax", "argmin")
+            and len(node.params["axes"]) == 1
+            and source.size
+        ):
+            if _is_matrix(source):
+                return self._loop(node)
+            if node.op in FOLDS:
+                (values,) = yield from self._operands(node)
+                return _fold_rows(FOLDS[node.op], values, *node.params["axes"])
+        operands = yield from self._operands(node)
+        shared = [x.op == "fixed" for x in node.inputs]
+        if node.op == "dot_general" and any(shared) and not node.params["dimension_numbers"][1][0]:
+            return _shared_product(node, operands, shared[0])
+        if node.op == "reshape" and node.params["dimensions"] is None:
+            return lax.reshape(operands[0], (*node.shape, self.lanes))
+        return self._by_vmap(node, operands)[0]
+
+    def _operands(self, node: Node) -> Reading:
+        yield [(x, None) for x in node.inputs if x.op != "fixed"]
+        return [x.value if x.op == "fixed" else self.built[x] for x in node.inputs]
+
+    def _by_vmap(self, node: Node, operands: list[Any]) -> list[Any]:
+        axes = [None if x.op == "fixed" else -1 for x in node.inputs]
+        one = functools.partial(bind, node.eqn)
+        return jax.vmap(one, tuple(axes), -1, axis_size=self.lanes)(*operands)
+
+    def _loop(self, node: Node) -> Array:
+        """Fold a matrix along an axis, a slice at a time."""
+        source, axes, at = node.inputs[0], node.params["axes"], everything(node.shape)
+        shape, count = (*node.shape, self.lanes), source.shape[axes[0]]
+
+        def term(reader: Reader, k: Array) -> Array:
+            return widen(reader.read(source, inserted(at, axes, [k])), shape)
+
+        # Reading a term out here builds all that the terms share, once.
+        term(self, jnp.zeros((), np.int32))
+
+        def add(k: Array, so_far: Any) -> Any:
+            value = term(self.inside_a_loop(), k)
+            if node.op in FOLDS:
+                return FOLDS[node.op](so_far, value)
+            return keep_extreme(node, so_far, k, value)
+
+        start: Any = jnp.full(shape, neutral(node.op, source.dtype))
+        if node.op not in FOLDS:
+            start = start, jnp.zeros(shape, node.dtype)
+        result = lax.fori_loop(np.int32(0), np.int32(count), add, start, unroll=UNROLL)
+        return result if node.op in FOLDS else result[1]
+
+
+def _fold_rows(join: Callable[[Any, Any], Any], values: Array, axis: int) -> Array:
+    """By slices, eight at a time, which is several times quicker than XLA's own reductions."""
+    rest = []
+    while (count := values.shape[axis]) > 1:
+        size = max(count // 8, 1)
+        parts = [
+            lax.slice_in_dim(values, k, min(k + size, count), axis=axis)
+            for k in range(0, count, size)
+        ]
+        if parts[-1].shape[axis] < size:
+            rest.append(_fold_rows(join, parts.pop(), axis))
+        values = functools.reduce(join, parts)
+    return functools.reduce(join, rest, lax.squeeze(values, [axis]))
+
+
+def _shared_product(node: Node, operands: list[Any], shared_first: bool) -> Array:
+    """A product with a matrix that all lanes share, as one large product."""
+    (summed, _), order = node.params["dimension_numbers"], 1 if shared_first else -1
+    options = {name: node.params[name] for name in ("precision", "preferred_element_type")}
+    product = lax.dot_general(*operands[::order], (summed[::order], ((), ())), **options)
+    if shared_first:
+        return product
+    count = np.ndim(operands[1]) - len(summed[1])
+    return jnp.moveaxis(product, range(count), range(-1 - count, -1))

@@ -1,0 +1,57 @@
+"""What the step kernel asks of a model and its sampler."""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+from jax import Array
+
+from regenjax._pytree import Node
+from regenjax.engine.outcome import Ledger, Outcome, Sums, outcome_of
+from regenjax.engine.stream import Stream
+
+
+class Stride(NamedTuple):
+    """One step of one chain."""
+
+    state: Any
+    gained: Sums
+    """None for what this stepper never adds to."""
+    hit: Array
+    regenerated: Array
+    sound: Array
+    """False if the model gave nonsense, or no way on."""
+
+
+class Stepper(Node, abc.ABC):
+    """A model under a sampler, for one chain."""
+
+    model: Any
+    sampler: Any
+
+    @abc.abstractmethod
+    def start(self) -> Any:
+        """The state in which every cycle begins."""
+
+    @abc.abstractmethod
+    def lead(self) -> Array | None:
+        """The mean of an exponential first holding time, which `step` then leaves out."""
+
+    @abc.abstractmethod
+    def adds_to(self) -> set[str]:
+        """The names of the `Sums` that a step adds to."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, first: Array, key: Array) -> Stride:
+        """Take one step. `first` marks the first of a cycle."""
+
+    @abc.abstractmethod
+    def log_weight_under(self, other: Any, state: Any, first: Array, key: Array) -> Array:
+        """The log likelihood ratio that the stepper `other` gives the step that this one takes."""
+
+    @abc.abstractmethod
+    def held_fixed(self) -> Self:
+        """The same, to draw paths that stay as they are while this one is differentiated."""
+
+    def outcome(self, ledger: Ledger, stream: Stream, max_steps: Array) -> Outcome:
+        """The cycles of a ledger, each with its first holding time."""
+        return outcome_of(ledger, max_steps, self.lead(), stream, lead_draw=0)
