@@ -12,7 +12,10 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 def pytest_configure(config):
-    """Share compiled programs among the workers and the commands that they start, for this run."""
+    """Share compiled programs among the workers and the commands that they start, for this run.
+
+    Since the command respects JAX's variable, no test writes to the user's cache folder.
+    """
     if not hasattr(config, "workerinput"):
         folder = tempfile.mkdtemp(prefix="regenjax-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

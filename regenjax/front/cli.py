@@ -170,6 +170,15 @@ def _output(add: Add) -> None:
     add("--plot", metavar="FILE", help="draw a picture, as .png, .svg or .pdf")
 
 
+def _cache(add: Add) -> None:
+    add(
+        "--no-cache",
+        dest="cache",
+        action="store_false",
+        help="neither use nor keep compiled programs on disk (or set REGENJAX_NO_CACHE=1)",
+    )
+
+
 COMMANDS: dict[str, tuple[Any, ...]] = {
     "estimate": ("estimate the law by simulation", _model, _questions, _sampler, _run, _estimate),
     "solve": ("compute the law exactly, for a chain that can be listed", _model, _questions),
@@ -199,7 +208,7 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (summary, *groups) in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        for group in (*groups, _output):
+        for group in (*groups, _output, _cache):
             group(command.add_argument)
     return top
 
@@ -212,9 +221,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0, or 2 for bad input, or 130 if interrupted."""
     arguments = parser().parse_args(argv)
     try:
-        from regenjax.front import commands
+        from regenjax.front import cache, commands
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), cache.keeping_programs(arguments.cache):
             warnings.showwarning = _show_warning
             commands.run(arguments)
     except BrokenPipeError:
