@@ -100,10 +100,10 @@ def _guided_hrms(types, size, fatal, rates, repair):
         return terms[fatal + 1] / below
 
     @inlined
-    def guess(present, kind, before, after, total):
+    def guess(present, bound, kind, before, after, total):
         """Of the state in which one type's number failed has changed."""
         value = 0.0
-        for other in range(types):
+        for other in range(bound):
             below = present[other]
             for power in range(1, fatal + 1):
                 below = below * total + present[power * types + other]
@@ -121,6 +121,8 @@ def _guided_hrms(types, size, fatal, rates, repair):
         failed, present = np.zeros(types, np.int64), np.empty((fatal + 2) * types)
         odds, values = np.empty(2 * types), np.empty(2 * types)
         hurt, steps = np.empty(types, np.int64), 0  # the types with a failed component
+        # This is `types`, hidden from LLVM, which would unroll a short loop and not vectorise it.
+        bound = min(types, types * length.strides[0])
         for kind in range(types):
             put(present, failed, kind, 0)
         for i in range(len(length)):
@@ -133,14 +135,16 @@ def _guided_hrms(types, size, fatal, rates, repair):
                 for kind in range(types):
                     now, value = failed[kind], 1.0
                     if now + 1 < fatal:
-                        value = guess(present, kind, now, now + 1, total + repair - rates[kind])
+                        value = guess(
+                            present, bound, kind, now, now + 1, total + repair - rates[kind]
+                        )
                     values[kind], odds[kind] = value, value * (size - now) * rates[kind]
                     mass += odds[kind]
                 repairs = kinds if count > 1 else 0  # the sampler never returns home
                 for place in range(repairs):
                     kind = hurt[place]
                     now = failed[kind]
-                    value = guess(present, kind, now, now - 1, total - repair + rates[kind])
+                    value = guess(present, bound, kind, now, now - 1, total - repair + rates[kind])
                     values[types + place], odds[types + place] = value, value * now * repair
                     mass += odds[types + place]
                 stream, u = uniform(stream)
