@@ -249,6 +249,8 @@ def test_the_folder_is_the_platforms(monkeypatch, system, variables, expected):
 COUNTING = """
 import sys, jax
 from regenjax.front.cli import main
+from regenjax.studies import workers
+workers.core_count = lambda: 2  # so that a study is sharded, on any machine
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
 assert main(sys.argv[1:]) == 0
@@ -275,7 +277,7 @@ def findings(run):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
-    ["estimate example:gg1", "study example:mm1 --replications 8 --cycles 500 --method gamma"],
+    ["estimate example:gg1", "study example:mm1 --replications 8 --method split --no-coverage"],
 )
 def test_a_second_command_compiles_nothing(folder, command):
     with started(command) as one, started(command) as other:
