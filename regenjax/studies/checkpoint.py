@@ -54,17 +54,22 @@ class Checkpoint:
             )
         return study
 
-    def check_same_code(self, study: Study, truth: np.ndarray, first: np.ndarray) -> None:
-        """Catch an edit to a user's model or method, by the truth and by rerunning replication 0."""
+    def resume(self, study: Study, truth: np.ndarray, first: np.ndarray) -> Study:
+        """The study to go on from, unless the truth or replication 0 shows an edit to a user's code.
+
+        In another environment a seed may give other draws, so replication 0 is not compared. It is
+        noted afresh, for the next time. The scores keep the stored one.
+        """
         if not np.allclose(truth, study._arrays["truth"], rtol=1e-6, atol=0, equal_nan=True):
             raise self._refuse("is of another study: its true values differ")
-        comparable = study._header.get("environment") == environment()
+        comparable = "first" in study._arrays and study._header.get("environment") == environment()
         if comparable and not np.allclose(
             first, study._arrays["first"], rtol=1e-4, atol=0, equal_nan=True
         ):
             raise self._refuse(
                 "is of another study: the code of its model, sampler or methods differs"
             )
+        return study._continued_here(first)
 
     def write(self, study: Study, *, now: bool = False) -> None:
         """Write the study if it is time to. Every host must call this, and gets any error."""

@@ -85,6 +85,10 @@ class Study(Summary):
         }
         return Study(self._header | progress, self._arrays | arrays)
 
+    def _continued_here(self, first: np.ndarray) -> "Study":
+        """The same study, noting what replication 0 gives in this environment."""
+        return Study(self._header | {"environment": environment()}, self._arrays | {"first": first})
+
     def _scores(self, quantity: str) -> Scores:
         span = self._spans[quantity].start if quantity == "mean" else self._spans[quantity]
         at = {"cdf": self.times, "mean": None}.get(quantity, self.quantiles)

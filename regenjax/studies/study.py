@@ -48,7 +48,8 @@ def study(
     """Repeat an estimate many times, and score each method against the truth.
 
     Replication j depends only on the seed and j. So the chunk size, the devices and the hosts
-    change nothing beyond rounding, and neither does stopping and resuming.
+    change nothing beyond rounding, and neither does stopping and resuming. After an upgrade, the
+    replications still to run may be other draws of the same law.
 
     Args:
         model: the process.
@@ -125,8 +126,8 @@ def study(
                 *weight_warnings(pilots[1].records(), plan.choice.exact is not None),
             ]
             so_far = Study._empty(settings, notes, true_values)
-        elif so_far.replications:
-            file.check_same_code(so_far, true_values, next(workers.rounds(0, 1)).value[0])
+        else:
+            so_far = file.resume(so_far, true_values, next(workers.rounds(0, 1)).value[0])
         return _run(so_far, workers, replications, file, progress)
 
 
