@@ -10,6 +10,7 @@ from jax.scipy import special
 
 MOST_PHASES = 24
 """An Erlang law with more phases is drawn as a gamma law. The product of this many cannot underflow."""
+BRANCHES = 8
 TRIES = 3
 """Candidates for a gamma draw that are made at once. All fail less than once in 8,000 times."""
 
@@ -18,6 +19,29 @@ def open_uniform(key: Array, size: tuple[int, ...]) -> Array:
     """Strictly between 0 and 1, at the finest resolution that the floats in use allow."""
     uniform = jax.random.uniform(key, size)
     return uniform + jnp.finfo(uniform.dtype).epsneg
+
+
+def choice(odds: Array, share: Array) -> Array:
+    """The entry whose part of the total odds holds `share` of it. One of odds 0 is never drawn.
+
+    It descends a tree of sums, since a long running sum cannot use the vector registers.
+    """
+    levels = [odds]
+    while len(levels[-1]) > 2 * BRANCHES:
+        levels[-1] = jnp.concatenate([levels[-1], np.zeros(-len(levels[-1]) % BRANCHES)])
+        levels[-1] = levels[-1].reshape(BRANCHES, -1)
+        levels.append(sum(levels[-1][1:], levels[-1][0]))
+
+    def pick(odds: Array, left: Array) -> tuple[Array, Array]:
+        below = jnp.cumsum(odds)
+        passed = below <= jnp.minimum(left, below[-1] * (1 - 2.0**-53))
+        return jnp.sum(passed[:-1], dtype=np.int32), left - jnp.max(below, where=passed, initial=0)
+
+    entry, left = pick(levels[-1], share * jnp.sum(levels[-1]))
+    for level in levels[-2::-1]:
+        branch, left = pick(level[:, entry], left)
+        entry += branch * level.shape[1]
+    return entry
 
 
 def exponential(key: Array, size: tuple[int, ...]) -> Array:

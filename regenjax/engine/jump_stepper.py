@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax.distributions.draws import choice
 from regenjax.engine.outcome import Sums
 from regenjax.engine.stepper import Stepper, Stride
 from regenjax.engine.stream import U64, uniform
@@ -14,31 +15,6 @@ from regenjax.models.chain import ROW_SUM_TOLERANCE
 from regenjax.models.jump import JumpModel, Moves, as_state, moves_from
 from regenjax.samplers.base import Sampler, log_odds_of
 from regenjax.samplers.classic import Crude
-
-BRANCHES = 8
-
-
-def draw_move(odds: Array, share: Array) -> Array:
-    """The move whose part of the total odds holds `share` of it. One of odds 0 is never drawn.
-
-    It descends a tree of sums, since a long running sum cannot use the vector registers.
-    """
-    levels = [odds]
-    while len(levels[-1]) > 2 * BRANCHES:
-        levels[-1] = jnp.concatenate([levels[-1], np.zeros(-len(levels[-1]) % BRANCHES)])
-        levels[-1] = levels[-1].reshape(BRANCHES, -1)
-        levels.append(sum(levels[-1][1:], levels[-1][0]))
-
-    def pick(odds: Array, left: Array) -> tuple[Array, Array]:
-        below = jnp.cumsum(odds)
-        passed = below <= jnp.minimum(left, below[-1] * (1 - 2.0**-53))
-        return jnp.sum(passed[:-1], dtype=np.int32), left - jnp.max(below, where=passed, initial=0)
-
-    move, left = pick(levels[-1], share * jnp.sum(levels[-1]))
-    for level in levels[-2::-1]:
-        branch, left = pick(level[:, move], left)
-        move += branch * level.shape[1]
-    return move
 
 
 class Draw(NamedTuple):
@@ -97,7 +73,7 @@ class JumpStepper(Stepper):
         moves, staying = moves_from(self.model, state)
         share, wait = uniform(jax.random.bits(key, (2,), U64))
         odds = lax.stop_gradient(self.odds(state, moves, allowed))
-        return Draw(moves, staying, draw_move(odds, share), -jnp.log(wait))
+        return Draw(moves, staying, choice(odds, share), -jnp.log(wait))
 
     def _holding(self, draw: Draw, first: Array) -> tuple[Array, Array]:
         """The mean of the holding time, and its value."""

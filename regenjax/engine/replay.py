@@ -19,7 +19,7 @@ from regenjax.engine.lanes import DROP
 from regenjax.engine.lanewise.program import Lanewise
 from regenjax.engine.linear import linear_map
 from regenjax.engine.outcome import OPEN
-from regenjax.engine.step_kernel import Chain, Crew, Lanes, Walk, lane_program, opening, take_step
+from regenjax.engine.step_kernel import Chain, Crew, Lanes, Walk, lane_program, opening, after, pick
 from regenjax.engine.stepper import Stepper
 
 
@@ -39,8 +39,10 @@ def _program(terms: Terms, walk: Walk, other: Stepper, smooth: bool = True) -> L
     walk = walk._with(stepper=other.held_fixed()) if terms.own else walk
 
     def one(key: Array, chain: Chain) -> tuple[Chain, Any]:
-        moved = lax.stop_gradient(take_step(walk, key, chain)[0])
-        return moved, terms.of_step(walk.stepper, other, chain.state, chain.mark == OPEN, key)
+        first = chain.mark == OPEN
+        chain = pick(first, lax.stop_gradient(opening(walk.stepper)), chain)
+        moved = after(chain, walk.stepper.step(chain.state, first, key), walk.max_steps)
+        return lax.stop_gradient(moved), terms.of_step(walk.stepper, other, chain.state, first, key)
 
     return lane_program(lax.stop_gradient(opening(walk.stepper)), one, smooth=smooth)
 

@@ -15,7 +15,6 @@ from jax import Array, lax
 from regenjax._pytree import Node, static
 from regenjax.engine.lanes import DROP, pooled
 from regenjax.engine.lanewise.program import Lanewise, apart, joined
-from regenjax.engine.lanewise.stores import stored
 from regenjax.engine.outcome import HIT, MISS, OPEN, Ledger, Sums
 from regenjax.engine.stepper import Stepper, Stride
 from regenjax.engine.stream import U64, Stream
@@ -24,7 +23,7 @@ from regenjax.engine.teams import ALL, TEAM, Teams, team_count
 CUT = 3
 """A mark is a cycle's steps << 2 | `MISS`, `HIT`, `OPEN`, or this if it was cut short."""
 U32 = np.uint32
-BOOKKEEPING = 80
+BOOKKEEPING = 40
 """Recording the lanes and dealing them jobs costs about as much as a step of this much work."""
 
 
@@ -68,7 +67,7 @@ class Lanes(NamedTuple):
     chain: Chain
 
 
-def _pick(which: Array, first: Any, second: Any) -> Any:
+def pick(which: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(which, a, b), first, second)
 
 
@@ -82,13 +81,19 @@ def after(chain: Chain, stride: Stride, max_steps: Array) -> Chain:
         None if gain is None else total + jnp.where(going, gain, 0.0)
         for total, gain in zip(chain.sums, stride.gained, strict=True)
     )
-    state = _pick(mark & 3 == OPEN, stride.state, chain.state)
+    state = pick(mark & 3 == OPEN, stride.state, chain.state)
     return chain._replace(mark=mark, state=state, sums=Sums(*sums))
 
 
-def take_step(walk: Walk, key: Array, chain: Chain) -> tuple[Chain, None]:
-    stride = walk.stepper.step(chain.state, chain.mark == OPEN, key)
-    return after(chain, stride, walk.max_steps), None
+def first_step(walk: Walk, key: Array, chain: Chain) -> tuple[Chain, None]:
+    """For a chain that has yet to begin. Its state is known, so most of the work precedes the loop."""
+    fresh = opening(walk.stepper)
+    moved = after(fresh, walk.stepper.step(fresh.state, np.True_, key), walk.max_steps)
+    return pick(chain.mark == OPEN, moved, chain), None
+
+
+def later_step(walk: Walk, key: Array, chain: Chain) -> tuple[Chain, None]:
+    return after(chain, walk.stepper.step(chain.state, np.False_, key), walk.max_steps), None
 
 
 def opening(stepper: Stepper) -> Chain:
@@ -104,8 +109,6 @@ def lane_program(
 
     def one(key: Array, chain: Chain) -> tuple[Chain, Any]:
         chain = chain._replace(state=joined(chain.state, fresh.state))
-        if chain.row is None:
-            chain = _pick(chain.mark == OPEN, fresh, chain)
         chain, rest = function(key, chain)
         return chain._replace(state=apart(chain.state)), rest
 
@@ -148,9 +151,7 @@ class Crew:
         end = lanes.chain.mark & 3
         taken = jnp.where((end == CUT) & self.walk.halt, ALL, end != OPEN).astype(np.int32)
         jobs, following = self.teams.deal(lanes.job, lanes.following, taken)
-        return self.take_up(
-            lanes._replace(job=stored(jobs), following=following), end != OPEN, total
-        )
+        return self.take_up(lanes._replace(job=jobs, following=following), end != OPEN, total)
 
     def loop(
         self,
@@ -189,25 +190,39 @@ def as_link(mark: Array) -> Array:
 
 def _run(walk: Walk, streams: Stream) -> tuple[Ledger, Any]:
     walk = walk._with(streams=streams)
-    program = lane_program(opening(walk.stepper), functools.partial(take_step, walk))
-    crew, overhead = Crew(walk, program), BOOKKEEPING / program.work
+    fresh = opening(walk.stepper)
+    first, program = (
+        lane_program(fresh, functools.partial(f, walk)) for f in (first_step, later_step)
+    )
+    crew, overhead = Crew(walk, program), (BOOKKEEPING + first.work) / program.work
 
     def advance(lanes: Lanes, total: Any) -> tuple[Lanes, Any]:
-        marks, sums, steps = total
-        if overhead < 0.05:
+        marks, sums, steps, burst = total
+        begun = crew.step(first, lanes)[0]
+        lanes = begun._replace(
+            position=jnp.where(lanes.chain.mark == OPEN, begun.position, lanes.position)
+        )
+        if overhead < 0.1:
             lanes = crew.step(program, lanes)[0]
         else:
             # Cheap steps go several at a time. This many balances the bookkeeping that is saved
             # against the wait of lanes that finish early, by the first team's mean length.
             length = TEAM * steps / (lanes.following[0] - crew.teams.firsts[0])
-            burst = jnp.clip(jnp.sqrt(2 * overhead * length), 1, 64).astype(np.int32)
+            burst = jnp.clip(jnp.sqrt(2 * overhead * jnp.maximum(length - burst, 0)), 1, 64).astype(
+                np.int32
+            )
             lanes = lax.fori_loop(0, burst, lambda _, x: crew.step(program, x)[0], lanes)
             steps += burst
         marks = marks.at[lanes.job].set(lanes.chain.mark, **DROP)
-        return lanes, (marks, written(sums, lanes.job, lanes.chain), steps)
+        return lanes, (marks, written(sums, lanes.job, lanes.chain), steps, burst)
 
-    blank = jnp.full(walk.size, OPEN, U32), Sums(*[jnp.zeros(walk.size)] * 4), jnp.zeros(())
-    lanes, (marks, sums, _) = crew.loop(advance, blank)
+    blank = (
+        jnp.full(walk.size, OPEN, U32),
+        Sums(*[jnp.zeros(walk.size)] * 4),
+        jnp.zeros(()),
+        np.int32(1),
+    )
+    lanes, (marks, sums, *_) = crew.loop(advance, blank)
     ledger = jax.tree.map(lambda x: x.reshape(-1, walk.cycles), Ledger(as_link(marks), sums))
     return ledger, crew.culprit(lanes)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from regenjax.engine.lanes import any_lane, lane_count
+from regenjax.engine.lanewise.stores import stored
 
 TEAM = 8
 ALL = 2**30 - 1
@@ -42,7 +43,7 @@ class Teams:
             following = jnp.minimum(following + count, self.ends + 1)
             fresh = jnp.where(following <= self.ends, following - 1, self.idle)
             rows.append(jnp.where(count > 0, fresh, job))
-        return jnp.concatenate(rows), following
+        return stored(jnp.stack(rows)).ravel(), following
 
     def busy(self, jobs: Array) -> Array:
         return any_lane(functools.reduce(jnp.minimum, jnp.split(jobs, TEAM)) < self.idle)

@@ -12,16 +12,14 @@ from regenjax.distributions.base import Distribution, check_law
 from regenjax.models.general import RegenerativeModel, Step
 from regenjax.models.random_walk import draw_tilted, log_ratio, lundberg_root
 
-UNDRAWN = -1.0
-"""Marks a clock that has just rung, and that the next step sets."""
-
 
 class Queue(NamedTuple):
-    """The queue just after an arrival or a departure."""
+    """The queue just after an arrival or a departure, whose clock the next step sets again."""
 
     customers: Any
-    to_arrival: Any
-    to_departure: Any
+    """0 at the start, when the next step sets both clocks."""
+    lag: Any
+    """The time of the latest arrival drawn, less that of the latest departure drawn."""
 
 
 class GG1(RegenerativeModel):
@@ -54,7 +52,7 @@ class GG1(RegenerativeModel):
             )
 
     def initial_state(self) -> Queue:
-        return Queue(1, UNDRAWN, UNDRAWN)
+        return Queue(0.0, 0.0)
 
     def untwisted(self) -> float:
         return 0.0
@@ -73,19 +71,20 @@ class GG1(RegenerativeModel):
         return gap, draw_tilted(self.service, theta, keys[1])
 
     def step(self, state: Queue, inputs: tuple[Array, Array], sampler: Any) -> Step:
-        theta, (gap, work) = sampler.parameters, inputs
-        new_gap, new_work = state.to_arrival == UNDRAWN, state.to_departure == UNDRAWN
+        """One event; and the next too, if that takes the input that the first left unused.
+
+        A cycle ends at an arrival, so its length is the sum of the gaps that it uses.
+        """
+        theta, (gap, work), (customers, lag) = sampler.parameters, inputs, state
+        opening, arrived = customers == 0, lag < 0
+        lag += jnp.where(opening, gap - work, jnp.where(arrived, gap, -work))
+        customers += jnp.where(lag < 0, 1.0, -1.0) + opening
+        again = ((lag < 0) != arrived) & ~opening & (customers > 0) & (customers < self.level)
+        lag += jnp.where(again, jnp.where(arrived, -work, gap), 0.0)
+        customers += jnp.where(again, jnp.where(lag < 0, 1.0, -1.0), 0.0)
+
+        new_gap, new_work = opening | again | arrived, again | ~arrived
         log_weight = jnp.where(new_gap, log_ratio(self.interarrival, -theta, gap), 0.0)
         log_weight += jnp.where(new_work, log_ratio(self.service, theta, work), 0.0)
-        to_arrival = jnp.where(new_gap, gap, state.to_arrival)
-        to_departure = jnp.where(new_work, work, state.to_departure)
-
-        arrives = to_arrival < to_departure
-        following = Queue(
-            customers=state.customers + jnp.where(arrives, 1, -1),
-            to_arrival=jnp.where(arrives, UNDRAWN, to_arrival - to_departure),
-            to_departure=jnp.where(arrives, to_departure - to_arrival, UNDRAWN),
-        )
-        empty = following.customers == 0  # then the step runs on to the next arrival
-        time = jnp.where(arrives | empty, to_arrival, to_departure)
-        return Step(following, time, log_weight, following.customers >= self.level, empty)
+        time, full = jnp.where(new_gap, gap, 0.0), customers >= self.level
+        return Step(Queue(customers, lag), time, log_weight, full, customers == 0)

@@ -77,11 +77,6 @@ class HRMS(System, JumpModel):
         self._set(repair_rate=rate, repair_time=None)
 
     @property
-    def _plain(self) -> bool:
-        """Whether it is the papers' system, in which each component is on its own."""
-        return all(x is None for x in (self.crews, self.spares, self.spread, self.down))
-
-    @property
     def _queues(self) -> list[tuple[Crew, slice]]:
         """The crews for which the order of failures matters, and where the state keeps it."""
         queues, end = [], len(self.components)
@@ -126,19 +121,12 @@ class HRMS(System, JumpModel):
 
         With any option given, the sum is over the cuts.
         """
+        failed = state[: len(self.components)]
         if not self._plain:
-            return self._log_cut_guess(state[: len(self.components)], self.repair_rate)
-        failing, repairing = self._rates(state)
-        total = jnp.sum(failing + repairing)
-        ahead = np.arange(self._fatal.max())[:, None]
-        _, shift = jnp.broadcast_arrays(failing, self.repair_rate - self.failure_rate)
-        _, slowing = jnp.broadcast_arrays(failing, self.failure_rate)
-        needed = ahead < (self._fatal - state)[None]
-        step = (failing[None] - ahead * slowing[None]) / jnp.where(
-            needed, total + ahead * shift[None], 1.0
+            return self._log_cut_guess(failed, self.repair_rate)
+        return jnp.log(
+            jnp.maximum(self._plain_guess(failed, self.repair_rate), np.finfo(float).tiny)
         )
-        paths = jnp.prod(jnp.where(needed, step, 1.0), axis=0)
-        return jnp.log(jnp.maximum(jnp.sum(paths), np.finfo(float).tiny))
 
     def all_states(self, limit: int) -> np.ndarray | None:
         if self.down is not None or self._queues:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from regenjax.distributions.base import Distribution
+from regenjax.distributions.draws import choice, open_uniform
 from regenjax.models.general import RegenerativeModel, Step
 from regenjax.models.hrms_system import System, read_repair_time
 
@@ -17,12 +18,12 @@ BUSY = 0.4
 
 
 class Workshop(NamedTuple):
-    """One entry for each component."""
+    """A row of benches for each type, as many as can have failed while the system is up."""
 
-    ticket: Any
-    """0 if it works, and otherwise higher the later it failed."""
     work: Any
-    """What is left of its repair time."""
+    """What is left of the repair on each. Infinite if the bench is free."""
+    ticket: Any
+    """Higher the later its component failed. None unless a crew goes by that order."""
 
 
 class Inputs(NamedTuple):
@@ -30,10 +31,10 @@ class Inputs(NamedTuple):
 
     move: Array
     """Which kind of failure comes next or, after the last of them, that a repair ends first."""
-    quantile: Array
-    """Of the time to the failure, given that it comes first."""
+    wait: Array
+    """The time until then."""
     work: Array
-    """For each type, a repair time for each component that a failure may take."""
+    """For each law, a repair time for each component that a failure may take."""
 
 
 class Race(NamedTuple):
@@ -42,18 +43,23 @@ class Race(NamedTuple):
     failed: Array
     """The number of each type, before either."""
     losses: Array
+    rates: Array
     rate: Array
     """Of all failures together."""
     speed: Array
-    """Of each component's repair."""
+    """Of the repair on each bench."""
     finishing: Array
-    """Marks the component whose repair is due to end first."""
+    """Marks the bench whose repair is due to end first."""
     horizon: Array
     """When it is due."""
     left: Array
-    """About how long each component will stay failed."""
-    chances: Array
-    """The true probability of each move."""
+    """About how long each bench will stay in use."""
+
+    @property
+    def chances(self) -> Array:
+        """The true probability of each move."""
+        exposure = -self.rate * self.horizon
+        return jnp.append(-jnp.expm1(exposure) / self.rate * self.rates, jnp.exp(exposure))
 
 
 class GeneralHRMS(System, RegenerativeModel):
@@ -89,18 +95,11 @@ class GeneralHRMS(System, RegenerativeModel):
             return [(self.repair_time, slice(0, len(self.components)))]
         return [(law, slice(kind, kind + 1)) for kind, law in enumerate(self.repair_time)]
 
-    @property
-    def _kind(self) -> np.ndarray:
-        """The type of each component."""
-        return np.repeat(np.arange(len(self.components)), self.components)
-
-    def _count(self, marked: Array) -> Array:
-        """How many components of each type are marked."""
-        member = self._kind[None] == np.arange(len(self.components))[:, None]
-        return jnp.sum(member & marked[None], axis=1)
-
     def initial_state(self) -> Workshop:
-        return Workshop(np.zeros(len(self._kind), int), np.zeros(len(self._kind)))
+        most = max(self.components) if self.down is not None else max(self._fatal.max() - 1, 1)
+        ordered = any(crew.policy != "shared" for crew in self.crews or ())
+        work = np.full((len(self.components), most), np.inf)
+        return Workshop(work, np.zeros(work.shape) if ordered else None)
 
     def mean_lead(self) -> Array:
         return 1 / jnp.sum(self._failures(jnp.zeros(len(self.components), int))[1])
@@ -133,32 +132,37 @@ class GeneralHRMS(System, RegenerativeModel):
     def _choice(self, twisted: bool) -> str:
         return "failure biasing with forcing, guided by the system's cuts"
 
-    def _speed(self, ticket: Array) -> Array:
-        """The share of a repairman that each component has."""
-        speed = (ticket > 0).astype(float)
+    def _speed(self, state: Workshop) -> Array:
+        """The share of a repairman that each bench has."""
+        busy = (state.work < jnp.inf).ravel()
+        speed, kind = jnp.ones(len(busy)), np.indices(state.work.shape)[0].ravel()
         for size, types, policy in self.crews or ():
-            served = np.isin(self._kind, types)
-            waiting = served & (ticket > 0)
+            served = np.isin(kind, types)
+            waiting = served & busy
             if policy == "shared":
                 share = size / jnp.maximum(jnp.sum(waiting), size)
             else:
-                ahead = ticket[None] < ticket[:, None]
+                ahead = state.ticket.reshape(1, -1) < state.ticket.reshape(-1, 1)
                 if policy == "priority":
-                    place = np.argmax(self._kind[:, None] == np.array(types), axis=1)
+                    place = np.argmax(kind[:, None] == np.array(types), axis=1)
                     ahead = (place[None] < place[:, None]) | (place[None] == place[:, None]) & ahead
                 share = jnp.sum(ahead & waiting[None], axis=1) < size
-            speed = jnp.where(served, waiting * share, speed)
-        return speed
+            speed = jnp.where(served, share, speed)
+        return speed.reshape(state.work.shape)
 
     def _race(self, state: Workshop) -> Race:
-        failed, speed = self._count(state.ticket > 0), self._speed(state.ticket)
-        losses, rates = self._failures(failed)
-        due = jnp.where(speed > 0, state.work / jnp.where(speed > 0, speed, 1.0), jnp.inf)
-        rate, horizon = jnp.sum(rates), jnp.min(due)
-        chances = jnp.append(-jnp.expm1(-rate * horizon) * rates / rate, jnp.exp(-rate * horizon))
-        finishing = np.arange(len(due)) == jnp.argmin(due)
-        left = jnp.where(speed > 0, due, jnp.where(state.ticket > 0, horizon + state.work, 0.0))
-        return Race(failed, jnp.asarray(losses), rate, speed, finishing, horizon, left, chances)
+        busy, speed = state.work < jnp.inf, self._speed(state)
+        losses, rates = self._failures(failed := _count(busy))
+        due = (
+            state.work if self.crews is None else jnp.where(speed > 0, state.work / speed, jnp.inf)
+        )
+        soonest = jnp.min(due, axis=1)
+        horizon = jnp.min(soonest)
+        finishing = _first(soonest == horizon)[:, None] & jax.vmap(_first)(due == soonest[:, None])
+        left = jnp.where(busy, jnp.where(speed > 0, due, horizon + state.work), 0.0)
+        return Race(
+            failed, jnp.asarray(losses), rates, jnp.sum(rates), speed, finishing, horizon, left
+        )
 
     def _lasting(self, race: Race) -> tuple[Array, Array]:
         """After each move: the failures that outlast the next one, and how many come meanwhile.
@@ -170,29 +174,34 @@ class GeneralHRMS(System, RegenerativeModel):
         fresh = race.rate * jnp.minimum(jnp.array([law.mean() for law in self._laws]), 1e300)
         joining = jnp.where((fresh > 1)[None], race.losses, 0)
         staying = slow & ~race.finishing
-        failed = jnp.vstack([self._count(slow)[None] + joining, self._count(staying)])
+        failed = jnp.vstack([_count(slow)[None] + joining, _count(staying)])
         after_failure = jnp.max(jnp.where(joining > 0, fresh[None], 0.0), axis=1)
         after_repair = jnp.max(tries - race.rate * race.horizon, where=staying, initial=0.0)
         most = jnp.max(tries, where=slow, initial=0.0)
         return failed, jnp.append(jnp.maximum(after_failure, most), after_repair)
 
+    def _guess(self, failed: Array) -> Array:
+        repair_rate = 1 / jnp.array([law.mean() for law in self._laws])
+        if self._plain:
+            return self._plain_guess(failed, repair_rate)
+        return jnp.exp(self._log_cut_guess(failed, repair_rate))
+
     def _proposal(self, race: Race, twist: dict[str, Any]) -> Array:
         """The probability of each move under the sampler."""
-        if all(map(_is_zero, twist.values())):
-            return race.chances
-        mended = jnp.maximum(race.failed - self._count(race.finishing), 0)
+        mended, chances = jnp.maximum(race.failed - _count(race.finishing), 0), race.chances
         ends = jnp.vstack([race.failed[None] + race.losses, mended])
         lasting, tries = self._lasting(race)
         asked = jnp.minimum(jnp.vstack([ends, lasting]), np.array(self.components)[None])
-        repair_rate = 1 / jnp.array([law.mean() for law in self._laws])
-        now, later = jnp.split(jax.vmap(self._log_cut_guess, (0, None))(asked, repair_rate), 2)
-        guess = jnp.minimum(jnp.logaddexp(now, later + jnp.log(tries)), 0.0)
-        guess = jnp.where(jnp.any(ends > 0, axis=1), guess, -1e4)  # a return leads nowhere
-        guided = jax.nn.softmax(jnp.log(race.chances) + guess)
+        now, later = jnp.split(jax.vmap(self._guess)(asked), 2)
+        guess = jnp.clip(now + jnp.where(tries > 0, later * tries, 0.0), 1e-300, 1.0)
+        guided = chances * jnp.where(
+            jnp.any(ends > 0, axis=1), guess, 0.0
+        )  # a return leads nowhere
+        guided = jnp.where(jnp.sum(guided) > 0, guided / jnp.sum(guided), chances)
 
-        possible = race.chances > 0
+        possible = chances > 0
         balanced = jnp.append(possible[:-1] / jnp.maximum(jnp.sum(possible[:-1]), 1), possible[-1])
-        mixture = race.chances + jnp.abs(twist["guided"]) * guided
+        mixture = chances + jnp.abs(twist["guided"]) * guided
         # Weights compound over the tries, so the defence is shared among them.
         sharing = jnp.maximum(race.rate * jnp.max(race.left), 1.0)
         mixture += jnp.abs(twist["balanced"]) / sharing * balanced / jnp.sum(balanced)
@@ -200,43 +209,66 @@ class GeneralHRMS(System, RegenerativeModel):
 
     def draw(self, state: Workshop, key: Array, sampler: Any) -> Inputs:
         twist, (own, *keys) = sampler.parameters, jax.random.split(key, 1 + len(self._types_by_law))
-        proposal = self._proposal(self._race(state), twist)
-        pick, quantile = jax.random.uniform(own, (2,))
-        below = jnp.where(proposal > 0, jnp.cumsum(proposal), 0.0)
+        race, (pick, quantile) = self._race(state), open_uniform(own, (2,))
+        if _is_crude(twist):
+            wait = -jnp.log(quantile) / race.rate
+            move = jnp.where(wait < race.horizon, choice(race.rates, pick), len(race.rates))
+        else:  # the time is that of a failure, given that it comes first
+            move = choice(self._proposal(race, twist), pick)
+            wait = -jnp.log1p(quantile * jnp.expm1(-race.rate * race.horizon)) / race.rate
         most = 1 + max((len(rule.takes) for rule in self.spread or ()), default=0)
         work = [
-            _draw_repairs(law, key, (types.stop - types.start, most), twist["long_repairs"])
-            for (law, types), key in zip(self._types_by_law, keys, strict=True)
+            _draw_repairs(law, key, (most,), twist["long_repairs"])
+            for (law, _), key in zip(self._types_by_law, keys, strict=True)
         ]
-        return Inputs(jnp.argmax(below > pick * jnp.max(below)), quantile, jnp.vstack(work))
+        return Inputs(move, jnp.where(move < len(race.rates), wait, race.horizon), jnp.stack(work))
 
     def step(self, state: Workshop, inputs: Inputs, sampler: Any) -> Step:
-        twist, race, kind = sampler.parameters, self._race(state), self._kind
-        fails, up = inputs.move < len(race.losses), state.ticket == 0
-        wait = -jnp.log1p(inputs.quantile * jnp.expm1(-race.rate * race.horizon)) / race.rate
-        time = jnp.where(jnp.all(up), 0.0, jnp.where(fails, wait, race.horizon))
+        twist, race, free = sampler.parameters, self._race(state), state.work == jnp.inf
+        fails = inputs.move < len(race.losses)
+        time = jnp.where(jnp.any(race.failed > 0), inputs.wait, 0.0)
 
-        # A failure takes the first working components of each type.
-        lost = jnp.where(fails, race.losses.at[inputs.move].get(mode="clip"), 0)
-        working = np.array(self.components) - race.failed
-        rank = jnp.cumsum(up) - 1 - (jnp.cumsum(working) - working)[kind]
-        broken = up & (rank < lost[kind])
-        ticket = jnp.where(broken, jnp.max(state.ticket) + jnp.cumsum(broken), state.ticket)
-        ticket = jnp.where(race.finishing & ~fails, 0, ticket)
-        fresh = inputs.work.at[kind, rank].get(mode="clip")
-        work = jnp.where(broken, fresh, jnp.maximum(state.work - race.speed * time, 0.0))
+        # A failure takes the first free benches of each type, and its law's next repair times.
+        if self.spread is None:
+            lost = (np.arange(len(free)) == inputs.move).astype(np.int32)
+        else:
+            lost = jnp.where(fails, race.losses.at[inputs.move].get(mode="clip"), 0)
+        rank = jnp.cumsum(free, axis=1, dtype=np.int32) - 1
+        broken, mended = free & (rank < lost[:, None]), race.finishing & ~fails
+        order = rank + (jnp.cumsum(lost) - lost)[:, None]
+        fresh = inputs.work[:, :1]
+        for place in range(1, inputs.work.shape[1]):
+            used_for = (order if len(inputs.work) == 1 else rank) == place
+            fresh = jnp.where(used_for, inputs.work[:, place : place + 1], fresh)
+        work = jnp.where(mended, jnp.inf, jnp.maximum(state.work - race.speed * time, 0.0))
+        work = jnp.where(broken, jnp.minimum(fresh, np.finfo(float).max), work)
+        ticket = state.ticket
+        if ticket is not None:
+            ticket = jnp.where(broken, jnp.max(ticket) + 1 + order, ticket)
 
-        failed = self._count(ticket > 0)
-        hit = self._is_down(failed)
-        log_weight = jnp.log(race.chances[inputs.move] / self._proposal(race, twist)[inputs.move])
-        used = (np.arange(inputs.work.shape[1])[None] < lost[:, None]) & ~hit
-        for law, types in self._types_by_law:
-            ratios = _log_ratios(law, inputs.work[types], twist["long_repairs"])
-            log_weight += jnp.sum(ratios, where=used[types])
-        return Step(Workshop(ticket, work), time, log_weight, hit, jnp.all(failed == 0))
+        hit, log_weight = fails & self._is_down(race.failed + lost), jnp.zeros(())
+        if not _is_crude(twist):
+            ratio = race.chances[inputs.move] / self._proposal(race, twist)[inputs.move]
+            for (law, types), times in zip(self._types_by_law, inputs.work, strict=True):
+                used = (np.arange(len(times)) < jnp.sum(lost[types])) & ~hit
+                ratio *= jnp.prod(_ratios(law, times, twist["long_repairs"]), where=used)
+            log_weight = jnp.log(ratio)
+        return Step(
+            Workshop(work, ticket), time, log_weight, hit, ~fails & (jnp.sum(race.failed) == 1)
+        )
 
 
-def _draw_repairs(law: Distribution, key: Array, size: tuple[int, int], odds: Any) -> Array:
+def _count(marked: Array) -> Array:
+    """How many benches of each type are marked."""
+    return jnp.sum(marked, axis=1, dtype=np.int32)
+
+
+def _first(marked: Array) -> Array:
+    """Only the first of those marked."""
+    return marked & (jnp.cumsum(marked, dtype=np.int32) == 1)
+
+
+def _draw_repairs(law: Distribution, key: Array, size: tuple[int, ...], odds: Any) -> Array:
     """Repair times, some of them long if the law's tail may be heavy."""
     if (long := law._long()) is None or _is_zero(odds):
         return law.sample(key, size)
@@ -245,11 +277,15 @@ def _draw_repairs(law: Distribution, key: Array, size: tuple[int, int], odds: An
     return jnp.where(ordinary, law.sample(key, size), long.sample(key, size))
 
 
-def _log_ratios(law: Distribution, times: Array, odds: Any) -> Array:
-    """The log likelihood ratio of each of those times."""
+def _ratios(law: Distribution, times: Array, odds: Any) -> Array:
+    """The likelihood ratio of each of those times."""
     if (long := law._long()) is None:
-        return jnp.zeros(times.shape)
-    return jnp.log1p(jnp.abs(odds)) - jnp.log1p(jnp.abs(odds) * long.density_ratio(times))
+        return jnp.ones(times.shape)
+    return (1 + jnp.abs(odds)) / (1 + jnp.abs(odds) * jnp.minimum(long.density_ratio(times), 1e300))
+
+
+def _is_crude(twist: dict[str, Any]) -> bool:
+    return all(map(_is_zero, twist.values()))
 
 
 def _is_zero(odds: Any) -> bool:

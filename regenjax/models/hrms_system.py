@@ -109,6 +109,11 @@ class System(Model):
         """For each type, the number of failures that brings the system down, under `min_up`."""
         return np.subtract(self.components, self.min_up) + 1
 
+    @property
+    def _plain(self) -> bool:
+        """Whether it is the papers' system, in which each component is on its own."""
+        return all(x is None for x in (self.crews, self.spares, self.spread, self.down))
+
     def _is_down(self, failed: Array) -> Array:
         if self.down is None:
             return jnp.any(failed >= self._fatal)
@@ -148,6 +153,22 @@ class System(Model):
             return self.down
         needs = np.broadcast_to(self.min_up, len(self.components)).tolist()
         return Gate("or", tuple(Block((kind,), need) for kind, need in enumerate(needs)))
+
+    def _plain_guess(self, failed: Array, repair_rate: Any) -> Array:
+        """The sum over types of the chance that only that type fails until the end."""
+        failed = failed.astype(float)
+        working, lacking = np.array(self.components, float) - failed, self._fatal - failed
+        unit = 1 / jnp.sum(working * self.failure_rate + failed * repair_rate)
+        rate, shift = (
+            jnp.broadcast_to(x, failed.shape) * unit
+            for x in (self.failure_rate, repair_rate - self.failure_rate)
+        )
+        # With rates as shares of the total, the products cannot overflow unless the chance is 0.
+        ahead = np.arange(self._fatal.max(), dtype=float)[:, None]
+        needed = ahead < lacking[None]
+        failing = jnp.where(needed, (working[None] - ahead) * rate[None], 1.0)
+        totals = jnp.where(needed, 1 + ahead * shift[None], 1.0)
+        return jnp.sum(jnp.prod(failing, axis=0) / jnp.prod(totals, axis=0))
 
     def _log_cut_guess(self, failed: Array, repair_rate: Any) -> Array:
         """The log of the sum, over the cuts, of the chance that failures complete it before a repair.

@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
@@ -157,7 +158,7 @@ class Graph:
             results = self.inline(body, [*inputs[: whole - kept], *carry, *entries])
             carry, rows[at] = results[:kept], results[kept:]
         columns = zip(*(rows[at] for at in range(length)), strict=True)
-        return [*carry, *(self.call(lambda *x: jax.numpy.stack(x), *c)[0] for c in columns)]
+        return [*carry, *(self.call(lambda *x: jnp.stack(x), *c)[0] for c in columns)]
 
     def _with_keys(self, eqn: Any, inputs: list[Any]) -> list[Any] | None:
         """What can be done to keys by their names alone."""
@@ -187,23 +188,21 @@ class Graph:
 
     def _bits(self, names: np.ndarray, width: int, shape: tuple[int, ...]) -> Node:
         """Each key has random numbers of its own, and gives the same ones when it is used again."""
-        bit = np.arange(math.prod(shape[names.ndim :])) * width
+        count, kind = math.prod(shape[names.ndim :]), np.dtype(f"uint{width}")
 
         def fresh() -> int:
             self.draws += 1
             return self.draws - 1
 
-        draws = [self._once((int(name), word), fresh) for name in names.flat for word in bit // 64]
-        aval, kind = jax.ShapeDtypeStruct(shape, U64), np.dtype(f"uint{width}")
-        ahead = self.fixed(np.reshape(draws, shape), aval)
-        shift = self.fixed(np.tile(bit % 64, names.size).reshape(shape), aval)
-        words = self._once(ahead, lambda: self._apply(_draw, self.position, self.stride, ahead))
-        return (
-            words if width == 64 else self.call(lambda x, k: (x >> k).astype(kind), words, shift)[0]
-        )
+        def cut(words: Any) -> Any:
+            parts = [(words >> U64(shift)).astype(kind) for shift in range(0, 64, width)]
+            return jnp.concatenate(parts, axis=1)[:, :count].reshape(shape)
 
-    def _apply(self, function: Callable[..., Any], *inputs: Node) -> Node:
-        return Node("apply", inputs[-1].shape, inputs[-1].dtype, inputs, value=function)
+        each = range(-(-count * width // 64))
+        draws = np.array([[self._once((int(x), k), fresh) for k in each] for x in names.flat], U64)
+        inputs = (self.position, self.stride, self.fixed(draws, draws))
+        words = self._once(inputs, lambda: Node("apply", draws.shape, U64, inputs, value=_draw))
+        return self.call(cut, words)[0]
 
     def real(self, value: Node | Keys) -> Node:
         """Keys as JAX's own, for what has to hold them: a loop of unknown length, say."""

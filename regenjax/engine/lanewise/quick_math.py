@@ -15,6 +15,8 @@ from jax import Array, lax
 
 U64 = np.uint64
 _ROOT_HALF, _ONE, _WHOLE = np.array([0.5**0.5, 1.0, 2.0**52]).view(U64)
+_LOG_TWO = (0.6931471803691238, 1.9082149292705877e-10)
+"""In two parts, of which the first has exact multiples."""
 _ATANH = (
     0.6666666666666670,
     0.39999999999899505,
@@ -62,15 +64,53 @@ def log1p(x: Array) -> Array:
     return _at_the_ends(1 + x, power * math.log(2) + _log_near_one(excess))
 
 
+def _exponential(x: Array) -> tuple[Array, Array, Array]:
+    """Two powers of 2 and a small number e, whose product with 1 + e is exp(x)."""
+    x = jnp.where(x < -750, -750.0, jnp.where(x > 710, 710.0, x))
+    whole = jnp.floor(x * math.log2(math.e) + 0.5)
+    rest, series = x - whole * _LOG_TWO[0] - whole * _LOG_TWO[1], 1 / math.factorial(13)
+    for order in range(12, 0, -1):
+        series = series * rest + 1 / math.factorial(order)
+    half = jnp.floor(whole / 2)
+    bits = (lax.bitcast_convert_type(k + (2.0**52 + 1023), U64) for k in (half, whole - half))
+    first, second = (lax.bitcast_convert_type(k << U64(52), float) for k in bits)
+    return first, second, series * rest
+
+
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    first, second, excess = _exponential(x)
+    return (first + first * excess) * second
+
+
+@jax.custom_jvp
+def expm1(x: Array) -> Array:
+    first, second, excess = _exponential(x)
+    return jnp.where(
+        x > 700, (first + first * excess) * second, first * second * excess + (first * second - 1)
+    )
+
+
+def to_float(x: Array) -> Array:
+    """Of 64-bit integers, for which most CPUs have no vector instruction."""
+    bits = lax.bitcast_convert_type(x, U64) ^ U64(2**63)
+    high = lax.bitcast_convert_type(bits >> U64(32) | _WHOLE, float) - (2.0**52 + 2.0**31)
+    return high * 2.0**32 + (
+        lax.bitcast_convert_type(bits & U64(2**32 - 1) | _WHOLE, float) - 2.0**52
+    )
+
+
 @jax.custom_jvp
 def power(x: Array, y: Array) -> Array:
-    size = jnp.where(jnp.abs(x) == 1, 1.0, jnp.exp(y * log(jnp.abs(x))))
+    size = jnp.where(jnp.abs(x) == 1, 1.0, exp(y * log(jnp.abs(x))))
     odd = jnp.floor(y / 2) * 2 != y
     signed = jnp.where(jnp.signbit(x) & odd & (jnp.floor(y) == y), -size, size)
     undefined = (x < 0) & (x > -jnp.inf) & (jnp.floor(y) != y)
     return jnp.where(y == 0, 1.0, jnp.where(undefined, jnp.nan, signed))
 
 
+exp.defjvps(lambda dx, result, _: dx * result)
+expm1.defjvps(lambda dx, _, x: dx * exp(x))
 log.defjvps(lambda dx, _, x: dx / x)
 log1p.defjvps(lambda dx, _, x: dx / (1 + x))
 power.defjvps(
@@ -78,7 +118,12 @@ power.defjvps(
     lambda dy, result, x, _: dy * result * log(jnp.where(x == 0, 1.0, x)),
 )
 
-QUICKER: dict[str, Callable[..., Any]] = {
-    name: jax.jit(function) for name, function in {"log": log, "log1p": log1p, "pow": power}.items()
+QUICKER: dict[tuple[str, ...], Callable[..., Any]] = {
+    ("convert_element_type", "int64"): jax.jit(to_float),
+    ("exp", "float64"): jax.jit(exp),
+    ("expm1", "float64"): jax.jit(expm1),
+    ("log", "float64"): jax.jit(log),
+    ("log1p", "float64"): jax.jit(log1p),
+    ("pow", "float64", "float64"): jax.jit(power),
 }
-"""By the name of the primitive that each stands in for."""
+"""By the primitive that each stands in for, and its arguments' types. Each gives a float64."""

@@ -50,15 +50,6 @@ def _is_real(dtype: Any) -> bool:
     return any(jnp.issubdtype(dtype, kind) for kind in (np.bool_, np.integer, np.floating))
 
 
-def _is_read_whole(node: Node, at: Indices) -> bool:
-    """Whether to build it and take these entries, and not to work them out from its inputs."""
-    if node.op in REARRANGING or _is_matrix(node):
-        return False
-    return any(map(is_traced, at)) or not (
-        are_static(at) or any(1 < n <= SHORT for n in node.shape)
-    )
-
-
 class Reader:
     """Reads nodes, and remembers what it has read."""
 
@@ -117,10 +108,21 @@ class Reader:
                     return (yield from self._choose(node, at, axis))
         if node.op == "fixed":
             return take(node.value, at)
-        if node not in self.built and _has_rule(node) and not _is_read_whole(node, at):
-            if (value := (yield from RULES[node.op](node, at))) is not None:
-                return value if _is_matrix(node) and traced else self._kept(node, value)
+        if node not in self.built and _has_rule(node) and not self._is_read_whole(node, at):
+            value = yield from RULES[node.op](node, at)
+            if value is not None:
+                return value if traced else self._kept(node, value)
         return take((yield from self._whole(node)), at)
+
+    def _is_read_whole(self, node: Node, at: Indices) -> bool:
+        """Whether to build it and take these entries, and not to work them out from its inputs."""
+        if node.op in (*REARRANGING, "cumsum") and not any(map(is_traced, at)):
+            return False
+        if node.op in REARRANGING or _is_matrix(node):
+            return False
+        if any(map(is_traced, at)) or (node in self.to_store and node.size > SMALL):
+            return True
+        return not (are_static(at) or any(1 < n <= SHORT for n in node.shape))
 
     def _choose(self, node: Node, at: Indices, axis: int) -> Reading:
         result, *others = yield [
@@ -159,6 +161,11 @@ class Reader:
             if node.op in FOLDS:
                 (values,) = yield from self._operands(node)
                 return _fold_rows(FOLDS[node.op], values, *node.params["axes"])
+        if node.op == "cumsum" and node.shape[axis := node.params["axis"]] <= CHOICES and node.size:
+            at = everything(node.shape)
+            rows = yield [(node, (*at[:axis], k, *at[axis + 1 :])) for k in range(node.shape[axis])]
+            row = (*node.shape[:axis], 1, *node.shape[axis + 1 :], self.lanes)
+            return lax.concatenate([widen(x, row) for x in rows], axis)
         operands = yield from self._operands(node)
         shared = [x.op == "fixed" for x in node.inputs]
         if node.op == "dot_general" and any(shared) and not node.params["dimension_numbers"][1][0]:

@@ -35,14 +35,17 @@ Reading = Generator[list[tuple[Node, Any]], Any, Any]
 Rule = Callable[[Node, Indices], Reading]
 
 
-SMALL = 8
+SMALL = 10
 """An array of up to this many entries is taken apart, so that each can stay in a register."""
 SHORT = 4
 """An axis this short is written out, whatever the array's size."""
 
-ELEMENTWISE = frozenset(
-    ["abs", "add", "add_any", "and", "apply", "atan2", "cbrt", "ceil", "clamp", "clz", "convert_element_type", "copy", "cos", "digamma", "div", "eq", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "lgamma", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "nextafter", "not", "or", "population_count", "pow", "rem", "round", "rsqrt", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh", "xor"]
-)
+_ELEMENTWISE = """
+    abs add add_any and apply atan2 cbrt ceil clamp clz convert_element_type copy cos digamma div eq
+    erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt
+    max min mul ne neg nextafter not or population_count pow rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sqrt square stop_gradient sub tan tanh xor
+"""
 FOLDS: dict[str, Callable[[Any, Any], Any]] = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
@@ -61,9 +64,9 @@ def _elementwise(node: Node, at: Indices) -> Reading:
     values = aligned(*(yield requests))
     if node.op == "apply":
         return node.value(*values)
-    doubles = all(x.dtype == np.float64 for x in node.inputs)
-    if node.op in QUICKER and doubles and jax.default_backend() == "cpu":
-        return QUICKER[node.op](*values)
+    quicker = QUICKER.get((node.op, *(str(x.dtype) for x in node.inputs)))
+    if quicker and node.dtype == np.float64 and jax.default_backend() == "cpu":
+        return quicker(*values)
     return bind(node.eqn, *values)[0]
 
 
@@ -289,7 +292,7 @@ def _updated(node: Node, at: Indices) -> Reading:
 
 REARRANGING = frozenset({"broadcast_in_dim", "reshape", "rev", "slice", "squeeze", "transpose"})
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(ELEMENTWISE, _elementwise),
+    **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
     **dict.fromkeys(REARRANGING, _rearranged),
     **dict.fromkeys(FOLDS, _reduced),
     **dict.fromkeys(("argmax", "argmin"), _extreme_place),

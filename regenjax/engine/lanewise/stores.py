@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from regenjax.engine.lanewise.graph import Node
-from regenjax.engine.lanewise.quick_math import QUICKER
 from regenjax.engine.lanewise.rules import REARRANGING, RULES
 
 REPEATED = 12
@@ -64,7 +63,11 @@ def _repeats(node: Node, source: Node) -> bool:
     if node.op in ("concatenate", "stack"):
         return False
     picks = node.op in ("gather", "dynamic_slice") and source is not node.inputs[0]
-    return picks or source.size < node.size or node.op in ("cumsum", "dot_general", *QUICKER)
+    return (
+        picks
+        or source.size < node.size
+        or node.op in ("cumsum", "dot_general", "log", "log1p", "pow")
+    )
 
 
 def neutral(op: str, dtype: Any) -> Any:
@@ -73,7 +76,7 @@ def neutral(op: str, dtype: Any) -> Any:
         return np.asarray(op == "reduce_prod", dtype)
     if op == "reduce_and":
         return ~np.zeros((), dtype)
-    ends: Any = (False, True) if dtype == bool else (-math.inf, math.inf)
+    ends: Any = (False, True) if dtype == np.bool_ else (-math.inf, math.inf)
     if jnp.issubdtype(dtype, np.integer):
         ends = np.iinfo(dtype).min, np.iinfo(dtype).max
     return np.asarray(ends[op.endswith("min")], dtype)
@@ -83,9 +86,11 @@ def neutral(op: str, dtype: Any) -> Any:
 def stored(x: Array) -> Array:
     """x, computed once, in a loop of its own.
 
-    XLA copies no reduction, so this is one: of x and x, the first that is not the least number. An
-    `optimization_barrier` would say so plainly, but before JAX 0.12 the CPU's compiler drops it.
+    Before JAX 0.12 the CPU's compiler drops a barrier. But it copies no reduction, so there this is
+    one: of x and x, the first that is not the least number.
     """
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(x)
     least = neutral("reduce_max", x.dtype)
     twice = lax.broadcast_in_dim(x, (*x.shape, 2), range(x.ndim))
     return lax.reduce(twice, least, lambda a, b: lax.select(lax.eq(a, least), b, a), [x.ndim])
