@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import hashlib
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ParamSpec, Self, TypeVar, dataclass_transform
 
 import jax
@@ -85,12 +85,13 @@ def is_concrete(tree: Any) -> bool:
 
 def split_floats(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
     """The leaves that can have a gradient, and a function that puts others in their place."""
+    kinds = (np.dtype(getattr(leaf, "dtype", type(leaf))).kind for leaf in jax.tree.leaves(tree))
+    return split_leaves(tree, [place for place, kind in enumerate(kinds) if kind == "f"])
+
+
+def split_leaves(tree: Any, places: Sequence[int]) -> tuple[list[Any], Callable[[list[Any]], Any]]:
+    """The leaves at these places, and a function that puts others there."""
     leaves, structure = jax.tree.flatten(tree)
-    places = [
-        i
-        for i, leaf in enumerate(leaves)
-        if np.dtype(getattr(leaf, "dtype", type(leaf))).kind == "f"
-    ]
 
     def rebuild(values: list[Any]) -> Any:
         replaced = dict(zip(places, values, strict=True))

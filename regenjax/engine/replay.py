@@ -15,11 +15,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from regenjax._pytree import split_leaves
 from regenjax.engine.lanes import DROP
 from regenjax.engine.lanewise.program import Lanewise
 from regenjax.engine.linear import linear_map
 from regenjax.engine.outcome import OPEN
-from regenjax.engine.step_kernel import Chain, Crew, Lanes, Walk, lane_program, opening, after, pick
+from regenjax.engine.step_kernel import Chain, Crew, Lanes, Walk, after, lane_program, opening, pick
 from regenjax.engine.stepper import Stepper
 
 
@@ -95,29 +96,17 @@ def _slopes_jvp(terms: Terms, primals: tuple[Walk, Stepper], tangents: tuple[Wal
         if not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0
     }
     zeros = _slopes(terms, *primals)
-    maps = (functools.partial(one, terms, tuple(moving)) for one in (_forward, _backward))
-    return zeros, linear_map(*maps, primals, list(moving.values()), like=zeros)
+    forward, backward = (functools.partial(f, terms, tuple(moving)) for f in (_forward, _backward))
+    return zeros, linear_map(forward, backward, primals, list(moving.values()), like=zeros)
 
 
 _slopes.defjvp(_slopes_jvp, symbolic_zeros=True)
 
 
-def _split(other: Stepper, places: tuple[int, ...]) -> tuple[list[Any], Callable[..., Stepper]]:
-    """The leaves at these places, and a function that puts others there."""
-    leaves, structure = jax.tree.flatten(other)
-
-    def rebuild(values: list[Any]) -> Stepper:
-        return structure.unflatten(
-            (dict(enumerate(leaves)) | dict(zip(places, values, strict=True))).values()
-        )
-
-    return [leaves[place] for place in places], rebuild
-
-
 def _forward(
     terms: Terms, places: tuple[int, ...], fixed: tuple[Walk, Stepper], direction: list[Array]
 ) -> Any:
-    values, rebuild = _split(fixed[1], places)
+    values, rebuild = split_leaves(fixed[1], places)
 
     def add(total: Any, cycles: Array, step: Callable[[Stepper], Any]) -> Any:
         _, slopes, moved = jax.jvp(
@@ -131,7 +120,7 @@ def _forward(
 def _backward(
     terms: Terms, places: tuple[int, ...], fixed: tuple[Walk, Stepper], seeds: Any
 ) -> list[Array]:
-    values, rebuild = _split(fixed[1], places)
+    values, rebuild = split_leaves(fixed[1], places)
 
     def add(total: list[Array], cycles: Array, step: Callable[[Stepper], Any]) -> Any:
         _, pull_back, moved = jax.vjp(lambda x: step(rebuild(x)), values, has_aux=True)

@@ -38,6 +38,8 @@ CORE_CYCLES = 2**14
 """Fewer cycles do not repay the search for a core. With more it has up to one state for every four."""
 CORE_STATES, CORE_MOVES = 2**15, 2**21
 """The most that a core has of each."""
+SMALL_BATCH = 8192
+"""Short runs and trials all have batches of this size, so that they share one compilation."""
 MAX_STEPS = 100_000
 """The default step cap. A table adds its number of states, since it takes certain runs at once."""
 

@@ -85,15 +85,15 @@ def after(chain: Chain, stride: Stride, max_steps: Array) -> Chain:
     return chain._replace(mark=mark, state=state, sums=Sums(*sums))
 
 
-def first_step(walk: Walk, key: Array, chain: Chain) -> tuple[Chain, None]:
+def first_step(stepper: Stepper, max_steps: Any, key: Array, chain: Chain) -> tuple[Chain, None]:
     """For a chain that has yet to begin. Its state is known, so most of the work precedes the loop."""
-    fresh = opening(walk.stepper)
-    moved = after(fresh, walk.stepper.step(fresh.state, np.True_, key), walk.max_steps)
+    fresh = opening(stepper)
+    moved = after(fresh, stepper.step(fresh.state, jnp.array(True), key), max_steps)
     return pick(chain.mark == OPEN, moved, chain), None
 
 
-def later_step(walk: Walk, key: Array, chain: Chain) -> tuple[Chain, None]:
-    return after(chain, walk.stepper.step(chain.state, np.False_, key), walk.max_steps), None
+def later_step(stepper: Stepper, max_steps: Any, key: Array, chain: Chain) -> tuple[Chain, None]:
+    return after(chain, stepper.step(chain.state, jnp.array(False), key), max_steps), None
 
 
 def opening(stepper: Stepper) -> Chain:
@@ -115,6 +115,16 @@ def lane_program(
     return Lanewise(one, fresh._replace(state=apart(fresh.state)), smooth=smooth)
 
 
+def step_work(stepper: Stepper) -> int:
+    """About how many numbers a step computes, each in about 0.1 ns."""
+
+    def count(stepper: Stepper) -> Array:
+        program = lane_program(opening(stepper), functools.partial(later_step, stepper, 1))
+        return jnp.zeros(program.work, bool)
+
+    return jax.eval_shape(count, stepper).size
+
+
 class Crew:
     """The lanes that run a walk's cycles by one program."""
 
@@ -123,7 +133,7 @@ class Crew:
         batches = len(walk.streams.seed)
         teams = -(-team_count(walk.size, program.work) // batches)
         offsets = np.arange(batches) * walk.cycles
-        bounds = offsets[:, None] + (jnp.arange(teams + 1) * walk.wanted // teams)[None]
+        bounds: Any = offsets[:, None] + (jnp.arange(teams + 1) * walk.wanted // teams)[None]
         self.teams = Teams(bounds[:, :-1].ravel(), bounds[:, 1:].ravel(), walk.size)
         seed, increment, stride = walk.streams
         streams = Stream(seed - offsets.astype(U64) * increment, increment, stride)
@@ -192,7 +202,8 @@ def _run(walk: Walk, streams: Stream) -> tuple[Ledger, Any]:
     walk = walk._with(streams=streams)
     fresh = opening(walk.stepper)
     first, program = (
-        lane_program(fresh, functools.partial(f, walk)) for f in (first_step, later_step)
+        lane_program(fresh, functools.partial(f, walk.stepper, walk.max_steps))
+        for f in (first_step, later_step)
     )
     crew, overhead = Crew(walk, program), (BOOKKEEPING + first.work) / program.work
 

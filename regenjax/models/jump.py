@@ -9,6 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from regenjax.models.base import Model
+from regenjax.models.changes import Changes, changes_of
+
+WIDE = 8
+"""In a state of this many coordinates, it pays to know which of them each move changes."""
 
 
 class JumpModel(Model, abc.ABC):
@@ -102,6 +106,13 @@ def as_state(state: ArrayLike) -> Array:
     return jnp.asarray(state).astype(jnp.int32)
 
 
+def known_changes(model: JumpModel, state: Array) -> Changes | None:
+    """What each move changes, if the state is wide."""
+    if state.size < WIDE:
+        return None
+    return changes_of(lambda x: as_state(model.transitions(x)[0]), state)
+
+
 def moves_from(model: JumpModel, state: Array) -> tuple[Moves, Array]:
     """The moves that leave `state`, and the total rate of its self-loops.
 
@@ -112,7 +123,10 @@ def moves_from(model: JumpModel, state: Array) -> tuple[Moves, Array]:
     states, rates = as_state(states), jnp.asarray(rates, float)
     home = as_state(model.regeneration_state())
     returns = jax.vmap(jnp.array_equal, (0, None))(states, home)
-    stays = jax.vmap(jnp.array_equal, (0, None))(states, state)
+    if (changes := known_changes(model, state)) and changes.certain.any(axis=1).all():
+        stays = jnp.zeros(len(rates), bool)
+    else:
+        stays = jax.vmap(jnp.array_equal, (0, None))(states, state)
     if model.time == "discrete":
         stays &= ~returns
     hits = jax.vmap(lambda y: jnp.asarray(model.is_target(y), bool))(states)

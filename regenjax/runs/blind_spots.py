@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax.distributions.draws import choice, open_uniform
+from regenjax.engine.lanewise.program import map_lanes
 from regenjax.engine.stream import PROBE, key_for
 from regenjax.exact.solution import Solution
 from regenjax.models.jump import JumpModel, as_state, moves_from
@@ -24,18 +26,17 @@ def _search(model: JumpModel, sampler: Sampler, key: Array) -> tuple[Array, Arra
     """Walk, half by the sampler and half at random, noting moves ruled out that do not end a cycle."""
     start = as_state(model.initial_state())
 
-    def step(state: Array, key: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def step(key: Array, state: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         moves = moves_from(model, state)[0]
         proposal = log_proposal(model, sampler, state, moves)
         onward = (moves.rates > 0) & ~moves.returns
         blind = onward & (proposal < NEVER)
-        move = jax.random.categorical(key, jnp.log(jnp.exp(proposal) + onward / len(onward)))
+        move = choice(jnp.exp(proposal) + onward / len(onward), open_uniform(key, ()))
         following = jnp.where(moves.hits[move] | ~onward[move], start, moves.states[move])
         return following, (jnp.any(blind), state, moves.states[jnp.argmax(blind)])
 
-    return jax.vmap(lambda keys: lax.scan(step, start, keys)[1])(
-        jax.random.split(key, (CHAINS, STEPS))
-    )
+    states, keys = jnp.broadcast_to(start, (CHAINS, *start.shape)), jax.random.split(key, STEPS)
+    return lax.scan(lambda states, key: map_lanes(step, key, states), states, keys)[1]
 
 
 def blind_spot(model: Any, sampler: Sampler, exact: Solution | None = None) -> tuple[str, ...]:

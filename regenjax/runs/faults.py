@@ -6,18 +6,18 @@ import jax
 import numpy as np
 
 from regenjax.engine.general_stepper import GeneralStepper
-from regenjax.engine.simulate import Program
+from regenjax.engine.stepper import Stepper
 from regenjax.models.jump import moves_from
 from regenjax.models.listing import check_rates, state_name
 from regenjax.runs.general_faults import explain_general_cap
 from regenjax.samplers.base import log_proposal
 
 
-def explain_cap(model: Any, program: Program, state: Any, max_steps: int) -> str:
+def explain_cap(stepper: Stepper, state: Any, max_steps: int) -> str:
     """The cause and the remedy, given the state in which the kernel gave up, if it says."""
-    if isinstance(program, GeneralStepper):
-        return explain_general_cap(program, state, max_steps)
-    where = ""
+    if isinstance(stepper, GeneralStepper):
+        return explain_general_cap(stepper, state, max_steps)
+    model, sampler, where = stepper.model, stepper.sampler, ""
     if state is not None:
         name = state_name(model, np.asarray(state))
         moves, staying = moves_from(model, state)
@@ -27,7 +27,6 @@ def explain_cap(model: Any, program: Program, state: Any, max_steps: int) -> str
                 f"No move leaves state {name}, so the target is not certain to be reached and the "
                 "mean time is infinite. Add that state to the target, or give it a way back."
             )
-        sampler = program.sampler  # type: ignore[union-attr]
         if np.isnan(jax.device_get(log_proposal(model, sampler, state, moves))).any():
             return (
                 f"{type(sampler).__name__} gives NaN or infinite odds in state {name}. Check its "

@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from regenjax.engine.simulate import Program, compile_model, step_cap
+from regenjax.engine.simulate import Program, compile_model, step_cap, stepper_for
+from regenjax.engine.stepper import Stepper
 from regenjax.estimators.allocation import FRACTION_LIMITS, crude_count
 from regenjax.estimators.sample import Sample, assemble
 from regenjax.models.jump import JumpModel
@@ -35,10 +36,14 @@ class Plan:
     holding: str
     max_steps: int | None
 
-    def programs(self) -> tuple[Program, ...]:
+    def steppers(self) -> list[Stepper]:
         samplers = (Crude(), self.choice.sampler)
+        return [stepper_for(stage, sampler) for stage in self.stages for sampler in samplers]
+
+    def programs(self) -> tuple[Program, ...]:
+        """Those that are fastest in the long run."""
         return tuple(
-            compile_model(stage, s, self.holding) for stage in self.stages for s in samplers
+            compile_model(x.model, x.sampler, self.holding, 2**62) for x in self.steppers()
         )
 
     def step_cap(self, program: Program) -> int:
@@ -50,15 +55,8 @@ class Plan:
     def sources(self, seed: int, branch: int) -> tuple[Source, ...]:
         """A fresh supply of each kind of cycle."""
         return tuple(
-            Source(
-                self.stages[kind // 2],
-                program,
-                self.holding,
-                self.step_cap(program),
-                (seed, branch, kind),
-                kind % 2 == 0,
-            )
-            for kind, program in enumerate(self.programs())
+            Source(stepper, self.holding, self.step_cap, (seed, branch, kind), kind % 2 == 0)
+            for kind, stepper in enumerate(self.steppers())
         )
 
     def sample(self, sources: tuple[Source, ...]) -> Sample:

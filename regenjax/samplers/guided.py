@@ -45,10 +45,14 @@ class Guided(Sampler):
         inside = (moves.rates > 0) & ~moves.hits & ~moves.returns
         stand_in = jnp.where(jnp.any(inside), moves.states[jnp.argmax(inside)], state)
         asked = jax.vmap(jnp.where, (0, 0, None))(inside, moves.states, stand_in)
-        values = jax.vmap(lambda y: jnp.asarray(self.log_value(model, y), float))(asked)
+        values = self._log_values(model, state, moves, asked)
         return log_rates(moves.rates) + jnp.where(
             moves.hits, 0.0, jnp.where(moves.returns, -jnp.inf, values)
         )
+
+    def _log_values(self, model: JumpModel, state: Array, moves: Moves, asked: Array) -> Array:
+        """Of the next states, where `asked` has a stand-in for each that needs no guess."""
+        return jax.vmap(lambda y: jnp.asarray(self.log_value(model, y), float))(asked)
 
 
 class ZeroVarianceApprox(Guided):

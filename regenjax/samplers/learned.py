@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from regenjax import _checks
-from regenjax.models.jump import JumpModel, defines
+from regenjax.models.jump import JumpModel, Moves, defines, known_changes
 from regenjax.models.listing import landmarks
 from regenjax.models.rebased import base_of
 from regenjax.samplers.edits import notice_edits
@@ -17,6 +17,8 @@ from regenjax.samplers.guided import Guided
 
 FEATURES = 3
 """Of each coordinate of the state."""
+FEW = 4
+"""If no move changes more coordinates than this, the first layer is updated for each move."""
 
 
 class Learned(Guided):
@@ -59,28 +61,69 @@ class Learned(Guided):
             None if defines(base_of(model), "log_guess") else np.zeros((4, size)),
         )
 
-    def log_value(self, model: JumpModel, state: Array) -> Array:
+    def _place(self, model: JumpModel, state: Array) -> Array:
         x = (state - jnp.asarray(model.regeneration_state())).ravel().astype(np.float32)
         if x.shape != jnp.shape(self.slope):
             raise ValueError("This Learned sampler was made for a model with other states.")
-        # Boundaries bend v most, so resolve the states near home, and those near the target.
-        wide, narrow = 2 * x / (8 + jnp.abs(x)), x / (0.5 + jnp.abs(x))
+        return x
+
+    def _guess(self, model: JumpModel, state: Array) -> Array:
+        x = self._place(model, state)
         if self.ramp is not None:
             ramp = jax.lax.stop_gradient(jnp.asarray(self.ramp))
-            guess = jax.nn.logsumexp(ramp[:, 0] + ramp[:, 1:] @ x.astype(float))
-        elif self.ways is None:
-            guess = jnp.asarray(model.log_guess(state), float)
-        else:
-            shapes = jnp.stack([jnp.ones_like(x), narrow, 4 * wide, 4 * wide * jnp.abs(wide)])
-            guess = jax.nn.logsumexp(jnp.sum(shapes * jnp.asarray(self.ways, np.float32), axis=0))
-            guess = guess.astype(float) - np.log(len(x))
-        nearness = jnp.log1p(jnp.minimum(jnp.abs(guess), 1e3)).astype(np.float32)[None] - 1
-        hidden = jnp.concatenate([wide, narrow, x / 32, nearness * (self.ways is None)])
-        for index, (weights, offsets) in enumerate(self.layers):
-            hidden = hidden if index == 0 else hidden / jnp.sqrt(1 + hidden * hidden) + hidden / 8
-            hidden = hidden @ jnp.asarray(weights, np.float32) + jnp.asarray(offsets, np.float32)
-        return guess + x.astype(float) @ self.slope / 4 + hidden[0]
+            return jax.nn.logsumexp(ramp[:, 0] + ramp[:, 1:] @ x.astype(float))
+        if self.ways is None:
+            return jnp.asarray(model.log_guess(state), float)
+        wide, narrow, _ = _features(x)
+        shapes = jnp.stack([jnp.ones_like(x), narrow, 4 * wide, 4 * wide * jnp.abs(wide)])
+        guess = jax.nn.logsumexp(jnp.sum(shapes * jnp.asarray(self.ways, np.float32), axis=0))
+        return guess.astype(float) - np.log(len(x))
+
+    def _first_layer(self) -> Array:
+        """By feature, coordinate and unit."""
+        weights = jnp.asarray(self.layers[0][0], np.float32)[:-1]
+        return weights.reshape(FEATURES, -1, weights.shape[-1])
+
+    def _sums(self, x: Array) -> tuple[Array, Array]:
+        """The linear term, and what the coordinates give the first layer."""
+        weights = self._first_layer()
+        inputs = jnp.concatenate(_features(x))
+        return x.astype(float) @ self.slope / 4, inputs @ weights.reshape(len(inputs), -1)
+
+    def _from_sums(self, guess: Array, linear: Array, hidden: Array) -> Array:
+        (first, offsets), *others = jax.tree.map(lambda x: jnp.asarray(x, np.float32), self.layers)
+        nearness = jnp.log1p(jnp.minimum(jnp.abs(guess), 1e3).astype(np.float32)) - 1
+        hidden += offsets + nearness * (self.ways is None) * first[-1]
+        for weights, offsets in others:
+            hidden = (hidden / jnp.sqrt(1 + hidden * hidden) + hidden / 8) @ weights + offsets
+        return guess + linear + hidden[0]
+
+    def log_value(self, model: JumpModel, state: Array) -> Array:
+        return self._from_sums(self._guess(model, state), *self._sums(self._place(model, state)))
+
+    def _log_values(self, model: JumpModel, state: Array, moves: Moves, asked: Array) -> Array:
+        """The sums over coordinates are made once, and each move adds what it changes."""
+        changes = known_changes(model, state)
+        if changes is None or (most := changes.possible.sum(axis=1).max()) > FEW:
+            return super()._log_values(model, state, moves, asked)
+        here, each = self._place(model, state), np.arange(len(asked))
+        linear, hidden = (x[None] for x in self._sums(here))
+        there = jax.vmap(self._place, (None, 0))(model, moves.states)
+        for changed in np.argsort(~changes.possible, axis=1, kind="stable").T[: max(most, 1)]:
+            old, new = here[changed], there[each, changed]
+            linear += (new - old) * jnp.asarray(self.slope)[changed] / 4
+            for a, b, weights in zip(
+                _features(old), _features(new), self._first_layer(), strict=True
+            ):
+                hidden += (b - a)[:, None] * weights[changed]
+        guess = jax.vmap(self._guess, (None, 0))(model, asked)
+        return jax.vmap(self._from_sums)(guess, linear, hidden)
 
     def __repr__(self) -> str:
         hidden = tuple(np.shape(offsets)[-1] for _, offsets in self.layers[:-1])
         return f"Learned(hidden={hidden})"
+
+
+def _features(x: Array) -> tuple[Array, Array, Array]:
+    """Boundaries bend v most, so resolve the states near home, and those near the target."""
+    return 2 * x / (8 + jnp.abs(x)), x / (0.5 + jnp.abs(x)), x / 32

@@ -10,10 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from regenjax.distributions.draws import choice, open_uniform
+from regenjax.engine.lanewise.program import map_lanes
 from regenjax.models.jump import JumpModel, as_state, moves_from
 from regenjax.samplers.guided import Guided
 
-CHAINS = 128
+CHAINS, FEWER_CHAINS = 128, 32
+WIDE, VAST = 2000, 20_000
+"""With more numbers than these in its next states, a model runs in lanes; and with the fewer chains."""
 EXPLORATION = 0.3
 """The most often that a chain takes a move at random, to see states off the likeliest paths."""
 PATIENCE = 2000
@@ -27,12 +31,16 @@ class Chains(NamedTuple):
     age: Array
 
 
+def next_states(model: JumpModel) -> Any:
+    """Their shape, whose size is about the work of a step."""
+    return jax.eval_shape(lambda x: moves_from(x, as_state(x.initial_state()))[0].states, model)
+
+
 def start_chains(model: JumpModel) -> Chains:
     """All at the start, and of every age, so that they soon fall out of step."""
     start = as_state(model.initial_state())
-    return Chains(
-        jnp.broadcast_to(start, (CHAINS, *start.shape)), jnp.arange(CHAINS) * -3 + PATIENCE
-    )
+    count = FEWER_CHAINS if next_states(model).size > VAST else CHAINS
+    return Chains(jnp.broadcast_to(start, (count, *start.shape)), jnp.arange(count) * -3 + PATIENCE)
 
 
 def residual_loss(
@@ -47,10 +55,12 @@ def residual_loss(
     """
     start, home = as_state(model.initial_state()), as_state(model.regeneration_state())
 
-    def one(state: Array, age: Array, key: Array, exploration: Array) -> tuple[Array, Any]:
+    def one(key: Array, state: Array, age: Array, exploration: Array) -> tuple[Array, Any]:
         moves = moves_from(model, state)[0]
         possible = moves.rates > 0
-        moves = moves._replace(rates=jnp.where(possible, jnp.abs(moves.rates) ** rarity, 0.0))
+        moves = moves._replace(
+            rates=jnp.where(possible, jnp.exp(jnp.log(jnp.abs(moves.rates)) * rarity), 0.0)
+        )
         odds = jnp.where(possible, sampler.log_odds(model, state, moves), -jnp.inf)
         onward = odds > -jnp.inf
         counts = jnp.any(onward) & ~jnp.array_equal(state, home)
@@ -62,13 +72,15 @@ def residual_loss(
         chance = (1 - exploration) * jax.nn.softmax(
             lax.stop_gradient(odds)
         ) + exploration * onward / jnp.sum(onward)
-        below = jnp.cumsum(chance)
-        move = jnp.argmax(onward & (below >= jax.random.uniform(key) * below[-1]))
+        move = choice(jnp.where(onward, chance, 0.0), open_uniform(key, ()))
         over = moves.hits[move] | ~jnp.any(onward) | (age >= PATIENCE)
         return residual, Chains(
             jnp.where(over, start, moves.states[move]), jnp.where(over, 0, age + 1)
         )
 
-    exploration = EXPLORATION * jnp.linspace(0, 1, CHAINS)
-    residuals, chains = jax.vmap(one)(*chains, jax.random.split(key, CHAINS), exploration)
+    exploration = EXPLORATION * jnp.linspace(0, 1, len(chains.age))
+    if next_states(model).size > WIDE:
+        residuals, chains = map_lanes(one, key, *chains, exploration, smooth=True)
+    else:  # it compiles sooner, and runs as fast
+        residuals, chains = jax.vmap(one)(jax.random.split(key, CHAINS), *chains, exploration)
     return jnp.mean(residuals**2), chains

@@ -41,7 +41,7 @@ def _terms(drawn: Stepper, other: Stepper, *where: Any) -> tuple[Array, ...]:
 
 @functools.partial(jax.jit, static_argnames=("cycles", "conditional"))
 def _reweight(
-    drawn_with: Any, other: Stepper, key: Array, max_steps: Any, cycles: int, conditional: bool
+    drawn_with: Any, other: Any, key: Array, max_steps: Any, cycles: int, conditional: bool
 ) -> Reweighted:
     drawn = lax.stop_gradient(other if drawn_with is None else other._with(sampler=drawn_with))
     stream, terms = open_stream(key, cycles), Terms(_terms, 3, own=drawn_with is None)

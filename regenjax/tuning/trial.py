@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from regenjax.engine.simulate import MAX_STEPS, run, stepper_for
+from regenjax.engine.simulate import MAX_STEPS, SMALL_BATCH, run, stepper_for
 
 CHECK_CYCLES = 2048
 CHECK_STEPS = MAX_STEPS // 10
@@ -30,8 +30,10 @@ def trial(
     count: int = CHECK_CYCLES,
 ) -> Trial:
     """Run `count` cycles."""
-    options: dict[str, Any] = {"cycles": count, "holding": "both", "halt": True}
+    size = SMALL_BATCH if count == CHECK_CYCLES else count
+    options: dict[str, Any] = {"cycles": size, "holding": "both", "halt": True}
     cycles = jax.device_get(run(stepper_for(model, sampler), key, count, max_steps, **options)[0])
+    cycles = jax.tree.map(lambda x: x[:count] if x.ndim else x, cycles)
     if cycles.capped.any() or not cycles.hit.any():
         return Trial(np.inf, -np.inf, -np.inf)
     of_hits = cycles.log_weight[cycles.hit]

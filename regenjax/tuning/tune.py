@@ -13,7 +13,7 @@ from regenjax._pytree import split_floats
 from regenjax.engine.simulate import small_listing
 from regenjax.engine.stream import TUNING, key_for
 from regenjax.exact.solution import solution_of
-from regenjax.models.jump import JumpModel, as_state, defines, moves_from
+from regenjax.models.jump import JumpModel, defines
 from regenjax.models.listing import regenerating_at
 from regenjax.models.rebased import base_of
 from regenjax.models.shapes import check_shapes
@@ -22,7 +22,7 @@ from regenjax.samplers.edits import notice_edits, own_code
 from regenjax.samplers.guided import Guided, Tabular
 from regenjax.samplers.learned import Learned
 from regenjax.samplers.twist import Twist
-from regenjax.tuning import train
+from regenjax.tuning import bellman, train
 from regenjax.tuning.record import Tuning
 from regenjax.tuning.scout import lost_route, scouted
 from regenjax.tuning.trial import CHECK_STEPS, trial
@@ -60,10 +60,10 @@ def _learning_rate(sampler: Any) -> float:
 
 def _residual_steps(model: JumpModel, anneal: bool) -> int:
     """About the same work whatever the number of moves; more where a guess must be found first."""
-    degree = len(
-        jax.eval_shape(lambda m: moves_from(m, as_state(m.initial_state()))[0].rates, model)
-    )
-    return 1000 * int(np.clip((96 if anneal else 60) // degree, 2, 20))
+    states = bellman.next_states(model)
+    if states.size > bellman.VAST and not anneal:
+        return 100 * max(250_000 // states.size, 3)
+    return 1000 * int(np.clip((96 if anneal else 60) // len(states), 2, 20))
 
 
 def _schedule(
@@ -136,7 +136,7 @@ def tune(
             `"bellman"`, for samplers built on a guess. The default is the last for `Learned` and
             `Tabular`, and otherwise the first.
         optimiser: any optax optimiser. By default Adam, with a cosine schedule.
-        steps: by default 2,000 to 20,000 for the residual, and 200 for the others.
+        steps: by default 300 to 20,000 for the residual, and 200 for the others.
         cycles: for each step of the first two objectives.
         max_steps: a sampler with longer cycles counts as a failure.
         regeneration: for a jump model, the state whose visits end cycles; by default the start.

@@ -12,7 +12,7 @@ from regenjax.engine.lanewise.graph import Graph, Node
 from regenjax.engine.lanewise.reader import Reader
 from regenjax.engine.lanewise.rules import SMALL
 from regenjax.engine.lanewise.stores import in_order, worth_storing
-from regenjax.engine.stream import key_from
+from regenjax.engine.stream import key_from, open_stream
 
 
 class Lanewise:
@@ -53,6 +53,20 @@ class Lanewise:
             reader.whole(node)
         results = [reader.whole(node) for node in self._results]
         return jax.tree.unflatten(self._structure, results)
+
+
+def map_lanes(
+    function: Callable[..., Any], key: Array, *arguments: Any, smooth: bool = False
+) -> Any:
+    """As `vmap(function)`, with keys that are split from `key`: one lane for each row."""
+    count = len(jax.tree.leaves(arguments)[0])
+    program = Lanewise(function, *jax.tree.map(lambda x: x[0], arguments), smooth=smooth)
+    stream, rows = (
+        open_stream(key, count),
+        jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), arguments),
+    )
+    results = program(stream.position(jnp.arange(count), 0), jnp.full(count, stream.stride), *rows)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
 
 
 def apart(tree: Any) -> list[Any]:

@@ -1,0 +1,40 @@
+"""The devices that long runs spread over."""
+
+import functools
+import os
+import warnings
+from typing import Any
+
+import jax
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _one_device_a_core() -> list[Any]:
+    """CPU devices of our own. One device runs one program at a time, with its loops on one core.
+
+    JAX's number of CPU devices is a global setting, fixed at start-up, and not ours to change. So
+    ask jaxlib for a second client; if that ever stops working, make do with JAX's device.
+    """
+    try:
+        from jaxlib import xla_client
+
+        client: Any = xla_client.make_cpu_client(num_devices=core_count())
+        return list(client.local_devices())
+    except (ImportError, AttributeError, TypeError):
+        warnings.warn(
+            "With this version of JAX simulation uses one core. To use more, set the environment "
+            f"variable JAX_NUM_CPU_DEVICES={core_count()}.",
+            stacklevel=2,
+        )
+        return list(jax.local_devices())
+
+
+def all_devices() -> list[Any]:
+    """This host's devices; or, where that is one CPU, one for each core."""
+    local = jax.local_devices()
+    return _one_device_a_core() if local[0].platform == "cpu" and len(local) == 1 else local
