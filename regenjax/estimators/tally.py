@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax._backend import namespace
 from regenjax._pytree import Node, static
 from regenjax.cycles import Cycles
 
@@ -30,6 +31,10 @@ class Part(NamedTuple):
     """The sum of w * m."""
     control_square: Array | None
     """The sum of (w * m) ** 2."""
+
+
+POWERS = (1, 2, 2, 1, 2)
+"""The power of w in each of a part's sums."""
 
 
 class Tally(Node):
@@ -91,15 +96,22 @@ class Grid(NamedTuple):
     def sums(self, x: Array, side: Array, sides: int, columns: list[Array]) -> list[list[Array]]:
         """For each side and each column of weights, the masses at the points."""
         # Four numbers a column fill a vector register, and scatter faster than three.
-        power, weight = np.arange(4)[None, None], jnp.stack(columns, axis=1)[..., None]
-        along = x[:, None, None]
-        values = weight * jnp.where(power > 0, along, 1.0) * jnp.where(power > 1, along, 1.0)
-        bins = jnp.zeros((sides * self.bins, len(columns), 4)).at[self.locate(x) + self.bins * side]
-        table = bins.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-        table = table.reshape(sides, self.bins, len(columns), 4)
+        power, along = np.arange(4)[None], x[:, None]
+        bins = jnp.zeros((sides * self.bins, 4)).at[self.locate(x) + self.bins * side]
+
+        def summed(weight: Array) -> Array:
+            values = weight[:, None] * jnp.where(power > 0, along, 1.0)
+            values *= jnp.where(power > 1, along, 1.0)
+            return bins.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+        table = jnp.stack(list(map(summed, columns))).reshape(len(columns), sides, self.bins, 4)
         return [
-            [self.spread(*table[s, :, c, :3].T) for c in range(len(columns))] for s in range(sides)
+            [self.spread(*table[c, s, :, :3].T) for c in range(len(columns))] for s in range(sides)
         ]
+
+
+def _count(flags: Array) -> Array:
+    return jnp.sum(flags, dtype=np.int32).astype(float)
 
 
 def tally(
@@ -111,6 +123,7 @@ def tally(
     used: Any = None,
     unweighted: bool = False,
     squares: bool = True,
+    factors: Any = None,
 ) -> Tally:
     """Sum up cycles.
 
@@ -122,6 +135,7 @@ def tally(
         used: a mask of the cycles that count, if not all do.
         unweighted: a promise that every weight is 1, which saves work.
         squares: False saves more, if no standard error will be asked for.
+        factors: each cycle's weight over `exp(cycles.log_weight)`, which is then one number.
     """
     conditional = cycles.holding == "both"
     length = jnp.asarray(cycles.rest if conditional else cycles.length)
@@ -132,7 +146,13 @@ def tally(
     hit = used & cycles.hit
     kept = used if misses else hit
     log_scale, weight = jnp.zeros(()), kept.astype(float)
-    if not unweighted:
+    if factors is not None and not unweighted:
+        log_scale, weight = cycles.log_weight, jnp.where(kept, factors, 0.0)
+        if squares:  # standard errors allow for one more cycle as heavy as the heaviest
+            heaviest = jnp.max(weight)
+            log_scale = jnp.maximum(log_scale + jnp.log(heaviest), -1e300)
+            weight *= 1 / jnp.where(heaviest > 0, heaviest, 1.0)
+    elif not unweighted:
         log_weight = jnp.where(kept, cycles.log_weight, -jnp.inf)
         log_scale = lax.stop_gradient(jnp.maximum(jnp.max(log_weight), -1e300))
         weight = jnp.exp(log_weight - log_scale)
@@ -148,7 +168,7 @@ def tally(
         points, sums = length, [[jnp.where(side, c, 0.0) for c in columns] for side in sides]
     else:
         points = grid.points(top)
-        sums = grid.sums(length / top, (hit & misses).astype(np.int32), len(sides), columns)
+        sums = grid.sums(length * (1 / top), (hit & misses).astype(np.int32), len(sides), columns)
 
     def part(side: Array, sums: list[Array]) -> Part:
         mass, square = sums[0], sums[1 if squares and not unweighted else 0]
@@ -161,15 +181,36 @@ def tally(
     return Tally(
         miss=parts[0] if misses else None,
         hit=parts[-1],
-        count=jnp.sum(used, dtype=float),
-        hits=jnp.sum(hit, dtype=float),
-        capped=jnp.sum(used & cycles.capped, dtype=float),
-        steps=jnp.sum(used * (1 if cycles.steps is None else cycles.steps), dtype=float),
+        count=_count(used),
+        hits=_count(hit),
+        capped=_count(used & cycles.capped),
+        steps=_count(used) if cycles.steps is None else jnp.sum(used * cycles.steps, dtype=float),
         log_scale=log_scale,
         longest=jnp.max(jnp.where(weight > 0, length if expected is None else expected, 0.0)),
         lead=cycles.lead if conditional else None,
         discrete=cycles.discrete,
         sampled=cycles.holding != "expected",
+    )
+
+
+def add(first: Tally, second: Tally) -> Tally:
+    """The tally of two batches that have the same points, in NumPy or traced."""
+    xp = namespace(first, second)
+    log_scale = xp.maximum(first.log_scale, second.log_scale)
+    a, b = xp.exp(first.log_scale - log_scale), xp.exp(second.log_scale - log_scale)
+
+    def added(one: Any, other: Any) -> Part:
+        terms = zip(one[1:], other[1:], POWERS, strict=True)
+        sums: Any = (None if x is None else x * a**power + y * b**power for x, y, power in terms)
+        return Part(one.points, *sums)
+
+    sums = {n: getattr(first, n) + getattr(second, n) for n in ("count", "hits", "capped", "steps")}
+    return first._with(
+        miss=None if first.miss is None else added(first.miss, second.miss),
+        hit=added(first.hit, second.hit),
+        log_scale=log_scale,
+        longest=xp.maximum(first.longest, second.longest),
+        **sums,
     )
 
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from regenjax import _checks
+from regenjax.cycles import Cycles
 from regenjax.engine.stream import PILOT, REPLICATIONS, key_for
 from regenjax.engine.tables import PathTable
 from regenjax.estimators import bootstrap
@@ -19,6 +20,9 @@ from regenjax.estimators.tally import Grid
 from regenjax.exact.law import solve
 from regenjax.runs.batches import Source
 from regenjax.runs.plan import Plan
+from regenjax.samplers import Crude
+from regenjax.studies.cycle_table import CycleTable, build_cycle_table
+from regenjax.studies.erlang import erlang_table
 from regenjax.studies.replication import Design
 
 LAW_METHODS = ("exponential", "convolution", "corrected", "gamma", "bootstrap", "renewal")
@@ -28,6 +32,8 @@ NEED_NO_SHAPE = {*MEAN_METHODS, "exponential", "convolution", "gamma"}
 HEADROOM = 256
 NOISY = 1e-3
 """At this relative error a replication, a million of them barely resolve the error of `FEW_TERMS`."""
+MOST_RARE, LEAST_STEPS = 0.2, 0.7
+"""A table of whole cycles pays if few cycles are rare, and it holds this share of all the steps."""
 
 
 def named_methods(methods: Any, mean_only: bool, opening: bool) -> dict[str, Any]:
@@ -157,8 +163,16 @@ def make_design(
         (len(hits) * np.sum(weight**2) / weight.sum() ** 2 - 1 + 1e-12) ** 0.5 / counts[1] ** 0.5,
     )
     programs = plan.programs()
+    # Users' methods and the lattice of discrete time need each cycle, and a user's cap its steps.
+    by_cycle = any(map(callable, methods)) or (crude.discrete and plan.holding != "expected")
+    tables = tuple(
+        None if by_cycle or plan.max_steps is not None else _cycle_table(plan, kind, pilot)
+        for kind, pilot in enumerate(records)
+    )
     return Design(
         programs=programs,
+        tables=tables,
+        erlang=erlang_table() if any(tables) and plan.holding != "expected" else None,
         key=np.asarray(jax.random.key_data(key_for(seed, REPLICATIONS))),
         max_steps=max(map(plan.step_cap, programs)),
         times=questions.times,
@@ -174,6 +188,18 @@ def make_design(
         coverage=questions.coverage,
         terms=FEW_TERMS if noise > NOISY else TERMS,
     )
+
+
+def _cycle_table(plan: Plan, kind: int, pilot: Cycles) -> CycleTable | None:
+    """The table of whole cycles, where it would leave the table kernel little to do."""
+    program = plan.programs()[kind]
+    if not isinstance(program, PathTable):
+        return None
+    sampler = plan.choice.sampler if kind % 2 else Crude()
+    table = build_cycle_table(plan.stages[kind // 2], sampler, plan.holding, program.rows)
+    if table is None or table.rare_share > MOST_RARE:
+        return None
+    return table if table.steps > LEAST_STEPS * pilot.steps.mean() else None
 
 
 def _grid(top: float, typical: float, earliest: float) -> Grid:

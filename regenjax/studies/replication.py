@@ -1,5 +1,6 @@
 """One replication: from a key to every method's estimates. All of it is traced."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,12 +13,15 @@ from regenjax import _checks
 from regenjax._pytree import Node, static
 from regenjax.cycles import Cycles
 from regenjax.engine.simulate import Program, run
+from regenjax.engine.tables import PathTable
 from regenjax.estimators import bootstrap, copies, quantities
 from regenjax.estimators.interval import Estimate
 from regenjax.estimators.reading import MEANS, Method, read
 from regenjax.estimators.renewal import FEW_TERMS
 from regenjax.estimators.sample import CAPPED, OK, OUT_OF_RANGE, Sample, assemble
-from regenjax.estimators.tally import Grid, tally
+from regenjax.estimators.tally import Grid, Tally, tally
+from regenjax.studies.cycle_draws import Tables, draw_tallies
+from regenjax.studies.cycle_table import CycleTable
 
 QUANTITIES = ("cdf", "mean", "quantile", "cte")
 OFF_GRID = 5
@@ -32,6 +36,9 @@ class Design(Node):
 
     programs: tuple[Program, ...]
     """Crude and weighted; and both again for an opening stretch, if there is one."""
+    tables: tuple[CycleTable | None, ...]
+    """For each program, the table of whole cycles that serves in its place, if one does."""
+    erlang: Any
     key: Any
     max_steps: Any
     times: Any
@@ -68,11 +75,25 @@ def columns(times: int, levels: int) -> dict[str, slice]:
     return {name: slice(*ends[i : i + 2]) for i, name in enumerate(QUANTITIES)}
 
 
-def _sample(design: Design, records: list[Cycles]) -> Sample:
-    options: dict[str, Any] = {"grid": design.grid, "top": design.top, "squares": design.coverage}
-    kinds: Any = ({"unweighted": True}, {"misses": False})
-    tallies = [tally(cycles, **kinds[i % 2], **options) for i, cycles in enumerate(records)]
-    return assemble(tallies, design.exact_weights)
+def _sum_up(design: Design, crude: bool, cycles: Cycles, **options: Any) -> list[Tally]:
+    """The cycles' tally; and another without conditioning, if the bootstrap needs it."""
+    options |= {"grid": design.grid, "top": design.top, "squares": design.coverage}
+    plain = "bootstrap" in design.methods and cycles.holding == "both"
+    views = [cycles, cycles._with(holding="sampled")][: 1 + plain]
+    return [tally(view, unweighted=crude, misses=crude, **options) for view in views]
+
+
+def _simulate(design: Design, kind: int, key: Array) -> tuple[Any, list[Tally]]:
+    """The cycles of one kind, unless they come from a table of whole cycles; and their tallies."""
+    program, table, count = design.programs[kind], design.tables[kind], design.counts[kind]
+    sum_up = functools.partial(_sum_up, design, kind % 2 == 0)
+    if table is not None:
+        assert isinstance(program, PathTable)
+        tables = Tables(table, program, design.erlang)
+        return None, draw_tallies(tables, key, count, design.max_steps, design.holding, sum_up)
+    options: dict[str, Any] = {"cycles": count, "holding": design.holding, "halt": True}
+    cycles = run(program, key, count, design.max_steps, **options)[0]
+    return cycles, sum_up(cycles)
 
 
 def _by_law(design: Design, sample: Sample, name: str) -> Estimates:
@@ -157,18 +178,15 @@ def all_estimates(design: Design, index: Array) -> tuple[list[Estimates], Array]
     """Replication `index`'s estimates, by method and quantity; and a status for the cycles."""
     key = jax.random.wrap_key_data(design.key, impl="threefry2x32")
     keys = jax.random.split(jax.random.fold_in(key, index), 5)
-    records = [
-        run(program, keys[i], n, design.max_steps, cycles=n, holding=design.holding, halt=True)[0]
-        for i, (program, n) in enumerate(zip(design.programs, design.counts, strict=True))
-    ]
-    sample = _sample(design, records)
+    kinds = range(len(design.programs))
+    records, tallies = zip(*(_simulate(design, kind, keys[kind]) for kind in kinds), strict=True)
+    sample, plain = (assemble([t[view] for t in tallies], design.exact_weights) for view in (0, -1))
 
     def estimates(method: str | UserMethod) -> Estimates:
         if callable(method):
             return _by_user(design, method, records[0], records[1])
         if method == "bootstrap":
-            plain = [cycles._with(holding="sampled") for cycles in records]
-            return _by_bootstrap(design, _sample(design, plain), keys[4])
+            return _by_bootstrap(design, plain, keys[4])
         return _by_law(design, sample, method)
 
     status = sample.status(sample.fit())
