@@ -14,9 +14,30 @@ from jax.scipy import special
 
 from regenjax.estimators.law import Law, Point, hazard_from, log_positive
 from regenjax.estimators.measure import MAX_EXPONENT, ratio
+from regenjax.estimators.sample import Fit
 
 
-class Exponential(Law):
+class ClosedForm(Law):
+    """A law whose `at` sees the crude cycles only through a few parameters."""
+
+    def __init__(self, fit: Fit, nudge: Array | float = 0.0) -> None:
+        """`at` adds the `nudge` to the parameters, which gives its derivatives by them."""
+        super().__init__(fit)
+        self.nudge = nudge
+
+    @abc.abstractmethod
+    def parameters(self) -> tuple[Array, ...]:
+        """Numbers that do not depend on the time."""
+
+    @classmethod
+    def parameters_of(cls, fit: Fit) -> Array:
+        return jnp.stack(cls(fit).parameters())
+
+    def nudged(self) -> Array:
+        return jnp.stack(self.parameters()) + self.nudge
+
+
+class Exponential(ClosedForm):
     """F(t) = 1 - exp(-t / mu), with the classical mu = E[min(T, tau)] / p (2020, Estimator 1).
 
     It is too high at times that are not long next to a cycle.
@@ -31,8 +52,12 @@ class Exponential(Law):
     def log_mean(self) -> Array:
         return self.fit.from_start(jnp.log(self.cycle_mean()) - self.fit.log_p)
 
+    def parameters(self) -> tuple[Array, ...]:
+        return (self.log_mean(),)
+
     def at(self, t: Array, tail: bool) -> Point:
-        return Point(jnp.exp(jnp.log(t) - self.log_mean()), jnp.exp(self.log_mean()))
+        log_mean = self.nudged()[0]
+        return Point(jnp.exp(jnp.log(t) - log_mean), jnp.exp(log_mean))
 
     def crude_hit_shift(self) -> Array:
         return self.fit.hit.mean - self.fit.miss.mean
@@ -84,8 +109,11 @@ class Gamma(Exponential):
         second = miss.share * missed[1] + crude_hit.share * hit[1]
         return 1 / jnp.maximum(self.fit.p * second + 2 * miss.share * missed[0] - 1, 1e-6)
 
+    def parameters(self) -> tuple[Array, ...]:
+        return self.log_mean(), self.shape()
+
     def at(self, t: Array, tail: bool) -> Point:
-        shape, scaled = self.shape(), super().at(t, tail)
+        shape, scaled = self.nudged()[1], super().at(t, tail)
         x = jnp.clip(shape * scaled.hazard, 1e-300, 1e300)
         hazard = _gamma_hazard(tail, shape, x)
         edge = jnp.exp(hazard + shape * jnp.log(x) - x - special.gammaln(shape + 1))
@@ -108,7 +136,7 @@ def _two_stage_cdf(slow: Array, fast: Array) -> tuple[Array, Array]:
     return both + first * late, jnp.exp(-slow) + first * (1 - late)
 
 
-class _Convolved(Law):
+class _Convolved(ClosedForm):
     """P(T > t) = c E[exp(-theta (t - V)+)], where V is the length of the cycle that hits."""
 
     @abc.abstractmethod
@@ -120,8 +148,11 @@ class _Convolved(Law):
         log_mean = log_factor + jnp.log1p(self.fit.hit.mean * jnp.exp(log_rate)) - log_rate
         return self.fit.from_start(log_mean)
 
+    def parameters(self) -> tuple[Array, ...]:
+        return self.tail()
+
     def at(self, t: Array, tail: bool) -> Point:
-        hit, (log_rate, log_factor) = self.fit.hit, self.tail()
+        hit, (log_rate, log_factor) = self.fit.hit, self.nudged()
         left = jnp.maximum(t - hit.points, 0.0)
         waited = jnp.minimum(left * jnp.exp(log_rate), 1e300)
         beyond = jnp.maximum(hit.points - t, 0.0)

@@ -7,10 +7,11 @@ from jax import Array, lax
 
 from regenjax import _checks
 from regenjax.estimators import closed_form
+from regenjax.estimators.delta import Spread, delta_method
 from regenjax.estimators.lattice import LatticeRenewal
 from regenjax.estimators.law import Law
 from regenjax.estimators.renewal import TERMS, Renewal
-from regenjax.estimators.sample import Fit, Sample, Spread, delta_method, unseen, unseen_in_the_tail
+from regenjax.estimators.sample import Fit, Sample, unseen, unseen_in_the_tail
 
 LAWS: dict[str, type[Law]] = {
     "renewal": Renewal,
@@ -37,8 +38,10 @@ class Method(NamedTuple):
     tail: bool = True
     """Whether the far tails matter; see `Law.at`."""
 
-    def law(self, sample: Sample, fit: Fit) -> Law:
+    def law(self, sample: Sample, fit: Fit, nudge: Any = 0.0) -> Law:
         kind = LAWS[MEANS.get(self.name, self.name)]
+        if issubclass(kind, closed_form.ClosedForm):
+            return kind(fit, nudge)
         if kind is not Renewal:
             return kind(fit)
         return (LatticeRenewal if sample.crude.discrete else Renewal)(fit, self.terms, self.tail)
@@ -74,8 +77,8 @@ def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) 
     if timed and sample.opening and method.name not in ("renewal", "exponential"):
         raise ValueError(NEEDS_START.format(method.name))
 
-    def statistic(fit: Fit) -> tuple[Array, Any]:
-        law = method.law(sample, fit)
+    def statistic(fit: Fit, nudge: Any) -> tuple[Array, Any]:
+        law = method.law(sample, fit, nudge)
         values = {"mean": jnp.exp(law.log_mean())}
         error: Any = 0.0
         if timed:
@@ -84,7 +87,10 @@ def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) 
             values |= {"hazard": hazard, "overshoot": excess}
         return jnp.stack([values[name] for name in statistics]), (error, lax.stop_gradient(fit))
 
-    spreads, (error, fit) = delta_method(statistic, sample)
+    kind, parameters = LAWS[MEANS.get(method.name, method.name)], None
+    if issubclass(kind, closed_form.ClosedForm) and "mean" not in statistics:
+        parameters = kind.parameters_of
+    spreads, (error, fit) = delta_method(statistic, sample, parameters)
     law, short_hit = method.law(sample, fit), 0.0
     if timed and law.from_hit_lengths:
         when = lax.stop_gradient(t)

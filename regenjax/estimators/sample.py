@@ -1,16 +1,15 @@
-"""The crude and the weighted cycles together, and the delta method for any function of them."""
+"""The crude and the weighted cycles together, and an allowance for the cycles that they lack."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from regenjax._pytree import Node
 from regenjax.estimators.measure import MAX_EXPONENT, Measure, measure, ratio
-from regenjax.estimators.tally import Part, Tally
+from regenjax.estimators.tally import Tally
 
 OK, NO_HIT, CAPPED, OUT_OF_RANGE, TOO_LONG = range(5)
 FAILURES = {
@@ -109,63 +108,6 @@ def assemble(tallies: Sequence[Tally], exact_weights: Any) -> Sample:
     """The sample of two tallies, or of four if there is an opening stretch."""
     opening = Sample(tallies[2], tallies[3]) if tallies[2:] else None
     return Sample(tallies[0], tallies[1], exact_weights, np.float64(1), opening)
-
-
-class Spread(NamedTuple):
-    """A statistic, and the variance that each tally gives it, in multiples of `unit ** 2`."""
-
-    value: Any
-    unit: Any
-    crude: Any
-    weighted: Any
-
-    @property
-    def variance(self) -> Any:
-        return self.crude + self.weighted
-
-
-def delta_method(
-    statistics: Callable[[Fit], tuple[Array, Any]], sample: Sample
-) -> tuple[list[Spread], Any]:
-    """A vector of statistics with their asymptotic variances, and what else came with them.
-
-    The gradient with respect to the masses gives each cycle's influence, and cycles are independent.
-    """
-    values, pull_back, extra = jax.vjp(
-        lambda *tallies: statistics(sample.with_tallies(tallies).fit()),
-        *sample.tallies,
-        has_aux=True,
-    )
-    units = lax.stop_gradient(jnp.maximum(jnp.abs(values), 1e-300))
-
-    def variances(seed: Array) -> list[Array]:
-        each = [_variance(*pair) for pair in zip(sample.tallies, pull_back(seed), strict=True)]
-        return [jnp.asarray(sum(each[kind::2])) for kind in (0, 1)]
-
-    crude, weighted = jax.vmap(variances)(jnp.diag(1 / units))
-    return [Spread(*row) for row in zip(values, units, crude, weighted, strict=True)], extra
-
-
-def _variance(tally: Tally, slopes: Tally) -> Array:
-    total: Any = 0.0
-    squares: Any = 0.0
-    for part, slope in ((tally.miss, slopes.miss), (tally.hit, slopes.hit)):
-        if part is not None and slope is not None:
-            first, second = _influence_sums(part, slope)
-            total, squares = total + first, squares + second
-    spread = jnp.maximum(squares - total**2 / tally.count, 0.0)
-    return spread * tally.count / jnp.maximum(tally.count - 1, 1)
-
-
-def _influence_sums(part: Part, slope: Any) -> tuple[Array, Array]:
-    """The sum of the cycles' influences, and of their squares."""
-    at_point = jnp.where(part.square != 0, slope.mass, 0.0)
-    first, second = jnp.sum(part.mass * at_point), jnp.sum(part.square * at_point**2)
-    if part.cross is not None:
-        control = slope.control
-        first += control * part.control
-        second += control * (2 * jnp.sum(part.cross * at_point) + control * part.control_square)
-    return first, second
 
 
 def unseen(sample: Sample, fit: Fit, crude_hit_shift: Array | float) -> Array:

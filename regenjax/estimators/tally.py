@@ -4,6 +4,7 @@ Every estimator is a smooth function of weighted sums of g(length), for various 
 be replaced by masses on points. The points are the lengths themselves, or a grid of fixed size.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -104,10 +105,9 @@ class Grid(NamedTuple):
             values *= jnp.where(power > 1, along, 1.0)
             return bins.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
-        table = jnp.stack(list(map(summed, columns))).reshape(len(columns), sides, self.bins, 4)
-        return [
-            [self.spread(*table[c, s, :, :3].T) for c in range(len(columns))] for s in range(sides)
-        ]
+        table = jnp.stack(list(map(summed, columns))).reshape(-1, self.bins, 4)
+        masses = jax.vmap(self.spread)(*(table[..., k] for k in range(3)))
+        return [list(masses[side::sides]) for side in range(sides)]
 
 
 def _count(flags: Array) -> Array:
@@ -224,51 +224,36 @@ def merge(first: Tally, second: Tally | None = None) -> Tally:
     In discrete time each distinct length is a point, so that the law stays on its lattice.
     """
     tallies = jax.device_get([first] if second is None else [first, second])
-    log_scale = max(t.log_scale for t in tallies)
-    scales = [np.exp(t.log_scale - log_scale) for t in tallies]
-
-    def merged(parts: list[Any]) -> Part:
-        def scaled(name: str, power: int) -> list[np.ndarray]:
-            return [getattr(p, name) * s**power for p, s in zip(parts, scales, strict=True)]
-
-        def total(name: str, power: int) -> Any:
-            return None if getattr(parts[0], name) is None else sum(scaled(name, power))
-
-        points = parts[0].points
-        controls = total("control", 1), total("control_square", 2)
-        if not first.discrete:
-            return Part(points, total("mass", 1), total("square", 2), total("cross", 2), *controls)
-        lengths = np.concatenate([p.points for p in parts])
-        points, share = _lattice(lengths, np.concatenate(scaled("mass", 1)) > 0)
-        cross = None if parts[0].cross is None else share(scaled("cross", 2))
-        return Part(points, share(scaled("mass", 1)), share(scaled("square", 2)), cross, *controls)
-
-    sums = {n: sum(getattr(t, n) for t in tallies) for n in ("count", "hits", "capped", "steps")}
-    return tallies[0]._with(
-        miss=None if first.miss is None else merged([t.miss for t in tallies]),
-        hit=merged([t.hit for t in tallies]),
-        log_scale=log_scale,
-        longest=max(t.longest for t in tallies),
-        **sums,
-    )
+    for side in ("miss", "hit"):
+        if first.discrete and getattr(first, side) is not None:
+            parts = [getattr(t, side) for t in tallies]
+            points = _lattice(np.concatenate([p.points[p.mass > 0] for p in parts]))
+            tallies = [t._with(**{side: _moved(getattr(t, side), points)}) for t in tallies]
+    return functools.reduce(add, tallies)
 
 
-def _lattice(lengths: np.ndarray, present: np.ndarray) -> tuple[Any, Any]:
-    """Points among the lengths, and a function that shares values out between neighbours.
-
-    Nothing is shared unless there are too many lengths, and then only among the longer ones.
-    """
-    points = np.unique(lengths[present]) if present.any() else np.ones(1)
+def _lattice(lengths: np.ndarray) -> np.ndarray:
+    """Points among the lengths: all of them, or if there are too many, only some of the longer."""
+    points = np.unique(lengths) if len(lengths) else np.ones(1)
     half = LATTICE_POINTS // 2
     if len(points) > LATTICE_POINTS:
         wanted = np.searchsorted(points, np.geomspace(points[half], points[-1], half))
         points = np.union1d(points[:half], points[np.minimum(wanted, len(points) - 1)])
-    place = np.interp(lengths, points, np.arange(len(points)))
+    return points
+
+
+def _moved(part: Any, points: np.ndarray) -> Part:
+    """The part on other points. What falls between two neighbours is shared between them."""
+    place = np.interp(part.points, points, np.arange(len(points)))
     below, over = np.floor(place).astype(int), place % 1
 
-    def share(values: list[np.ndarray]) -> np.ndarray:
-        value = np.concatenate(values)
+    def share(value: np.ndarray) -> np.ndarray:
         lower = np.bincount(below, value * (1 - over), LATTICE_POINTS)
         return lower + np.bincount(below + 1, value * over, LATTICE_POINTS + 1)[:-1]
 
-    return np.pad(points, (0, LATTICE_POINTS - len(points)), "edge"), share
+    return part._replace(
+        points=np.pad(points, (0, LATTICE_POINTS - len(points)), "edge"),
+        mass=share(part.mass),
+        square=share(part.square),
+        cross=None if part.cross is None else share(part.cross),
+    )

@@ -24,7 +24,7 @@ from regenjax.estimators.tally import Tally, add
 from regenjax.studies import erlang
 from regenjax.studies.cycle_table import CycleTable
 
-BLOCKS = 64
+BLOCKS = 100
 """A block of rare cycles is this many times smaller than the replication."""
 ENTRY, TIME, LEAD, RARE_ENTRY, RARE_TIME, RARE_LEAD, RARE_REST = range(7)
 """What each of a cycle's draws is for. The paths that finish it have the last, and all after."""
@@ -64,7 +64,9 @@ def _stored(values: Array, tables: Tables) -> Array:
     return lax.while_loop(lambda _: tables.cycles.tick < 0, jnp.negative, values)
 
 
-def _common(tables: Tables, stream: Stream, count: int, holding: str) -> tuple[Cycles, Array, Array]:
+def _common(
+    tables: Tables, stream: Stream, count: int, holding: str
+) -> tuple[Cycles, Array, Array]:
     """Cycles from the common table; which of them count; and their weights over a common factor."""
     table, common = tables.cycles, tables.cycles.common
     stored = functools.partial(_stored, tables=tables)
@@ -86,7 +88,9 @@ def _common(tables: Tables, stream: Stream, count: int, holding: str) -> tuple[C
         outcome = outcome._replace(sampled=table.tick * time, lead=table.lead, lead_draw=lead_draw)
     cycles = record(outcome, holding, tables.paths.discrete)
     if holding == "both":
-        cycles = cycles._with(rest=(rest := stored(cycles.rest)), length=rest + table.lead * lead_draw)
+        cycles = cycles._with(
+            rest=(rest := stored(cycles.rest)), length=rest + table.lead * lead_draw
+        )
     elif holding == "sampled":
         cycles = cycles._with(length=stored(cycles.length))
     return cycles, entry > 0, lax.bitcast_convert_type(word & -erlang.SHAPES, np.float64)
