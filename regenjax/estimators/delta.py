@@ -63,7 +63,7 @@ def delta_method(
         if parameters is None:
             of_crude = _covariance(crude, first, first)
         else:
-            of_crude = jnp.sum(first * jnp.sum(covariance * first, axis=1))
+            of_crude = jnp.sum(first * jnp.sum(covariance * first[None], axis=1))
         return [jnp.maximum(x, 0.0) for x in (of_crude, _covariance(weighted, second, second))]
 
     by_kind = jax.vmap(variances)(jnp.diag(1 / units))

@@ -106,7 +106,8 @@ def _finish(
 
     def advance(carry: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
         position, path, link, sums = carry
-        sums = jax.tree.map(jnp.add, sums, table_kernel._sums(paths, stream, position, path))
+        gained = table_kernel._sums(paths, stream, position, path)
+        sums = {name: total + getattr(gained, name) for name, total in sums.items()}
         link = jnp.where(is_open(link), (link >> 32 << 32) + gather(paths.link, path), link)
         position += U64(table_kernel.DRAWS_PER_STEP) * stream.stride
         return position, choose(position, link), link, sums
@@ -132,12 +133,12 @@ def _rare(tables: Tables, stream: Stream, used: Array, max_steps: Array, holding
         sampled = table.tick * erlang.draw(tables.erlang, erlang.place(ticks, bits), bits)
         lead_draw = stream.exponential(stream.position(jnp.arange(count), RARE_LEAD))
         lead = {"lead": table.lead, "lead_draw": lead_draw}
-    sums = table_kernel._Sums(expected, sampled, jnp.zeros(count), log_weight)
+    sums = {"expected": expected, "sampled": sampled, "log_weight": log_weight}
     link = jnp.where(used, row, MISS).astype(int)
     link, sums = _finish(tables.paths, stream, link, sums, max_steps)
     end = link.astype(np.int32)
-    outcome = Outcome(sums.sampled, sums.expected, sums.log_weight, end == HIT, end > HIT, None)
-    return record(outcome._replace(**lead), holding, tables.paths.discrete)
+    outcome = Outcome(hit=end == HIT, capped=end > HIT, steps=None, **sums, **lead)
+    return record(outcome, holding, tables.paths.discrete)
 
 
 def draw_tallies(
@@ -169,4 +170,15 @@ def draw_tallies(
         return first + block, list(map(add, tallies, more))
 
     start = (jnp.zeros((), int), tallies)
-    return lax.while_loop(lambda carry: any_lane(carry[0] < wanted), add_block, start)[1]
+    tallies = lax.while_loop(lambda carry: any_lane(carry[0] < wanted), add_block, start)[1]
+    # `vmap` has given each replication its own copy of the points and the lead. With one for all,
+    # the estimators do their work on those only once.
+    no_stream = Stream(*jnp.zeros(3, U64))
+    shared = sum_up(_common(tables, no_stream, 1, holding)[0]._with(log_weight=jnp.zeros(1)))
+    return list(map(_on_points_of, shared, tallies))
+
+
+def _on_points_of(shared: Tally, tally: Tally) -> Tally:
+    miss = tally.miss and tally.miss._replace(points=shared.hit.points)
+    hit = tally.hit._replace(points=shared.hit.points)
+    return tally._with(miss=miss, hit=hit, lead=shared.lead)

@@ -24,6 +24,10 @@ LEAST_COMMON = 1e-8
 """No entry less likely than this is common."""
 WEIGHT_SPAN = 200
 """Nor is one whose log weight is this far from the likeliest hit's."""
+MOST_MOVES = 1_500_000
+"""A search follows no more moves than this, which bounds the time to build a table."""
+ROUNDING = 1e-14
+"""Rates this close count as equal."""
 
 
 class Common(NamedTuple):
@@ -84,12 +88,12 @@ class _Walk(NamedTuple):
     visited: np.ndarray
 
 
-def _uniformised(moves: Paths, holds: np.ndarray, tick: float) -> Paths:
+def _uniformised(moves: Paths, tick: float) -> Paths:
     """The moves at a tick, staying put among them. A state faster than the clock has none."""
-    moves = moves.take(np.flatnonzero((moves.time == 0) | (holds[moves.source] >= tick)))
-    leaves = tick / np.where(moves.time == 0, tick, holds[moves.source])
+    leaves = tick / np.where(moves.time == 0, tick, moves.time)
+    moves, leaves = moves.take(leaves < 1 + ROUNDING), leaves[leaves < 1 + ROUNDING]
     first = np.unique(moves.source, return_index=True)[1]
-    first = first[leaves[first] < 1 - 1e-14]
+    first = first[leaves[first] < 1 - ROUNDING]
     nothing = np.zeros(len(first))
     stays = moves.take(first)._replace(
         dest=moves.source[first],
@@ -107,12 +111,12 @@ def _search(moves: Paths, states: int, least: float) -> _Walk | None:
     degree = np.bincount(moves.source, minlength=states + 2)
     first_move, room = np.cumsum(degree) - degree, 1 << RARE_BITS
     going = _Entries(np.array([states - 1]), np.ones(1), *np.zeros((3, 1)))
-    done, steps, visited = [], 0.0, np.zeros(states, bool)
+    done, steps, visited, budget = [], 0.0, np.zeros(states, bool), MOST_MOVES
     for ticks in range(SHAPES):
         visited[going.dest], counts = True, degree[going.dest]
-        if counts.sum() > 4 * room:
+        if (budget := budget - counts.sum()) < 0:
             return None
-        move, old = ranges(first_move[going.dest], counts), going.take(_repeats(counts))
+        move, old = ranges(first_move[going.dest], counts), going.take(np.repeat(np.arange(len(counts)), counts))
         probability = old.probability * moves.probability[move]
         steps += np.sum(probability * moves.steps[move])
         new = _merged(
@@ -132,10 +136,6 @@ def _search(moves: Paths, states: int, least: float) -> _Walk | None:
         if not goes_on.any():
             break
     return _Walk(_Entries(*map(np.concatenate, zip(*done, strict=True))), steps, visited)
-
-
-def _repeats(counts: np.ndarray) -> np.ndarray:
-    return np.repeat(np.arange(len(counts)), counts)
 
 
 def _merged(paths: _Entries) -> _Entries:
@@ -171,6 +171,8 @@ def _pack(entries: _Entries, rows: np.ndarray) -> tuple[Common, Rare, float]:
     """Share the entries between the two tables. `rows` has the row or outcome of each `dest`."""
     row, chance = rows[entries.dest], entries.probability
     log_scale = entries.log_weight[np.argmax(chance * (row == HIT))]
+    # No estimator reads the weight of a miss.
+    entries = entries._replace(log_weight=np.where(row == MISS, log_scale, entries.log_weight))
     fits = (row <= HIT) & (chance >= LEAST_COMMON)
     fits &= np.abs(entries.log_weight - log_scale) < WEIGHT_SPAN
     order = np.argsort(-chance * fits, kind="stable")
@@ -212,7 +214,7 @@ def build_cycle_table(model: Any, sampler: Sampler, holding: str, rows: Any) -> 
         if not (often := _search(moves._replace(time=0 * moves.time), states, 1e-3)):
             return None
         tick = holds[often.visited[:-1]].min(initial=holds.max())
-        moves = _uniformised(moves, np.append(holds, 0.0), tick)
+        moves = _uniformised(moves, tick)
     if holding == "sampled":
         moves = moves._replace(time=0 * moves.time)
     if not (walk := _deepest_search(moves, states)):

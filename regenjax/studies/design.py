@@ -10,6 +10,7 @@ import numpy as np
 
 from regenjax import _checks
 from regenjax.cycles import Cycles
+from regenjax.engine.simulate import MAX_STEPS
 from regenjax.engine.stream import PILOT, REPLICATIONS, key_for
 from regenjax.engine.tables import PathTable
 from regenjax.estimators import bootstrap
@@ -22,7 +23,7 @@ from regenjax.runs.batches import Source
 from regenjax.runs.plan import Plan
 from regenjax.samplers import Crude
 from regenjax.studies.cycle_table import CycleTable, build_cycle_table
-from regenjax.studies.erlang import erlang_table
+from regenjax.studies.erlang import SHAPES, erlang_table
 from regenjax.studies.replication import Design
 
 LAW_METHODS = ("exponential", "convolution", "corrected", "gamma", "bootstrap", "renewal")
@@ -163,10 +164,11 @@ def make_design(
         (len(hits) * np.sum(weight**2) / weight.sum() ** 2 - 1 + 1e-12) ** 0.5 / counts[1] ** 0.5,
     )
     programs = plan.programs()
-    # Users' methods and the lattice of discrete time need each cycle, and a user's cap its steps.
+    # Users' methods and the lattice of discrete time need each cycle, and a low cap its steps.
     by_cycle = any(map(callable, methods)) or (crude.discrete and plan.holding != "expected")
+    by_cycle |= (plan.max_steps or MAX_STEPS) < MAX_STEPS
     tables = tuple(
-        None if by_cycle or plan.max_steps is not None else _cycle_table(plan, kind, pilot)
+        None if by_cycle else _cycle_table(plan, kind, pilot)
         for kind, pilot in enumerate(records)
     )
     return Design(
@@ -192,14 +194,12 @@ def make_design(
 
 def _cycle_table(plan: Plan, kind: int, pilot: Cycles) -> CycleTable | None:
     """The table of whole cycles, where it would leave the table kernel little to do."""
-    program = plan.programs()[kind]
-    if not isinstance(program, PathTable):
+    program, enough = plan.programs()[kind], LEAST_STEPS * pilot.steps.mean()
+    if not isinstance(program, PathTable) or np.minimum(pilot.steps, SHAPES).mean() < enough:
         return None
     sampler = plan.choice.sampler if kind % 2 else Crude()
     table = build_cycle_table(plan.stages[kind // 2], sampler, plan.holding, program.rows)
-    if table is None or table.rare_share > MOST_RARE:
-        return None
-    return table if table.steps > LEAST_STEPS * pilot.steps.mean() else None
+    return table if table and table.rare_share < MOST_RARE and table.steps > enough else None
 
 
 def _grid(top: float, typical: float, earliest: float) -> Grid:
