@@ -1,5 +1,6 @@
 """How each method did on one quantity: bias, variance, MSE and coverage."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -14,6 +15,8 @@ from regenjax.studies.replication import Outcome
 METRICS = ("bias", "variance", "mse", "coverage")
 _SERIES = {"bias": 0, "variance": 0, "mse": 1, "coverage": 2}
 _POWER = {"bias": 1, "variance": 2, "mse": 2, "coverage": 0}
+_BLOCK = 128
+"""Replications are summed this many at a time, which stay in the cache."""
 
 
 def _units(truth: np.ndarray) -> np.ndarray:
@@ -26,6 +29,12 @@ def series(outcome: Outcome, truth: np.ndarray) -> Moments:
 
     The axes are those three series; the methods, then their pairs; and the columns.
     """
+    starts = range(0, len(outcome.value), _BLOCK)
+    blocks = (Outcome(*(x[first : first + _BLOCK] for x in outcome)) for first in starts)
+    return functools.reduce(Moments.merge, (_series(block, truth) for block in blocks))
+
+
+def _series(outcome: Outcome, truth: np.ndarray) -> Moments:
     error = (outcome.value - truth) / _units(truth)
     covered = (outcome.low <= truth) & (truth <= outcome.high)
     covered = np.where(np.isnan(error + outcome.low), np.nan, covered)
