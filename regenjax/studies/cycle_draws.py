@@ -125,12 +125,15 @@ def _finish(
 def _rare(tables: Tables, stream: Stream, used: Array, max_steps: Array, holding: str) -> Cycles:
     """Cycles from the rare table, run to their end where they are `used`."""
     table, rare, count = tables.cycles, tables.cycles.rare, len(used)
-    entry = _stored(_choose(rare.cells, _bits(stream, count, RARE_ENTRY)), tables)
-    row, ticks, log_weight, expected = (gather(field, entry) for field in rare[1:])
+    # Cycles that are not used all read one entry, which stays in the cache.
+    entry = _choose(rare.cells, _stored(_bits(stream, count, RARE_ENTRY) * used, tables))
+    row, ticks, log_weight, expected = gather(rare.entries, entry).T
     sampled, lead = jnp.zeros(count), {}
     if holding != "expected":
         bits = _bits(stream, count, RARE_TIME)
-        sampled = table.tick * erlang.draw(tables.erlang, erlang.place(ticks, bits), bits)
+        sampled = table.tick * erlang.draw(
+            tables.erlang, erlang.place(ticks.astype(np.int32), bits), bits
+        )
         lead_draw = stream.exponential(stream.position(jnp.arange(count), RARE_LEAD))
         lead = {"lead": table.lead, "lead_draw": lead_draw}
     sums = {"expected": expected, "sampled": sampled, "log_weight": log_weight}

@@ -46,11 +46,9 @@ class Rare(NamedTuple):
     """All other entries, given that a cycle is not common."""
 
     cells: Any
-    row: Any
-    """Where the cycle goes on in the `PathTable`; or `MISS` or `HIT`."""
-    ticks: Any
-    log_weight: Any
-    expected: Any
+    entries: Any
+    """For each: where it goes on in the `PathTable`, or `MISS` or `HIT`; its ticks; its log weight;
+    and its expected length."""
 
 
 class CycleTable(Node):
@@ -116,7 +114,10 @@ def _search(moves: Paths, states: int, least: float) -> _Walk | None:
         visited[going.dest], counts = True, degree[going.dest]
         if (budget := budget - counts.sum()) < 0:
             return None
-        move, old = ranges(first_move[going.dest], counts), going.take(np.repeat(np.arange(len(counts)), counts))
+        move, old = (
+            ranges(first_move[going.dest], counts),
+            going.take(np.repeat(np.arange(len(counts)), counts)),
+        )
         probability = old.probability * moves.probability[move]
         steps += np.sum(probability * moves.steps[move])
         new = _merged(
@@ -180,6 +181,7 @@ def _pack(entries: _Entries, rows: np.ndarray) -> tuple[Common, Rare, float]:
     chosen = order[:count][np.argsort(row[order[:count]], kind="stable")]
     common, rare = entries.take(chosen), entries.take(order[count:])
     weight = np.exp(common.log_weight - log_scale).view(np.int64) + SHAPES // 2
+    fields = rows[rare.dest], rare.ticks, rare.log_weight, rare.expected
     share = float(rare.probability.sum())
     return (
         Common(
@@ -191,10 +193,7 @@ def _pack(entries: _Entries, rows: np.ndarray) -> tuple[Common, Rare, float]:
         ),
         Rare(
             cells=_cells(rare.probability if share else np.ones(1), RARE_BITS),
-            row=_padded(rows[rare.dest], RARE_BITS).astype(np.int32),
-            ticks=_padded(rare.ticks, RARE_BITS).astype(np.int32),
-            log_weight=_padded(rare.log_weight, RARE_BITS),
-            expected=_padded(rare.expected, RARE_BITS),
+            entries=np.column_stack([_padded(field, RARE_BITS) for field in fields]),
         ),
         share,
     )

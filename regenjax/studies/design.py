@@ -168,8 +168,7 @@ def make_design(
     by_cycle = any(map(callable, methods)) or (crude.discrete and plan.holding != "expected")
     by_cycle |= (plan.max_steps or MAX_STEPS) < MAX_STEPS
     tables = tuple(
-        None if by_cycle else _cycle_table(plan, kind, pilot)
-        for kind, pilot in enumerate(records)
+        None if by_cycle else _cycle_table(plan, kind, pilot) for kind, pilot in enumerate(records)
     )
     return Design(
         programs=programs,
