@@ -26,6 +26,8 @@ WEIGHT_SPAN = 200
 """Nor is one whose log weight is this far from the likeliest hit's."""
 MOST_MOVES = 1_500_000
 """A search follows no more moves than this, which bounds the time to build a table."""
+OFTEN = 1e-4
+"""The clock keeps up with every state that is reached by a path as likely as this."""
 ROUNDING = 1e-14
 """Rates this close count as equal."""
 
@@ -150,7 +152,7 @@ def _merged(paths: _Entries) -> _Entries:
 
 def _deepest_search(moves: Paths, states: int) -> _Walk | None:
     """The search that goes furthest and still fits the tables."""
-    best, least = None, 1e-4
+    best, least = None, OFTEN
     while least >= LEAST_COMMON and (walk := _search(moves, states, least)):
         best, spare = walk, (1 << RARE_BITS) / len(walk.entries.dest)
         if spare < 1.5 or least == LEAST_COMMON:
@@ -209,8 +211,7 @@ def build_cycle_table(model: Any, sampler: Sampler, holding: str, rows: Any) -> 
     moves = lump(_one_step_paths(listing, log_proposal, "both" if timed else holding)[0], states)
     holds, tick = 1 / listing.exit_rate, 1.0
     if timed:
-        # The clock need only keep up with the states that cycles often reach.
-        if not (often := _search(moves._replace(time=0 * moves.time), states, 1e-3)):
+        if not (often := _search(moves._replace(time=0 * moves.time), states, OFTEN)):
             return None
         tick = holds[often.visited[:-1]].min(initial=holds.max())
         moves = _uniformised(moves, tick)
