@@ -28,6 +28,8 @@ BLOCKS = 100
 """A block of rare cycles is this many times smaller than the replication."""
 ENTRY, TIME, LEAD, RARE_ENTRY, RARE_TIME, RARE_LEAD, RARE_REST = range(7)
 """What each of a cycle's draws is for. The paths that finish it have the last, and all after."""
+UNCOUNTED: Any = None
+"""An entry merges paths with different numbers of steps, and no estimator asks for them."""
 
 
 class Tables(NamedTuple):
@@ -78,7 +80,7 @@ def _common(
         log_weight=common.log_scale,
         hit=entry >= common.first_hit,
         capped=jnp.zeros(count, bool),
-        steps=None,
+        steps=UNCOUNTED,
     )
     if holding != "expected":
         ticks, bits = word.astype(np.int32) & erlang.SHAPES - 1, stored(_bits(stream, count, TIME))
@@ -140,7 +142,7 @@ def _rare(tables: Tables, stream: Stream, used: Array, max_steps: Array, holding
     link = jnp.where(used, row, MISS).astype(int)
     link, sums = _finish(tables.paths, stream, link, sums, max_steps)
     end = link.astype(np.int32)
-    outcome = Outcome(hit=end == HIT, capped=end > HIT, steps=None, **sums, **lead)
+    outcome = Outcome(hit=end == HIT, capped=end > HIT, steps=UNCOUNTED, **sums, **lead)
     return record(outcome, holding, tables.paths.discrete)
 
 

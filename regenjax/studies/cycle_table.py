@@ -133,7 +133,7 @@ def _search(moves: Paths, states: int, least: float) -> _Walk | None:
         )
         goes_on = (degree[new.dest] > 0) & (new.probability > least) & (ticks < SHAPES - 1)
         done.append(new.take(~goes_on))
-        going, room = new.take(goes_on), room - np.count_nonzero(~goes_on)
+        going, room = new.take(goes_on), room - int(np.count_nonzero(~goes_on))
         if room < 0:
             return None
         if not goes_on.any():
