@@ -172,8 +172,10 @@ def make_design(
     )
     return Design(
         programs=programs,
-        tables=tables,
-        erlang=erlang_table() if any(tables) and plan.holding != "expected" else None,
+        tables=jax.device_put(tables),
+        erlang=jax.device_put(erlang_table())
+        if any(tables) and plan.holding != "expected"
+        else None,
         key=np.asarray(jax.random.key_data(key_for(seed, REPLICATIONS))),
         max_steps=max(map(plan.step_cap, programs)),
         times=questions.times,
