@@ -249,8 +249,8 @@ def test_the_folder_is_the_platforms(monkeypatch, system, variables, expected):
 COUNTING = """
 import sys, jax
 from regenjax.front.cli import main
-from regenjax.studies import workers
-workers.core_count = lambda: 2  # so that a study is sharded, on any machine
+from regenjax.runs import devices
+devices.core_count = lambda: 2  # so that a study is sharded, on any machine
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
 assert main(sys.argv[1:]) == 0

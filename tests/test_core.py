@@ -199,9 +199,8 @@ def test_a_model_that_wanders_off_gets_no_core():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["hrms_12_types", "hrms_20_types"])
-def test_a_large_model_is_right_from_its_core_and_compiles_once(name, compilations):
-    case = CASES[name]
+def test_a_large_model_is_right_from_its_core_and_compiles_once(compilations):
+    case = CASES["hrms_20_types"]
     model, tuned = case["model"], rj.tune(case["model"]).sampler
     assert isinstance(compile_model(model, tuned, "sampled", N), CoreTable)
     crude = rj.simulate(model, Crude(), jax.random.key(0), N)

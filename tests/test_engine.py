@@ -157,7 +157,7 @@ def test_alias_cells_realise_their_probabilities(powers, seed):
     widths, rng = 2 ** np.array(powers), np.random.default_rng(seed)
     rows = [10 ** rng.integers(-12, 1, w).astype(float) * (rng.random(w) < 0.8) for w in widths]
     rows = [(row + np.eye(len(row))[0]) / (row.sum() + 1) for row in rows]
-    thresholds, alias = tables._alias(np.concatenate(rows), widths)
+    thresholds, alias = tables.alias_cells(np.concatenate(rows), widths)
     own = np.where(alias == np.arange(len(alias)), 1.0, thresholds / 2.0**64)
     realised = (own + np.bincount(alias, 1 - own, len(own))) / np.repeat(widths, widths)
     np.testing.assert_allclose(realised, np.concatenate(rows), rtol=0, atol=1e-14)

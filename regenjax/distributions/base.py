@@ -17,7 +17,8 @@ from regenjax._pytree import Node, is_concrete
 class LongDraws(NamedTuple):
     """A law with the same support as another, and more of its mass on large values."""
 
-    sample: Callable[[Array, tuple[int, ...]], Array]
+    sample: Callable[[Array, Array], Array]
+    """Given a key and a mask: draws from this law where that is true, and elsewhere from the other."""
     density_ratio: Callable[[Array], Array]
     """Its density over the other's."""
 

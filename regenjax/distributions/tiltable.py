@@ -1,5 +1,6 @@
 """Laws whose exponential tilt has a closed form."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -19,6 +20,12 @@ def _tilted_rate(rate: Any, theta: Any) -> Any:
     if is_concrete((rate, theta)) and np.any(np.asarray(theta) >= np.asarray(rate)):
         raise ValueError(f"A tilt must be below the rate, {np.min(rate)}, not {theta}.")
     return rate - theta
+
+
+def _either(long: Distribution, ordinary: Distribution) -> Callable[[Array, Array], Array]:
+    return lambda key, mask: jnp.where(
+        mask, *(law.sample(key, mask.shape) for law in (long, ordinary))
+    )
 
 
 class _GammaFamily(Distribution):
@@ -86,7 +93,7 @@ class Gamma(_GammaFamily):
 
     def _long(self) -> LongDraws:
         """Biased by its length. With a small shape, nearly all ordinary draws are close to 0."""
-        return LongDraws(self._with(shape=self.shape + 1).sample, lambda x: x / self.mean())
+        return LongDraws(_either(self._with(shape=self.shape + 1), self), lambda x: x / self.mean())
 
 
 class Hyperexponential(Distribution):
@@ -116,7 +123,9 @@ class Hyperexponential(Distribution):
     def _long(self) -> LongDraws:
         """Every phase as likely as any other."""
         even = self._with(probabilities=np.full(len(self.rates), 1 / len(self.rates)))
-        return LongDraws(even.sample, lambda x: jnp.exp(even.log_density(x) - self.log_density(x)))
+        return LongDraws(
+            _either(even, self), lambda x: jnp.exp(even.log_density(x) - self.log_density(x))
+        )
 
     def _log_mixture(self, factors: Any, x: Any) -> Array:
         """The log of the sum over phases of `factors * exp(-rates * x)`."""

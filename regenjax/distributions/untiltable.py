@@ -40,7 +40,9 @@ class ByHazard(Distribution):
 
     def _long(self) -> LongDraws:
         return LongDraws(
-            lambda key, size: self._at_hazard(STRETCH * draws.exponential(key, size)),
+            lambda key, long: self._at_hazard(
+                jnp.where(long, STRETCH, 1.0) * draws.exponential(key, long.shape)
+            ),
             lambda x: jnp.exp(self._hazard(x) * (1 - 1 / STRETCH)) / STRETCH,
         )
 
@@ -60,7 +62,7 @@ class Weibull(_ShapeAndScale):
     """P(X > x) = exp(-(x / scale) ** shape). The tail is heavy if `shape` is below 1."""
 
     def _hazard(self, x: ArrayLike) -> Array:
-        return (jnp.maximum(x, 0.0) / self.scale) ** self.shape
+        return (jnp.maximum(x, 0.0) * (1 / self.scale)) ** self.shape
 
     def _at_hazard(self, hazard: ArrayLike) -> Array:
         return self.scale * jnp.exp(jnp.log(hazard) * (1 / self.shape))

@@ -14,11 +14,7 @@ from jax import Array, lax
 
 from regenjax.engine import table_kernel
 from regenjax.engine.core_table import CoreTable
-from regenjax.engine.lanes import DROP, any_lane, gather, lane_count, pooled
-from regenjax.engine.lanewise.program import Lanewise
-from regenjax.engine.lanewise.stores import stored
-from regenjax.engine.outcome import HIT, MISS, OPEN, Ledger, Outcome, Sums, outcome_of
-from regenjax.engine.step_kernel import (
+from regenjax.engine.crew import (
     CUT,
     U32,
     Chain,
@@ -30,6 +26,9 @@ from regenjax.engine.step_kernel import (
     lane_program,
     opening,
 )
+from regenjax.engine.lanes import DROP, any_lane, gather, lane_count, pooled, queue_of, stored
+from regenjax.engine.lanewise.program import Lanewise
+from regenjax.engine.outcome import HIT, MISS, OPEN, Ledger, Outcome, Sums, outcome_of
 from regenjax.engine.stream import U64, Stream
 from regenjax.engine.teams import TEAM, Teams
 
@@ -59,13 +58,10 @@ class _Finishers(Crew):
         self.walk, self.core = walk, core
         wanted = jnp.arange(walk.size, dtype=np.int32) % walk.cycles < walk.wanted
         left = (links.astype(U32) > HIT) & wanted
-        self.queue, count = table_kernel.queue_of(left)
+        self.queue, count = queue_of(left)
         teams = -(-lane_count(walk.size, per_lane=1, most=LANES) // TEAM)
         bounds = jnp.arange(teams + 1) * count // teams
         self.teams = Teams(bounds[:-1], bounds[1:], walk.size)
-
-    def cycle(self, lanes: Lanes) -> Array:
-        return gather(self.queue, lanes.job)
 
     def _mark(self, steps: Array, row: Array) -> Array:
         open_ = jnp.where(steps >= self.walk.max_steps, CUT, OPEN)

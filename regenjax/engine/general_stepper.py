@@ -48,7 +48,7 @@ class GeneralStepper(Stepper):
         return step._replace(log_weight=jnp.zeros(())) if isinstance(self.sampler, Crude) else step
 
     def rules(self, step: Any) -> dict[str, Array]:
-        """What a step must keep to, in words, and whether it does."""
+        """What a step must keep to, in words, and whether it does. The state's rule is last."""
         rules: dict[str, Array] = OrderedDict()  # JAX would sort a plain dict
         rules["duration must be finite and not negative"] = (step.duration >= 0) & (
             step.duration < jnp.inf
@@ -65,12 +65,13 @@ class GeneralStepper(Stepper):
 
     def step(self, state: Any, first: Array, key: Array) -> Stride:
         step: Any = self.replay(state, self.draw(state, key))
-        sound = jnp.all(jnp.stack(list(self.rules(step).values())))
+        *others, clean = self.rules(step).values()
+        sound = jnp.all(jnp.stack(others))
         if (lead := self.lead()) is not None:
             sound &= jnp.isfinite(lead) & (lead > 0)
         log_weight = None if isinstance(self.sampler, Crude) else step.log_weight
         gained = Sums(None, step.duration, None, log_weight)
-        return Stride(step.state, gained, step.hit, step.regenerated, sound)
+        return Stride(step.state, gained, step.hit, step.regenerated, sound, clean)
 
     def log_weight_under(self, other: Any, state: Any, first: Array, key: Array) -> Array:
         """The log likelihood ratio that `other` gives to the step that `self` draws with `key`."""

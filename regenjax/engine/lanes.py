@@ -1,11 +1,14 @@
-"""What the kernels share: lanes, indexing, the test that ends a loop, and their rule for `vmap`."""
+"""What the kernels share: lanes, queues, and ways to steer XLA and `vmap`."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 
 def lane_count(cycles: int, per_lane: int, backend: str | None = None, most: int = 2048) -> int:
@@ -42,6 +45,58 @@ def any_lane(busy: Array) -> Array:
 @any_lane.def_vmap
 def _any_lane_of_batch(size: int, batched: list[bool], busy: Array) -> tuple[Array, bool]:
     return any_lane(busy), False
+
+
+def neutral(op: str, dtype: Any) -> Any:
+    """What a fold starts from."""
+    if op in ("reduce_sum", "reduce_or", "reduce_prod"):
+        return np.asarray(op == "reduce_prod", dtype)
+    if op == "reduce_and":
+        return ~np.zeros((), dtype)
+    ends: Any = (False, True) if dtype == np.bool_ else (-math.inf, math.inf)
+    if jnp.issubdtype(dtype, np.integer):
+        ends = np.iinfo(dtype).min, np.iinfo(dtype).max
+    return np.asarray(ends[op.endswith("min")], dtype)
+
+
+@jax.custom_jvp
+def stored(x: Array) -> Array:
+    """x, computed once, in a loop of its own.
+
+    Before JAX 0.12 the CPU's compiler drops a barrier. But it copies no reduction, so there this is
+    one: of x and x, the first that is not the least number.
+    """
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(x)
+    least = neutral("reduce_max", x.dtype)
+    twice = lax.broadcast_in_dim(x, (*x.shape, 2), range(x.ndim))
+    return lax.reduce(twice, least, lambda a, b: lax.select(lax.eq(a, least), b, a), [x.ndim])
+
+
+stored.defjvps(lambda dx, *_: dx)
+
+
+def queue_of(waiting: Array) -> tuple[Array, Array]:
+    """The numbers of the `waiting` cycles, in no special order, padded with the number of cycles;
+    and how many there are.
+
+    Flags are packed 32 to a word and counted by `popcount`, since XLA's running sums are slow.
+    """
+    size = len(waiting)
+    flags = jnp.pad(waiting, (0, -size % 32)).reshape(32, -1)
+    bit = np.arange(32, dtype=np.uint32)
+    words = stored(functools.reduce(jnp.bitwise_or, (flags[k].astype(np.uint32) << k for k in bit)))
+    counts = stored(lax.population_count(words).astype(np.int32))
+
+    def deal(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        words, place, queue = carry
+        lowest = lax.population_count(~words & (words - np.uint32(1))).astype(np.int32)
+        cycle = lowest * len(words) + jnp.arange(len(words), dtype=np.int32)
+        queue = queue.at[place | (words == 0).astype(np.int32) << 30].set(cycle, **DROP)
+        return words & (words - np.uint32(1)), place + 1, queue
+
+    start = (words, jnp.cumsum(counts, dtype=np.int32) - counts, jnp.full(size + 1, size, np.int32))
+    return lax.while_loop(lambda carry: any_lane(carry[0] != 0), deal, start)[2], jnp.sum(counts)
 
 
 def pooled(kernel: Callable[[Any, Any], Any], fixed: Any, streams: Any, cycles: int) -> Any:

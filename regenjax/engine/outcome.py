@@ -60,7 +60,9 @@ def outcome_of(
         capped=capped,
         steps=steps,
         lead=lead,
-        lead_draw=stream.exponential(stream.position(jnp.arange(len(end)), lead_draw)),
+        lead_draw=stream.exponential(
+            stream.position(jnp.arange(len(end), dtype=np.uint32), lead_draw)
+        ),
     )
 
 

@@ -16,11 +16,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from regenjax._pytree import split_leaves
+from regenjax.engine.crew import Chain, Crew, Lanes, Walk, after, lane_program, opening, pick
 from regenjax.engine.lanes import DROP
 from regenjax.engine.lanewise.program import Lanewise
 from regenjax.engine.linear import linear_map
 from regenjax.engine.outcome import OPEN
-from regenjax.engine.step_kernel import Chain, Crew, Lanes, Walk, after, lane_program, opening, pick
 from regenjax.engine.stepper import Stepper
 
 

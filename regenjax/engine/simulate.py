@@ -13,11 +13,12 @@ from regenjax._pytree import cache_by_value, is_concrete
 from regenjax.cycles import HOLDINGS, Cycles
 from regenjax.engine.core_kernel import run_core
 from regenjax.engine.core_table import CoreTable, build_core_table
+from regenjax.engine.crew import Walk
 from regenjax.engine.general_stepper import GeneralStepper
 from regenjax.engine.jump_stepper import JumpStepper
 from regenjax.engine.outcome import record
 from regenjax.engine.replay import Terms, path_slopes
-from regenjax.engine.step_kernel import Walk, run_steps
+from regenjax.engine.step_kernel import run_steps
 from regenjax.engine.stepper import Stepper
 from regenjax.engine.stream import open_stream
 from regenjax.engine.table_kernel import run_table

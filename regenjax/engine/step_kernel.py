@@ -1,10 +1,6 @@
-"""The kernel that takes one step at a time, in lanes that restart.
-
-A cycle's random numbers go by its number and its step, so it does not depend on its lane.
-"""
+"""The kernel that takes one step at a time, in lanes that restart."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,229 +8,137 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from regenjax._pytree import Node, static
-from regenjax.engine.lanes import DROP, pooled
-from regenjax.engine.lanewise.program import Lanewise, apart, joined
+from regenjax.engine.crew import (
+    U32,
+    Chain,
+    Crew,
+    Lanes,
+    Walk,
+    after,
+    as_link,
+    lane_program,
+    opening,
+    pick,
+)
+from regenjax.engine.lanes import DROP, pooled, stored
+from regenjax.engine.lanewise.program import Lanewise
 from regenjax.engine.outcome import HIT, MISS, OPEN, Ledger, Sums
-from regenjax.engine.stepper import Stepper, Stride
+from regenjax.engine.stepper import Stepper
 from regenjax.engine.stream import U64, Stream
-from regenjax.engine.teams import ALL, TEAM, Teams, team_count
+from regenjax.engine.teams import TEAM
 
-CUT = 3
-"""A mark is a cycle's steps << 2 | `MISS`, `HIT`, `OPEN`, or this if it was cut short."""
-U32 = np.uint32
 BOOKKEEPING = 40
 """Recording the lanes and dealing them jobs costs about as much as a step of this much work."""
+SCREENED, SCREEN_LANES, SCREEN_WORK = 2**15, 1024, 1000
+"""So many crude cycles or more are screened, so many at a time, if a step is no more work than this."""
 
 
-class Walk(Node):
-    """Batches of cycles, fixed by their random numbers. They can be run again and again."""
+class _Record(NamedTuple):
+    """One entry a cycle."""
 
-    stepper: Stepper
-    streams: Stream
-    """One for each batch."""
-    cycles: int = static()
-    wanted: Array | int
-    """How many of each batch to run. It may be traced, so one compilation serves many sizes."""
-    max_steps: Array
-    halt: bool = static()
-    """Whether a team takes no more cycles once one has been cut short."""
-
-    @property
-    def size(self) -> int:
-        return len(self.streams.seed) * self.cycles
-
-
-class Chain(NamedTuple):
-    """What a lane carries from step to step."""
-
-    mark: Array
-    state: Any
-    """Before the last step, once the cycle is over. In the lanes it is taken `apart`."""
+    marks: Array
     sums: Sums
-    """The log likelihood ratio is among them."""
-    row: Any = None
-    """Beside a table: its row there, the way out that it took, or `OPEN` if it is outside."""
 
 
-class Lanes(NamedTuple):
-    """The lanes are the last axis of each array but `following`, which has one entry a team."""
+class _Pace(NamedTuple):
+    """Cheap steps go several at a time, between one dealing of jobs and the next."""
 
-    job: Array
-    following: Array
-    position: Array
-    """Of the next step's random numbers."""
-    chain: Chain
+    steps: Array
+    """That each lane has taken so far."""
+    burst: Array
 
-
-def pick(which: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(which, a, b), first, second)
-
-
-def after(chain: Chain, stride: Stride, max_steps: Array) -> Chain:
-    """One chain after a stride. One whose cycle is over stays as it is."""
-    going, steps = chain.mark & 3 == OPEN, (chain.mark >> 2) + 1
-    end = jnp.where(steps >= jnp.asarray(max_steps, U32), U32(CUT), U32(OPEN))
-    end = jnp.where(stride.hit, U32(HIT), jnp.where(stride.regenerated, U32(MISS), end))
-    mark = jnp.where(going, steps << 2 | jnp.where(stride.sound, end, U32(CUT)), chain.mark)
-    sums = (
-        None if gain is None else total + jnp.where(going, gain, 0.0)
-        for total, gain in zip(chain.sums, stride.gained, strict=True)
-    )
-    state = pick(mark & 3 == OPEN, stride.state, chain.state)
-    return chain._replace(mark=mark, state=state, sums=Sums(*sums))
+    def revised(self, begun: Array, overhead: float) -> "_Pace":
+        """Balance the `overhead` of a dealing, in steps, against the wait of lanes that end early."""
+        length = jnp.maximum(TEAM * self.steps / begun - self.burst, 0)
+        burst = jnp.clip(jnp.sqrt(2 * overhead * length) + 0.3, 1, 64).astype(np.int32)
+        return _Pace(self.steps + burst, burst)
 
 
-def first_step(stepper: Stepper, max_steps: Any, key: Array, chain: Chain) -> tuple[Chain, None]:
+def _first_step(stepper: Stepper, max_steps: Any, key: Array, chain: Chain) -> tuple[Chain, None]:
     """For a chain that has yet to begin. Its state is known, so most of the work precedes the loop."""
     fresh = opening(stepper)
     moved = after(fresh, stepper.step(fresh.state, jnp.array(True), key), max_steps)
     return pick(chain.mark == OPEN, moved, chain), None
 
 
-def later_step(stepper: Stepper, max_steps: Any, key: Array, chain: Chain) -> tuple[Chain, None]:
+def _later_step(stepper: Stepper, max_steps: Any, key: Array, chain: Chain) -> tuple[Chain, None]:
     return after(chain, stepper.step(chain.state, jnp.array(False), key), max_steps), None
 
 
-def opening(stepper: Stepper) -> Chain:
-    """A chain that is about to begin a cycle."""
-    sums = Sums(*(jnp.zeros(()) if name in stepper.adds_to() else None for name in Sums._fields))
-    return Chain(jnp.asarray(OPEN, U32), stepper.start(), sums)
-
-
-def lane_program(
-    fresh: Chain, function: Callable[..., tuple[Chain, Any]], smooth: bool = False
-) -> Lanewise:
-    """`function(key, chain)`, which gives the chain a step on, and anything else."""
-
-    def one(key: Array, chain: Chain) -> tuple[Chain, Any]:
-        chain = chain._replace(state=joined(chain.state, fresh.state))
-        chain, rest = function(key, chain)
-        return chain._replace(state=apart(chain.state)), rest
-
-    return Lanewise(one, fresh._replace(state=apart(fresh.state)), smooth=smooth)
+def _programs(stepper: Stepper, max_steps: Any) -> list[Lanewise]:
+    steps = (functools.partial(step, stepper, max_steps) for step in (_first_step, _later_step))
+    return [lane_program(opening(stepper), step) for step in steps]
 
 
 def step_work(stepper: Stepper) -> int:
     """About how many numbers a step computes, each in about 0.1 ns."""
 
     def count(stepper: Stepper) -> Array:
-        program = lane_program(opening(stepper), functools.partial(later_step, stepper, 1))
-        return jnp.zeros(program.work, bool)
+        return jnp.zeros(_programs(stepper, 1)[1].work, bool)
 
     return jax.eval_shape(count, stepper).size
 
 
-class Crew:
-    """The lanes that run a walk's cycles by one program."""
+def _screen(walk: Walk, first: Lanewise) -> _Record:
+    """Two steps of every cycle, in lockstep. That ends most crude cycles, with no bookkeeping."""
+    lanes = min(walk.cycles, SCREEN_LANES)
+    fresh = opening(walk.stepper).in_lanes(lanes)
 
-    def __init__(self, walk: Walk, program: Lanewise) -> None:
-        self.walk, self.draws = walk, U64(program.draws)
-        batches = len(walk.streams.seed)
-        teams = -(-team_count(walk.size, program.work) // batches)
-        offsets = np.arange(batches) * walk.cycles
-        bounds: Any = offsets[:, None] + (jnp.arange(teams + 1) * walk.wanted // teams)[None]
-        self.teams = Teams(bounds[:, :-1].ravel(), bounds[:, 1:].ravel(), walk.size)
-        seed, increment, stride = walk.streams
-        streams = Stream(seed - offsets.astype(U64) * increment, increment, stride)
-        self.streams = Stream(*(jnp.tile(jnp.repeat(x, teams), TEAM) for x in streams))
+    def last_step(key: Array, chain: Chain) -> tuple[Chain, None]:
+        """A cycle that goes on will be run again, so its state is never worked out."""
+        stride = walk.stepper.step(chain.state, jnp.array(False), key)
+        return after(chain, stride._replace(state=chain.state, clean=True), walk.max_steps), None
 
-    def take_up(self, lanes: Lanes, free: Array, total: Any) -> Lanes:
-        """The free lanes set to begin their jobs. The first draw of a cycle is its lead's."""
-        mark = jnp.where(free & (lanes.job < self.teams.idle), U32(OPEN), lanes.chain.mark)
-        position = jnp.where(free, self.streams.position(lanes.job, 1), lanes.position)
-        return lanes._replace(position=position, chain=lanes.chain._replace(mark=mark))
+    later = lane_program(opening(walk.stepper), last_step)
 
-    def begin(self, chain: Chain, total: Any) -> Lanes:
-        jobs, following = self.teams.begin()
-        chain = chain._replace(mark=jnp.asarray(MISS, U32), state=apart(chain.state))
-        chain = jax.tree.map(lambda x: jnp.repeat(x[..., None], len(jobs), -1), chain)
-        return self.take_up(Lanes(jobs, following, jobs.astype(U64), chain), jobs >= 0, total)
+    def some(stream: Stream, start: Array) -> _Record:
+        position = stored(stream.position(start + np.arange(lanes, dtype=U32), 1))
+        stride = jnp.full(lanes, stream.stride)
+        chain = first(position, stride, fresh)[0]
+        chain = later(position + U64(later.draws) * stride, stride, chain)[0]
+        return _Record(chain.mark, chain.sums)
 
-    def step(self, program: Lanewise, lanes: Lanes) -> tuple[Lanes, Any]:
-        stride = self.streams.stride
-        chain, rest = program(lanes.position, stride, lanes.chain)
-        return lanes._replace(position=lanes.position + self.draws * stride, chain=chain), rest
-
-    def move_on(self, lanes: Lanes, total: Any) -> Lanes:
-        """Give the lanes whose cycles are over their next."""
-        end = lanes.chain.mark & 3
-        taken = jnp.where((end == CUT) & self.walk.halt, ALL, end != OPEN).astype(np.int32)
-        jobs, following = self.teams.deal(lanes.job, lanes.following, taken)
-        return self.take_up(lanes._replace(job=jobs, following=following), end != OPEN, total)
-
-    def loop(
-        self,
-        advance: Callable[[Lanes, Any], tuple[Lanes, Any]],
-        total: Any,
-        like: Chain | None = None,
-    ) -> Any:
-        """Apply `advance(lanes, total)`, which takes a step or more, until every job is done."""
-
-        def body(carry: tuple[Lanes, Any]) -> tuple[Lanes, Any]:
-            lanes, total = advance(*carry)
-            return self.move_on(lanes, total), total
-
-        first = self.begin(like or opening(self.walk.stepper), total)
-        return lax.while_loop(lambda x: self.teams.busy(x[0].job), body, (first, total))
-
-    def stuck_in(self, lanes: Lanes, lane: Array) -> Any:
-        state = jax.tree.map(lambda x: x[..., lane], lanes.chain.state)
-        return joined(state, self.walk.stepper.start())
-
-    def culprit(self, lanes: Lanes) -> Any:
-        """For each batch, a state in which a cycle was cut short, if the walk halted there."""
-        state = self.stuck_in(lanes, jnp.argmax(lanes.chain.mark & 3 == CUT))
-        return jax.tree.map(lambda x: jnp.stack([x] * len(self.walk.streams.seed)), state)
-
-
-def written(sums: Sums, cycle: Array, chain: Chain) -> Sums:
-    """The sums, with those of these cycles so far. An idle lane's cycle is past the end."""
-    pairs = zip(sums, chain.sums, strict=True)
-    return Sums(*(total if x is None else total.at[cycle].set(x, **DROP) for total, x in pairs))
-
-
-def as_link(mark: Array) -> Array:
-    return (mark >> 2).astype(np.int64) << 32 | (mark & 3).astype(np.int64)
+    starts = np.arange(0, walk.cycles, lanes, dtype=U32)
+    found = lax.map(lambda stream: lax.map(functools.partial(some, stream), starts), walk.streams)
+    return jax.tree.map(lambda x: x.reshape(len(x), -1)[:, : walk.cycles].ravel(), found)
 
 
 def _run(walk: Walk, streams: Stream) -> tuple[Ledger, Any]:
     walk = walk._with(streams=streams)
-    fresh = opening(walk.stepper)
-    first, program = (
-        lane_program(fresh, functools.partial(f, walk.stepper, walk.max_steps))
-        for f in (first_step, later_step)
+    first, later = _programs(walk.stepper, walk.max_steps)
+    overhead, crude = (
+        (BOOKKEEPING + first.work) / later.work,
+        "log_weight" not in walk.stepper.adds_to(),
     )
-    crew, overhead = Crew(walk, program), (BOOKKEEPING + first.work) / program.work
+    sums = jax.tree.map(lambda _: jnp.zeros(walk.size), opening(walk.stepper).sums)
+    record, waiting = _Record(jnp.full(walk.size, OPEN, U32), sums), None
+    if (
+        crude
+        and walk.size >= SCREENED
+        and later.work <= SCREEN_WORK
+        and jax.default_backend() == "cpu"
+    ):
+        record = _screen(walk, first)
+        wanted = jnp.tile(jnp.arange(walk.cycles) < walk.wanted, len(streams.seed))
+        waiting = (record.marks & 3 != MISS) & (record.marks & 3 != HIT) & wanted
+    crew = Crew(walk, later, waiting)
 
-    def advance(lanes: Lanes, total: Any) -> tuple[Lanes, Any]:
-        marks, sums, steps, burst = total
-        begun = crew.step(first, lanes)[0]
-        lanes = begun._replace(
-            position=jnp.where(lanes.chain.mark == OPEN, begun.position, lanes.position)
-        )
+    def advance(lanes: Lanes, total: tuple[_Record, _Pace]) -> tuple[Lanes, Any]:
+        (record, pace), begun = total, crew.step(first, lanes)[0]
+        position = jnp.where(lanes.chain.mark == OPEN, begun.position, lanes.position)
+        lanes = begun._replace(position=position)
         if overhead < 0.1:
-            lanes = crew.step(program, lanes)[0]
+            lanes = crew.step(later, lanes)[0]
         else:
-            # Cheap steps go several at a time. This many balances the bookkeeping that is saved
-            # against the wait of lanes that finish early, by the first team's mean length.
-            length = TEAM * steps / (lanes.following[0] - crew.teams.firsts[0])
-            burst = jnp.clip(jnp.sqrt(2 * overhead * jnp.maximum(length - burst, 0)), 1, 64).astype(
-                np.int32
-            )
-            lanes = lax.fori_loop(0, burst, lambda _, x: crew.step(program, x)[0], lanes)
-            steps += burst
-        marks = marks.at[lanes.job].set(lanes.chain.mark, **DROP)
-        return lanes, (marks, written(sums, lanes.job, lanes.chain), steps, burst)
+            pace = pace.revised(lanes.following[0] - crew.teams.firsts[0], overhead)
+            lanes = lax.fori_loop(0, pace.burst, lambda _, x: crew.step(later, x)[0], lanes)
+        cycle, so_far = crew.cycle(lanes), _Record(lanes.chain.mark, lanes.chain.sums)
+        record = jax.tree.map(lambda all_, x: all_.at[cycle].set(x, **DROP), record, so_far)
+        return lanes, (record, pace)
 
-    blank = (
-        jnp.full(walk.size, OPEN, U32),
-        Sums(*[jnp.zeros(walk.size)] * 4),
-        jnp.zeros(()),
-        np.int32(1),
-    )
-    lanes, (marks, sums, *_) = crew.loop(advance, blank)
-    ledger = jax.tree.map(lambda x: x.reshape(-1, walk.cycles), Ledger(as_link(marks), sums))
+    lanes, (record, _) = crew.loop(advance, (record, _Pace(jnp.zeros(()), jnp.ones((), np.int32))))
+    sums = Sums(*(jnp.zeros(walk.size) if x is None else x for x in record.sums))
+    ledger = jax.tree.map(lambda x: x.reshape(-1, walk.cycles), Ledger(as_link(record.marks), sums))
     return ledger, crew.culprit(lanes)
 
 

@@ -20,6 +20,8 @@ class Stride(NamedTuple):
     regenerated: Array
     sound: Array
     """False if the model gave nonsense, or no way on."""
+    clean: Any = True
+    """False if the state is nonsense, and the cycle would go on from it."""
 
 
 class Stepper(Node, abc.ABC):

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax.engine.lanes import stored
+
 U64 = np.uint64
 PILOT, MAIN, DIRECT, RESAMPLING, REPLICATIONS, TUNING, SENSITIVITY, PROBE = range(8)
 """The branches of a seed's tree of keys. No two uses share random numbers."""
@@ -46,7 +48,7 @@ class Stream(NamedTuple):
 
     def exponential(self, position: Array) -> Array:
         """A holding time of mean 1."""
-        return -jnp.log(uniform_pair(self.bits(position))[0])
+        return -jnp.log(stored(uniform_pair(self.bits(position))[0]))
 
 
 def key_for(seed: int, *path: int) -> jax.Array:

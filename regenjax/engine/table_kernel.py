@@ -5,7 +5,6 @@ out to lanes, and a `lax.while_loop` finishes them, each lane moving to its next
 ends. Under `vmap` the lanes serve all the batch's cycles together, which evens out their work.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from regenjax.engine.lanes import DROP, any_lane, gather, lane_count, pooled
+from regenjax.engine.lanes import DROP, any_lane, gather, lane_count, pooled, queue_of
 from regenjax.engine.outcome import HIT, Ledger, Outcome, Sums, outcome_of
 from regenjax.engine.stream import U64, Stream, uniform_pair
 from regenjax.engine.tables import ROW_BITS, SLOTS, PathTable
@@ -70,29 +69,6 @@ def sums_of(table: PathTable, stream: Stream, position: Array, path: Array) -> S
     if table.discrete:  # the slots hold only the periods waited
         sampled += gather(table.link, path) >> 32
     return Sums(expected, sampled, standard, gather(table.log_weight, path))
-
-
-def queue_of(waiting: Array) -> tuple[Array, Array]:
-    """The numbers of the `waiting` cycles, in no special order, padded with the number of cycles;
-    and how many there are.
-
-    Flags are packed 32 to a word and counted by `popcount`, since XLA's running sums are slow.
-    """
-    size = len(waiting)
-    flags = jnp.pad(waiting, (0, -size % 32)).reshape(32, -1)
-    bit = np.arange(32, dtype=np.uint32)
-    words = functools.reduce(jnp.bitwise_or, (flags[k].astype(np.uint32) << k for k in bit))
-    counts = lax.population_count(words).astype(np.int32)
-
-    def deal(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        words, place, queue = carry
-        lowest = lax.population_count(~words & (words - np.uint32(1))).astype(np.int32)
-        cycle = lowest * len(words) + jnp.arange(len(words), dtype=np.int32)
-        queue = queue.at[place | (words == 0).astype(np.int32) << 30].set(cycle, **DROP)
-        return words & (words - np.uint32(1)), place + 1, queue
-
-    start = (words, jnp.cumsum(counts, dtype=np.int32) - counts, jnp.full(size + 1, size, np.int32))
-    return lax.while_loop(lambda carry: any_lane(carry[0] != 0), deal, start)[2], jnp.sum(counts)
 
 
 def run_streams(

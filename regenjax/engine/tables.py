@@ -68,7 +68,7 @@ def build_table(
     then leaves the table, and the paths leave out the first holding time, as steps do.
     """
     whole, needed = room is None, cells_needed(listing)
-    moves, unit = _one_step_paths(listing, log_proposal, holding, slots, lead_apart=not whole)
+    moves, unit = one_step_paths(listing, log_proposal, holding, slots, lead_apart=not whole)
     moves = lump(moves, listing.size + 1) if whole else moves
     if needed.max() > 1 << ROW_BITS:
         raise ValueError(
@@ -97,7 +97,7 @@ def build_table(
 
     used = slice(1, 1 + widths.sum())
     thresholds, choices = np.zeros(size, np.uint64), np.zeros((size, 2), np.int32)
-    thresholds[used], alias = _alias(placed(paths.probability)[used], widths)
+    thresholds[used], alias = alias_cells(placed(paths.probability)[used], widths)
     choices[used] = 1 + np.column_stack([alias, np.arange(len(alias))])
     return PathTable(
         thresholds=thresholds,
@@ -119,7 +119,7 @@ def _power_of_two(counts: np.ndarray) -> np.ndarray:
     return 1 << np.ceil(np.log2(np.maximum(counts, 1))).astype(np.int64)
 
 
-def _one_step_paths(
+def one_step_paths(
     listing: Listing,
     log_proposal: np.ndarray | None,
     holding: str,
@@ -191,7 +191,7 @@ def _share_widths(moves: Paths, needed: np.ndarray) -> np.ndarray:
     return np.minimum(1 << np.log2(needed + extra).astype(np.int64), 1 << ROW_BITS)
 
 
-def _alias(probability: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def alias_cells(probability: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Thresholds and aliases for consecutive rows, built all at once in exact integer arithmetic."""
     bits = min(64 - ROW_BITS, 62 - len(probability).bit_length())
     full = 1 << bits

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from regenjax.engine.lanes import any_lane, lane_count
-from regenjax.engine.lanewise.stores import stored
+from regenjax.engine.lanes import any_lane, lane_count, stored
 
 TEAM = 8
 ALL = 2**30 - 1

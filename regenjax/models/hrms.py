@@ -91,7 +91,9 @@ class HRMS(System, JumpModel):
         return np.zeros(self._queues[-1][1].stop if self._queues else len(self.components), int)
 
     def _rates(self, failed: Array) -> tuple[Array, Array]:
-        return (np.array(self.components) - failed) * self.failure_rate, failed * self.repair_rate
+        return (
+            np.array(self.components, np.int32) - failed
+        ) * self.failure_rate, failed * self.repair_rate
 
     def transitions(self, state: Array) -> tuple[Array, Array]:
         """Each kind of failure, and then a repair of each type."""

@@ -49,9 +49,9 @@ class Race(NamedTuple):
     speed: Array
     """Of the repair on each bench."""
     finishing: Array
-    """Marks the bench whose repair is due to end first."""
+    """Marks the benches whose repairs are due to end first."""
     horizon: Array
-    """When it is due."""
+    """When they are due."""
     left: Array
     """About how long each bench will stay in use."""
 
@@ -156,10 +156,10 @@ class GeneralHRMS(System, RegenerativeModel):
         due = (
             state.work if self.crews is None else jnp.where(speed > 0, state.work / speed, jnp.inf)
         )
-        soonest = jnp.min(due, axis=1)
-        horizon = jnp.min(soonest)
-        finishing = _first(soonest == horizon)[:, None] & jax.vmap(_first)(due == soonest[:, None])
-        left = jnp.where(busy, jnp.where(speed > 0, due, horizon + state.work), 0.0)
+        horizon = jnp.min(due)
+        finishing = busy & (due == horizon)
+        left = due if self.crews is None else jnp.where(speed > 0, due, horizon + state.work)
+        left = jnp.where(busy, left, 0.0)
         return Race(
             failed, jnp.asarray(losses), rates, jnp.sum(rates), speed, finishing, horizon, left
         )
@@ -169,15 +169,14 @@ class GeneralHRMS(System, RegenerativeModel):
 
         Each of those is a fresh try at completing a cut, however the present try ends.
         """
-        tries = race.rate * race.left
-        slow = tries > 1
+        slow, tries = race.left > 1 / race.rate, race.rate * jnp.max(race.left)
+        most = jnp.where(tries > 1, tries, 0.0)
         fresh = race.rate * jnp.minimum(jnp.array([law.mean() for law in self._laws]), 1e300)
         joining = jnp.where((fresh > 1)[None], race.losses, 0)
         staying = slow & ~race.finishing
         failed = jnp.vstack([_count(slow)[None] + joining, _count(staying)])
         after_failure = jnp.max(jnp.where(joining > 0, fresh[None], 0.0), axis=1)
-        after_repair = jnp.max(tries - race.rate * race.horizon, where=staying, initial=0.0)
-        most = jnp.max(tries, where=slow, initial=0.0)
+        after_repair = jnp.maximum(most - race.rate * race.horizon, 0.0)
         return failed, jnp.append(jnp.maximum(after_failure, most), after_repair)
 
     def _guess(self, failed: Array) -> Array:
@@ -221,12 +220,16 @@ class GeneralHRMS(System, RegenerativeModel):
             _draw_repairs(law, key, (most,), twist["long_repairs"])
             for (law, _), key in zip(self._types_by_law, keys, strict=True)
         ]
-        return Inputs(move, jnp.where(move < len(race.rates), wait, race.horizon), jnp.stack(work))
+        return Inputs(
+            move,
+            jnp.where((move < len(race.rates)) & (wait < race.horizon), wait, race.horizon),
+            jnp.stack(work),
+        )
 
     def step(self, state: Workshop, inputs: Inputs, sampler: Any) -> Step:
         twist, race, free = sampler.parameters, self._race(state), state.work == jnp.inf
         fails = inputs.move < len(race.losses)
-        time = jnp.where(jnp.any(race.failed > 0), inputs.wait, 0.0)
+        time = jnp.where(race.horizon < jnp.inf, inputs.wait, 0.0)
 
         # A failure takes the first free benches of each type, and its law's next repair times.
         if self.spread is None:
@@ -240,7 +243,12 @@ class GeneralHRMS(System, RegenerativeModel):
         for place in range(1, inputs.work.shape[1]):
             used_for = (order if len(inputs.work) == 1 else rank) == place
             fresh = jnp.where(used_for, inputs.work[:, place : place + 1], fresh)
-        work = jnp.where(mended, jnp.inf, jnp.maximum(state.work - race.speed * time, 0.0))
+        work = (
+            state.work - time
+            if self.crews is None
+            else jnp.maximum(state.work - race.speed * time, 0)
+        )
+        work = jnp.where(mended, jnp.inf, work)
         work = jnp.where(broken, jnp.minimum(fresh, np.finfo(float).max), work)
         ticket = state.ticket
         if ticket is not None:
@@ -254,7 +262,7 @@ class GeneralHRMS(System, RegenerativeModel):
                 ratio *= jnp.prod(_ratios(law, times, twist["long_repairs"]), where=used)
             log_weight = jnp.log(ratio)
         return Step(
-            Workshop(work, ticket), time, log_weight, hit, ~fails & (jnp.sum(race.failed) == 1)
+            Workshop(work, ticket), time, log_weight, hit, ~fails & jnp.all(free | race.finishing)
         )
 
 
@@ -263,18 +271,12 @@ def _count(marked: Array) -> Array:
     return jnp.sum(marked, axis=1, dtype=np.int32)
 
 
-def _first(marked: Array) -> Array:
-    """Only the first of those marked."""
-    return marked & (jnp.cumsum(marked, dtype=np.int32) == 1)
-
-
 def _draw_repairs(law: Distribution, key: Array, size: tuple[int, ...], odds: Any) -> Array:
     """Repair times, some of them long if the law's tail may be heavy."""
     if (long := law._long()) is None or _is_zero(odds):
         return law.sample(key, size)
     pick, key = jax.random.split(key)
-    ordinary = jax.random.uniform(pick, size) * (1 + jnp.abs(odds)) < 1
-    return jnp.where(ordinary, law.sample(key, size), long.sample(key, size))
+    return long.sample(key, jax.random.uniform(pick, size) * (1 + jnp.abs(odds)) >= 1)
 
 
 def _ratios(law: Distribution, times: Array, odds: Any) -> Array:

@@ -116,12 +116,15 @@ class System(Model):
 
     def _is_down(self, failed: Array) -> Array:
         if self.down is None:
-            return jnp.any(failed >= self._fatal)
+            return jnp.any(failed >= self._fatal.astype(np.int32))
         return self.down(np.array(self.components) - failed)
 
     def _failures(self, failed: Array) -> tuple[Any, Array]:
         """What each kind of failure adds to `failed`, and its rate. Those that spread come last."""
-        up, one = np.array(self.components) - failed, np.eye(len(self.components), dtype=np.int32)
+        up, one = (
+            np.array(self.components, np.int32) - failed,
+            np.eye(len(self.components), dtype=np.int32),
+        )
         rates = up * self.failure_rate
         if self.spares is not None:
             in_use = jnp.minimum(up, np.subtract(self.components, self.spares))

@@ -5,7 +5,6 @@ that turn out to be rare are only counted. That many are then drawn from the rar
 a time, and finished by the paths of a `PathTable`.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,10 +15,10 @@ from jax import Array, lax
 
 from regenjax.cycles import Cycles
 from regenjax.engine import table_kernel
-from regenjax.engine.lanes import any_lane, gather
-from regenjax.engine.outcome import Outcome, record
+from regenjax.engine.lanes import any_lane, gather, stored
+from regenjax.engine.outcome import HIT, MISS, Outcome, record
 from regenjax.engine.stream import U64, Stream, open_stream, uniform_pair
-from regenjax.engine.tables import HIT, MISS, PathTable
+from regenjax.engine.tables import PathTable
 from regenjax.estimators.tally import Tally, add
 from regenjax.studies import erlang
 from regenjax.studies.cycle_table import CycleTable
@@ -55,23 +54,11 @@ def _choose(cells: Array, bits: Array) -> Array:
     return alias + stays * (cell - alias)
 
 
-def _stored(values: Array, tables: Tables) -> Array:
-    """The same values, computed here once and in vector registers.
-
-    On a CPU, XLA would compute them again for each look-up that they lead to, one at a time. It
-    sees through `optimization_barrier`, but not through a loop that never runs.
-    """
-    if jax.default_backend() != "cpu":
-        return values
-    return lax.while_loop(lambda _: tables.cycles.tick < 0, jnp.negative, values)
-
-
 def _common(
     tables: Tables, stream: Stream, count: int, holding: str
 ) -> tuple[Cycles, Array, Array]:
     """Cycles from the common table; which of them count; and their weights over a common factor."""
     table, common = tables.cycles, tables.cycles.common
-    stored = functools.partial(_stored, tables=tables)
     entry = stored(_choose(common.cells, stored(_bits(stream, count, ENTRY))))
     word = gather(common.weight, entry)
     outcome = Outcome(
@@ -108,7 +95,7 @@ def _finish(
 
     def advance(carry: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
         position, path, link, sums = carry
-        gained = table_kernel._sums(paths, stream, position, path)
+        gained = table_kernel.sums_of(paths, stream, position, path)
         sums = {name: total + getattr(gained, name) for name, total in sums.items()}
         link = jnp.where(is_open(link), (link >> 32 << 32) + gather(paths.link, path), link)
         position += U64(table_kernel.DRAWS_PER_STEP) * stream.stride
@@ -117,7 +104,7 @@ def _finish(
     def choose(position: Array, link: Array) -> Array:
         """The row `MISS` has one path, which adds nothing."""
         row = is_open(link) * link.astype(np.int32)
-        return table_kernel._choose(paths, row, stream.bits(position))
+        return table_kernel.choose(paths, row, stream.bits(position))
 
     position = stream.position(jnp.arange(len(link)), RARE_REST)
     start = (position, choose(position, link), link, sums)
@@ -128,7 +115,7 @@ def _rare(tables: Tables, stream: Stream, used: Array, max_steps: Array, holding
     """Cycles from the rare table, run to their end where they are `used`."""
     table, rare, count = tables.cycles, tables.cycles.rare, len(used)
     # Cycles that are not used all read one entry, which stays in the cache.
-    entry = _choose(rare.cells, _stored(_bits(stream, count, RARE_ENTRY) * used, tables))
+    entry = _choose(rare.cells, stored(_bits(stream, count, RARE_ENTRY) * used))
     row, ticks, log_weight, expected = gather(rare.entries, entry).T
     sampled, lead = jnp.zeros(count), {}
     if holding != "expected":

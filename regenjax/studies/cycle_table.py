@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from regenjax._pytree import Node, cache_by_value
+from regenjax.engine.outcome import HIT, MISS
 from regenjax.engine.paths import WEIGHT_RESOLUTION, Paths, join, lump, ranges, scramble
 from regenjax.engine.simulate import small_listing
-from regenjax.engine.tables import HIT, MISS, _alias, _one_step_paths
+from regenjax.engine.tables import alias_cells, one_step_paths
 from regenjax.samplers import Crude, Sampler
 from regenjax.samplers.base import listed_log_proposal
 from regenjax.studies.erlang import SHAPES
@@ -166,7 +167,7 @@ def _padded(values: np.ndarray, bits: int) -> np.ndarray:
 
 
 def _cells(probability: np.ndarray, bits: int) -> np.ndarray:
-    thresholds, alias = _alias(_padded(probability, bits), np.array([1 << bits]))
+    thresholds, alias = alias_cells(_padded(probability, bits), np.array([1 << bits]))
     return thresholds | alias.astype(np.uint64)
 
 
@@ -208,7 +209,7 @@ def build_cycle_table(model: Any, sampler: Sampler, holding: str, rows: Any) -> 
     assert listing is not None
     crude, timed, states = type(sampler) is Crude, holding != "expected", listing.size + 1
     log_proposal = None if crude else listed_log_proposal(model, sampler, listing)
-    moves = lump(_one_step_paths(listing, log_proposal, "both" if timed else holding)[0], states)
+    moves = lump(one_step_paths(listing, log_proposal, "both" if timed else holding)[0], states)
     holds, tick = 1 / listing.exit_rate, 1.0
     if timed:
         if not (often := _search(moves._replace(time=0 * moves.time), states, OFTEN)):

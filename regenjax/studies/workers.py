@@ -7,8 +7,6 @@ replications, sharded across its devices. The hosts then exchange their estimate
 import contextlib
 import functools
 import math
-import os
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -19,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
 from regenjax.engine.tables import PathTable
+from regenjax.runs.devices import all_devices
 from regenjax.studies.replication import Design, Outcome, replicate
 
 ROWS = 16
@@ -27,32 +26,6 @@ BYTES_PER_CYCLE = 200
 """A generous bound on the working memory of one cycle."""
 CPU_CYCLES = 320_000
 """A CPU chunk has about this many cycles, so that its arrays stay in the cache."""
-
-
-def core_count() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def _one_device_a_core() -> list[Any]:
-    """CPU devices of our own. One device runs one program at a time, with its loops on one core.
-
-    JAX's number of CPU devices is a global setting, fixed at start-up, and not ours to change. So
-    ask jaxlib for a second client; if that ever stops working, make do with JAX's device.
-    """
-    try:
-        from jaxlib import xla_client
-
-        client: Any = xla_client.make_cpu_client(num_devices=core_count())
-        return list(client.local_devices())
-    except (ImportError, AttributeError, TypeError):
-        warnings.warn(
-            "With this version of JAX the study uses one core. To use more, set the environment "
-            f"variable JAX_NUM_CPU_DEVICES={core_count()}.",
-            stacklevel=2,
-        )
-        return list(jax.local_devices())
 
 
 def chunk_size(cycles: int, light: bool, platform: str, memory: int | None = None) -> int:
@@ -85,11 +58,8 @@ class Workers:
     """This host's devices and threads."""
 
     def __init__(self, design: Design, replications: int, chunk: int | None, devices: Any) -> None:
-        local = jax.local_devices()
         if devices is None:
-            devices = (
-                _one_device_a_core() if local[0].platform == "cpu" and len(local) == 1 else local
-            )
+            devices = all_devices()
         elif (
             not isinstance(devices, list | tuple)
             or not devices

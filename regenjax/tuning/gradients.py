@@ -10,10 +10,11 @@ from jax import Array, lax
 
 from regenjax import _checks, estimators
 from regenjax.cycles import Cycles
+from regenjax.engine.crew import Walk
 from regenjax.engine.outcome import record
 from regenjax.engine.replay import Terms, path_slopes, path_sums
 from regenjax.engine.simulate import check_run, step_cap, stepper_for
-from regenjax.engine.step_kernel import Walk, run_steps
+from regenjax.engine.step_kernel import run_steps
 from regenjax.engine.stepper import Stepper
 from regenjax.engine.stream import open_stream
 from regenjax.estimators.allocation import crude_count

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax.engine.lanes import neutral, stored
 from regenjax.engine.lanewise.graph import Node, bind
 from regenjax.engine.lanewise.indices import (
     Indices,
@@ -30,7 +31,6 @@ from regenjax.engine.lanewise.rules import (
     inserted,
     keep_extreme,
 )
-from regenjax.engine.lanewise.stores import neutral, stored
 
 CHOICES = 16
 """A traced index picks among up to this many entries by comparisons, and not by a gather."""

@@ -5,13 +5,6 @@ long chain of cheap operations is not cheap, and its copies take minutes to comp
 """
 
 import collections
-import math
-from typing import Any
-
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
 
 from regenjax.engine.lanewise.graph import Node
 from regenjax.engine.lanewise.rules import REARRANGING, RULES
@@ -68,32 +61,3 @@ def _repeats(node: Node, source: Node) -> bool:
         or source.size < node.size
         or node.op in ("cumsum", "dot_general", "log", "log1p", "pow")
     )
-
-
-def neutral(op: str, dtype: Any) -> Any:
-    """What a fold starts from."""
-    if op in ("reduce_sum", "reduce_or", "reduce_prod"):
-        return np.asarray(op == "reduce_prod", dtype)
-    if op == "reduce_and":
-        return ~np.zeros((), dtype)
-    ends: Any = (False, True) if dtype == np.bool_ else (-math.inf, math.inf)
-    if jnp.issubdtype(dtype, np.integer):
-        ends = np.iinfo(dtype).min, np.iinfo(dtype).max
-    return np.asarray(ends[op.endswith("min")], dtype)
-
-
-@jax.custom_jvp
-def stored(x: Array) -> Array:
-    """x, computed once, in a loop of its own.
-
-    Before JAX 0.12 the CPU's compiler drops a barrier. But it copies no reduction, so there this is
-    one: of x and x, the first that is not the least number.
-    """
-    if jax.__version_info__ >= (0, 12):
-        return lax.optimization_barrier(x)
-    least = neutral("reduce_max", x.dtype)
-    twice = lax.broadcast_in_dim(x, (*x.shape, 2), range(x.ndim))
-    return lax.reduce(twice, least, lambda a, b: lax.select(lax.eq(a, least), b, a), [x.ndim])
-
-
-stored.defjvps(lambda dx, *_: dx)
