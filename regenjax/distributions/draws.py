@@ -26,15 +26,18 @@ def choice(odds: Array, share: Array) -> Array:
 
     It descends a tree of sums, since a long running sum cannot use the vector registers.
     """
-    levels = [odds]
+    odds = odds.astype(jnp.result_type(odds, share))
+    levels, nearly_all = [odds], 1 - jnp.finfo(odds.dtype).epsneg
     while len(levels[-1]) > 2 * BRANCHES:
-        levels[-1] = jnp.concatenate([levels[-1], np.zeros(-len(levels[-1]) % BRANCHES)])
+        levels[-1] = jnp.concatenate(
+            [levels[-1], np.zeros(-len(levels[-1]) % BRANCHES, odds.dtype)]
+        )
         levels[-1] = levels[-1].reshape(BRANCHES, -1)
         levels.append(sum(levels[-1][1:], levels[-1][0]))
 
     def pick(odds: Array, left: Array) -> tuple[Array, Array]:
         below = jnp.cumsum(odds)
-        passed = below <= jnp.minimum(left, below[-1] * (1 - 2.0**-53))
+        passed = below <= jnp.minimum(left, below[-1] * nearly_all)
         return jnp.sum(passed[:-1], dtype=np.int32), left - jnp.max(below, where=passed, initial=0)
 
     entry, left = pick(levels[-1], share * jnp.sum(levels[-1]))
@@ -65,10 +68,9 @@ def erlang(key: Array, phases: int, size: tuple[int, ...]) -> Array:
 
 def gamma(key: Array, shape: Array | float, size: tuple[int, ...]) -> Array:
     """By the method of Marsaglia and Tsang (2000). It has `jax.random.gamma`'s derivative."""
-    fixed, (first, later, boost) = (
-        lax.stop_gradient(jnp.asarray(shape, float)),
-        jax.random.split(key, 3),
-    )
+    shape = jnp.asarray(shape, float)
+    fixed = lax.stop_gradient(shape)
+    first, later, boost = jax.random.split(key, 3)
     middle = jnp.where(fixed < 1, fixed + 1, fixed) - 1 / 3
 
     def attempt(key: Array, value: Array) -> Array:
