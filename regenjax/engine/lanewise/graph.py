@@ -7,13 +7,14 @@ split only names its parts, and each draw becomes a numbered one of the step's r
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax import lax
+from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
 
 from regenjax.engine.stream import U64, Stream, key_from
 
@@ -69,6 +70,10 @@ class Graph:
         self.effects: list[Node] = []
         self._made: dict[Hashable, Any] = {}
         self._names: dict[Hashable, int] = {}
+        self._held: set[int] = set()
+        """The keys that something holds as JAX's own."""
+        self._spent: set[int] = set()
+        """The keys that were split or drawn from by name."""
 
     def _once(self, name: Hashable, make: Callable[[], Any]) -> Any:
         if name not in self._made:
@@ -84,8 +89,24 @@ class Graph:
         return self._once(name, lambda: Node("fixed", aval.shape, aval.dtype, value=value))
 
     def inline(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
+        """The nodes of a whole function's results.
+
+        A key gives other bits by its name than as JAX's own. If one turns out to be used both
+        ways, the graph is built again with that key as JAX's own throughout.
+        """
+        while True:
+            results = list(map(self.real, self._inline(closed, arguments)))
+            if self._held.isdisjoint(self._spent):
+                return results
+            self.draws, self.effects, self._made, self._spent = 0, [], {}, set()
+
+    def _inline(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
         """The results of a closed jaxpr. Each is a `Node`, or `Keys`."""
         jaxpr = closed.jaxpr
+        if any(eqn.primitive.name in ("new_ref", "empty_ref") for eqn in jaxpr.eqns):
+            # A mutable array cannot be a node, so its code stays in one call, which is not inlined.
+            whole = jax.checkpoint(jaxpr_as_fun(closed), prevent_cse=False)
+            return self.call(whole, *map(self.real, arguments))
         known = dict(zip(jaxpr.invars, arguments, strict=True))
         for name, value in zip(jaxpr.constvars, closed.consts, strict=True):
             known[name] = self.fixed(value, name.aval)
@@ -100,16 +121,17 @@ class Graph:
     def call(self, function: Callable[..., Any], *arguments: Node) -> list[Any]:
         """The results of a function of nodes."""
         shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arguments)
-        return self.inline(jax.make_jaxpr(function)(*shapes), arguments)
+        return self._inline(jax.make_jaxpr(function)(*shapes), arguments)
 
     def _add(self, eqn: Any, inputs: list[Any]) -> list[Any]:
         op, keyed = eqn.primitive.name, any(isinstance(x, Keys) for x in inputs)
         if op == "jit":
-            return self.inline(eqn.params["jaxpr"], inputs)
-        # With a key it is never inlined, so that it draws the same whether or not it is smooth.
-        if op == "custom_jvp_call" and not (self.smooth or keyed):
-            return self.inline(eqn.params["call_jaxpr"], inputs)
-        if op == "stop_gradient" and not self.smooth:
+            return self._inline(eqn.params["jaxpr"], inputs)
+        # Keys and plain constants are treated alike whether or not it is smooth, to draw the same.
+        smooth = keyed or (self.smooth and not all(map(_is_plain, inputs)))
+        if op == "custom_jvp_call" and not smooth:
+            return self._inline(eqn.params["call_jaxpr"], inputs)
+        if op == "stop_gradient" and not smooth:
             return inputs
         if keyed and (results := self._with_keys(eqn, inputs)) is not None:
             return results
@@ -121,11 +143,25 @@ class Graph:
             return self._once(_name(eqn, inputs), lambda: self._folded(eqn, inputs))
         if op == "scan" and (results := self._unrolled(eqn, inputs)) is not None:
             return results
-        if op == "cond":
-            branches = [self.inline(branch, inputs[1:]) for branch in eqn.params["branches"]]
-            cases = zip(*branches, strict=True)
-            return [self.call(jax.lax.select_n, inputs[0], *each)[0] for each in cases]
+        if op == "cond" and not (inputs[0].op == "fixed" and _must_branch(eqn)):
+            return self._selected(eqn, *inputs)
         return self._once(_name(eqn, inputs), lambda: self._varying(eqn, inputs))
+
+    def _selected(self, eqn: Any, which: Node, *operands: Node) -> list[Node]:
+        """A `cond`, by running every branch. One that is not taken passes back no derivative."""
+
+        def guarded(x: Node, number: int) -> Node:
+            if not self.smooth or _is_plain(x) or not jnp.issubdtype(x.dtype, np.inexact):
+                return x
+            return self.call(
+                lambda i, x: lax.select(i == number, x, lax.stop_gradient(x)), which, x
+            )[0]
+
+        branches = [
+            self._inline(branch, [guarded(x, number) for x in operands])
+            for number, branch in enumerate(eqn.params["branches"])
+        ]
+        return [self.call(lax.select_n, which, *each)[0] for each in zip(*branches, strict=True)]
 
     def _folded(self, eqn: Any, inputs: list[Node]) -> list[Node]:
         values = bind(eqn, *(x.value for x in inputs))
@@ -146,7 +182,7 @@ class Graph:
         body, length = eqn.params["jaxpr"], eqn.params["length"]
         inner = body.jaxpr
         regular = (len(inner.invars), len(inner.outvars)) == (len(inputs), len(eqn.outvars))
-        if not regular or not 0 < length * max(len(inner.eqns), 50) <= UNROLLED:
+        if not regular or not 0 < _written_out(eqn) <= UNROLLED:
             return None
         whole = sum(len(x.shape) == v.aval.ndim for x, v in zip(inputs, inner.invars, strict=True))
         kept = sum(
@@ -155,7 +191,7 @@ class Graph:
         carry, rows = inputs[whole - kept : whole], {}
         for at in range(length)[:: -1 if eqn.params["reverse"] else 1]:
             entries = self.call(lambda *xs, at=at: [x[at] for x in xs], *inputs[whole:])
-            results = self.inline(body, [*inputs[: whole - kept], *carry, *entries])
+            results = self._inline(body, [*inputs[: whole - kept], *carry, *entries])
             carry, rows[at] = results[:kept], results[kept:]
         columns = zip(*(rows[at] for at in range(length)), strict=True)
         return [*carry, *(self.call(lambda *x: jnp.stack(x), *c)[0] for c in columns)]
@@ -163,16 +199,22 @@ class Graph:
     def _with_keys(self, eqn: Any, inputs: list[Any]) -> list[Any] | None:
         """What can be done to keys by their names alone."""
         op, params, (keys, *others) = eqn.primitive.name, eqn.params, inputs
-        if not isinstance(keys, Keys):
+        if not isinstance(keys, Keys) or not eqn.outvars:
             return None
         names, shape = keys.names, eqn.outvars[0].aval.shape
+        if op == "random_fold_in" and not (_is_plain(others[0]) and others[0].shape == ()):
+            return None
+        if op in ("random_bits", "random_split", "random_fold_in"):
+            if not self._held.isdisjoint(names.flat):
+                return None
+            self._spent.update(names.flat)
         if op == "random_bits":
             return [self._bits(names, params["bit_width"], shape)]
         if op == "random_split":
             parts = range(math.prod(params["shape"]))
             return [self._children(names, [("split", part) for part in parts], shape)]
-        if op == "random_fold_in" and isinstance(data := others[0].value, np.ndarray):
-            return None if data.ndim else [self._children(names, [("fold", int(data))], shape)]
+        if op == "random_fold_in":
+            return [self._children(names, [("fold", int(others[0].value))], shape)]
         if op == "slice":
             steps = params["strides"] or [1] * names.ndim
             cuts = map(slice, params["start_indices"], params["limit_indices"], steps)
@@ -189,6 +231,8 @@ class Graph:
     def _bits(self, names: np.ndarray, width: int, shape: tuple[int, ...]) -> Node:
         """Each key has random numbers of its own, and gives the same ones when it is used again."""
         count, kind = math.prod(shape[names.ndim :]), np.dtype(f"uint{width}")
+        if 0 in shape:
+            return self.fixed(nothing := np.zeros(shape, kind), nothing)
 
         def fresh() -> int:
             self.draws += 1
@@ -208,6 +252,7 @@ class Graph:
         """Keys as JAX's own, for what has to hold them: a loop of unknown length, say."""
         if isinstance(value, Node):
             return value
+        self._held.update(value.names.flat)
         seeds = self._children(value.names, ["seed"], value.names.shape).names
         return self.call(key_from, self._bits(seeds, 64, seeds.shape))[0]
 
@@ -215,6 +260,33 @@ class Graph:
 @jax.jit
 def _draw(position: Any, stride: Any, ahead: Any) -> Any:
     return Stream(position, stride, stride).bits(position + ahead * stride)
+
+
+def _is_plain(node: Node) -> bool:
+    """Whether it is a constant that is known while tracing."""
+    return isinstance(node.value, np.ndarray)
+
+
+def _within(eqn: Any) -> Iterator[Any]:
+    """The equations of the jaxprs that an equation holds."""
+    return (inner for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns)
+
+
+def _must_branch(eqn: Any) -> bool:
+    """Whether code that is not chosen might never end, call the host, or suit another device."""
+    return (
+        eqn.primitive.name in ("while", "pure_callback")
+        or bool(eqn.params.get("branches_platforms"))
+        or any(map(_must_branch, _within(eqn)))
+    )
+
+
+def _written_out(eqn: Any) -> int:
+    """About how many operations the scans in an equation take, if all are written out."""
+    nested = sum(map(_written_out, inner := list(_within(eqn))))
+    if eqn.primitive.name != "scan":
+        return nested
+    return eqn.params["length"] * max(len(inner) + nested, 50)
 
 
 def _name(eqn: Any, inputs: list[Node]) -> Hashable:

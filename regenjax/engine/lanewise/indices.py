@@ -84,7 +84,7 @@ def take(array: Any, indices: Indices) -> Any:
     if isinstance(array, np.ndarray) and are_static(indices):
         return array[indices]
     lanes = np.shape(array)[len(indices) :]
-    starts = [index.start if isinstance(index, Span) else index for index in indices]
+    starts: list[Any] = [index.start if isinstance(index, Span) else index for index in indices]
     sizes = (*(index.size if isinstance(index, Span) else 1 for index in indices), *lanes)
     starts += [0] * len(lanes)
     if not are_static(tuple(starts)):

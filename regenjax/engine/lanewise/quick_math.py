@@ -32,7 +32,8 @@ _ATANH = (
 def _log_near_one(excess: Array) -> Array:
     """log(1 + excess), from sqrt(1/2) to sqrt(2)."""
     s = excess / (2 + excess)
-    square, series = s * s, _ATANH[-1]
+    square = s * s
+    series: Any = _ATANH[-1]
     for coefficient in _ATANH[-2::-1]:
         series = series * square + coefficient
     return s * (2 + square * series)
@@ -68,7 +69,8 @@ def _exponential(x: Array) -> tuple[Array, Array, Array]:
     """Two powers of 2 and a small number e, whose product with 1 + e is exp(x)."""
     x = jnp.where(x < -750, -750.0, jnp.where(x > 710, 710.0, x))
     whole = jnp.floor(x * math.log2(math.e) + 0.5)
-    rest, series = x - whole * _LOG_TWO[0] - whole * _LOG_TWO[1], 1 / math.factorial(13)
+    rest = x - whole * _LOG_TWO[0] - whole * _LOG_TWO[1]
+    series: Any = 1 / math.factorial(13)
     for order in range(12, 0, -1):
         series = series * rest + 1 / math.factorial(order)
     half = jnp.floor(whole / 2)
@@ -100,9 +102,19 @@ def to_float(x: Array) -> Array:
     )
 
 
+def _tidied(x: Array, error: Array) -> Array:
+    """The number of 36 bits that is within a relative `error` of x, if there is one; or else x."""
+    bits = (lax.bitcast_convert_type(x, U64) + U64(2**16)) & ~U64(2**17 - 1)
+    short = lax.bitcast_convert_type(bits, float)
+    return jnp.where(jnp.abs(short - x) < error * x, short, x)
+
+
 @jax.custom_jvp
 def power(x: Array, y: Array) -> Array:
-    size = jnp.where(jnp.abs(x) == 1, 1.0, exp(y * log(jnp.abs(x))))
+    """Exact where the result is short, as 3**2 is, since a model may compare or truncate it."""
+    exponent = y * log(jnp.abs(x))
+    size = _tidied(exp(exponent), 2.0**-51 * (1 + jnp.abs(exponent)))
+    size = jnp.where((jnp.abs(x) == 1) | (y == 1), jnp.abs(x), size)
     odd = jnp.floor(y / 2) * 2 != y
     signed = jnp.where(jnp.signbit(x) & odd & (jnp.floor(y) == y), -size, size)
     undefined = (x < 0) & (x > -jnp.inf) & (jnp.floor(y) != y)

@@ -35,11 +35,24 @@ from regenjax.engine.lanewise.rules import (
 CHOICES = 16
 """A traced index picks among up to this many entries by comparisons, and not by a gather."""
 UNROLL = 4
+REREAD = 16
+"""An array that is read at more traced places than this is built.
+
+Traced indices that are equal cannot be told to be, so in a chain of shifted sums the places would
+otherwise double at every link.
+"""
 
 
 def _is_matrix(node: Node) -> bool:
     """Whether it is too large to build, if that can be avoided."""
     return node.size > 64 and sum(n > SHORT for n in node.shape) > 1
+
+
+def _is_choice_of_tables(node: Node) -> bool:
+    """Whether it is, as a whole, one of several long arrays that all lanes share."""
+    if node.op != "select_n" or node.size <= SMALL:
+        return False
+    return not node.inputs[0].shape and all(x.op == "fixed" for x in node.inputs[1:])
 
 
 def _has_rule(node: Node) -> bool:
@@ -56,6 +69,7 @@ class Reader:
     def __init__(self, lanes: int, built: MutableMapping[Node, Any], to_store: set[Node]) -> None:
         self.lanes, self.built, self.to_store = lanes, built, to_store
         self.known: MutableMapping[Hashable, tuple[Any, Indices]] = {}
+        self.places: dict[Node, set[Hashable]] = collections.defaultdict(set)
 
     def inside_a_loop(self) -> "Reader":
         """One that sees what this has read, and keeps its own readings to itself."""
@@ -118,8 +132,11 @@ class Reader:
         """Whether to build it and take these entries, and not to work them out from its inputs."""
         if node.op in (*REARRANGING, "cumsum") and not any(map(is_traced, at)):
             return False
-        if node.op in REARRANGING or _is_matrix(node):
+        if node.op in REARRANGING or _is_choice_of_tables(node):
             return False
+        if _is_matrix(node):
+            self.places[node].add(tuple(id(index) for index in at if is_traced(index)))
+            return any(map(is_traced, at)) and len(self.places[node]) > REREAD
         if any(map(is_traced, at)) or (node in self.to_store and node.size > SMALL):
             return True
         return not (are_static(at) or any(1 < n <= SHORT for n in node.shape))
@@ -157,7 +174,7 @@ class Reader:
             and source.size
         ):
             if _is_matrix(source):
-                return self._loop(node)
+                return (yield from self._loop(node))
             if node.op in FOLDS:
                 (values,) = yield from self._operands(node)
                 return _fold_rows(FOLDS[node.op], values, *node.params["axes"])
@@ -183,19 +200,16 @@ class Reader:
         one = functools.partial(bind, node.eqn)
         return jax.vmap(one, tuple(axes), -1, axis_size=self.lanes)(*operands)
 
-    def _loop(self, node: Node) -> Array:
+    def _loop(self, node: Node) -> Reading:
         """Fold a matrix along an axis, a slice at a time."""
         source, axes, at = node.inputs[0], node.params["axes"], everything(node.shape)
         shape, count = (*node.shape, self.lanes), source.shape[axes[0]]
 
-        def term(reader: Reader, k: Array) -> Array:
-            return widen(reader.read(source, inserted(at, axes, [k])), shape)
-
         # Reading a term out here builds all that the terms share, once.
-        term(self, jnp.zeros((), np.int32))
+        yield [(source, inserted(at, axes, [jnp.zeros((), np.int32)]))]
 
         def add(k: Array, so_far: Any) -> Any:
-            value = term(self.inside_a_loop(), k)
+            value = widen(self.inside_a_loop().read(source, inserted(at, axes, [k])), shape)
             if node.op in FOLDS:
                 return FOLDS[node.op](so_far, value)
             return keep_extreme(node, so_far, k, value)
@@ -226,7 +240,8 @@ def _shared_product(node: Node, operands: list[Any], shared_first: bool) -> Arra
     """A product with a matrix that all lanes share, as one large product."""
     (summed, _), order = node.params["dimension_numbers"], 1 if shared_first else -1
     options = {name: node.params[name] for name in ("precision", "preferred_element_type")}
-    product = lax.dot_general(*operands[::order], (summed[::order], ((), ())), **options)
+    common, varying = operands[::order]
+    product = lax.dot_general(common, varying, (summed[::order], ((), ())), **options)
     if shared_first:
         return product
     count = np.ndim(operands[1]) - len(summed[1])

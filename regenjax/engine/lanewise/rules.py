@@ -89,7 +89,10 @@ def _moved(node: Node, at: Indices) -> Indices | None:
     if op == "transpose":
         return inserted((), params["permutation"], at)
     if op == "slice" and (are_static(at) or max(params["strides"] or [1]) == 1):
-        steps, starts = params["strides"] or [1] * len(at), params["start_indices"]
+        steps, starts = (
+            map(int, params["strides"] or [1] * len(at)),
+            map(int, params["start_indices"]),
+        )
         return tuple(
             map(shifted, (i * k if k > 1 else i for i, k in zip(at, steps, strict=True)), starts)
         )
@@ -231,13 +234,18 @@ def _product(node: Node, at: Indices) -> Reading:
     return functools.reduce(lax.add, map(lax.mul, values[:half], values[half:]))
 
 
+def _capped(limit: int, index: Any) -> Any:
+    """The limit in the type of `index`, or the greatest number of that type."""
+    return index.dtype.type(min(limit, np.iinfo(index.dtype).max))
+
+
 def _from(start: Any, index: Index, size: int, length: int) -> Index:
     """An index into a window of `size` at `start`, which is clamped as XLA clamps it."""
     if size == length:
         return index
     if isinstance(start, np.generic):
-        return shifted(index, int(np.clip(start, 0, length - size)))
-    start = lax.clamp(start.dtype.type(0), start, start.dtype.type(length - size)).astype(np.int32)
+        return shifted(index, min(max(int(start), 0), length - size))
+    start = lax.clamp(start.dtype.type(0), start, _capped(length - size, start)).astype(np.int32)
     return start if size == 1 else lax.add(*aligned(start, numbers(index)))
 
 
@@ -250,10 +258,11 @@ def _window(node: Node, at: Indices) -> Reading:
 
 def _gathered(node: Node, at: Indices) -> Reading:
     (source, table), axes = node.inputs, node.params["dimension_numbers"]
-    sizes, batch = (
-        node.params["slice_sizes"],
-        [i for a, i in enumerate(at) if a not in axes.offset_dims],
-    )
+    fills = node.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
+    if fills and jnp.issubdtype(node.dtype, jax.dtypes.extended):
+        return None
+    sizes = tuple(map(int, node.params["slice_sizes"]))
+    batch = [i for a, i in enumerate(at) if a not in axes.offset_dims]
     single = (*axes.collapsed_slice_dims, *axes.operand_batching_dims)
     within = list(inserted(tuple(at[a] for a in axes.offset_dims), single, [0] * len(single)))
     for axis, paired in zip(
@@ -264,9 +273,9 @@ def _gathered(node: Node, at: Indices) -> Reading:
     for axis, start in zip(axes.start_index_map, starts, strict=True):
         within[axis] = _from(start, within[axis], sizes[axis], source.shape[axis])
     (value,) = yield [(source, tuple(within))]
-    if node.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
+    if fills:
         for axis, start in zip(axes.start_index_map, starts, strict=True):
-            inside = (start >= 0) & (start <= source.shape[axis] - sizes[axis])
+            inside = (start >= 0) & (start <= _capped(source.shape[axis] - sizes[axis], start))
             value = where(inside, value, np.asarray(node.params["fill_value"], node.dtype))
     return value
 
@@ -275,6 +284,8 @@ def _updated(node: Node, at: Indices) -> Reading:
     """`x.at[i].set(y)` and `add`, for one entry."""
     source, place, update = node.inputs
     if update.shape or node.params["mode"] == lax.GatherScatterMode.CLIP:
+        return None
+    if node.op == "scatter" and node.params["update_jaxpr"] is not None:  # `x.at[i].apply(f)`
         return None
     axes = node.params["dimension_numbers"].scatter_dims_to_operand_dims
     if len(axes) != len(at):
@@ -286,7 +297,8 @@ def _updated(node: Node, at: Indices) -> Reading:
     ]
     new = new if node.op == "scatter" else lax.add(*aligned(old, new))
     for axis, index in zip(axes, where_to, strict=True):
-        new = where(lax.eq(*aligned(numbers(at[axis]).astype(index.dtype), index)), new, old)
+        kind = index.dtype if index.dtype.itemsize >= 4 else np.int32
+        new = where(lax.eq(*aligned(numbers(at[axis]).astype(kind), index.astype(kind))), new, old)
     return new
 
 
