@@ -4,6 +4,7 @@ import re
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from reference import CASES
@@ -57,7 +58,8 @@ def by_hand(model):
     for n in range(LEVEL):
         np.add.at(matrix[n], *map(np.asarray, model.transitions(jnp.array(n))))
     system = np.eye(LEVEL - 1) - matrix[1:, 1:LEVEL]
-    hits = np.linalg.solve(system, matrix[1:, LEVEL])
+    with mpmath.workdps(60):
+        hits = np.array(list(mpmath.lu_solve(system.tolist(), matrix[1:, LEVEL].tolist())), float)
     first = matrix[0] if model.time == "discrete" else matrix[0] / (1 - matrix[0, 0])
     lead = 1.0 if model.time == "discrete" else 1 / (1 - matrix[0, 0])
     length = lead + first[1:LEVEL] @ np.linalg.solve(system, np.ones(LEVEL - 1))

@@ -169,10 +169,10 @@ def simulate(
         holding: `"sampled"` holding times; their `"expected"` values given the path, which is
             faster and enough for the mean; or `"both"`, which lets the estimators condition.
         max_steps: a cycle that needs more steps is cut short, and marked in `capped`.
-        tables: whether a small model may be compiled to tables, which is several times faster.
-            That needs the values of the model and the sampler, so close over them and do not
-            pass them through `jit`. Traced ones run step by step, with the same law but other
-            random numbers. `False` does so always.
+        tables: whether a jump model, or the states that a large one visits most, may be compiled
+            to tables, which is several times faster. That needs the values of the model and the
+            sampler, so close over them and do not pass them through `jit`. Traced ones run step
+            by step, with the same law but other random numbers. `False` does so always.
 
     Returns:
         The cycles, with `.length`, `.hit`, `.log_weight`, `.capped` and `.steps`.

@@ -29,8 +29,10 @@ from regenjax.engine.teams import TEAM
 
 BOOKKEEPING = 40
 """Recording the lanes and dealing them jobs costs about as much as a step of this much work."""
-SCREENED, SCREEN_LANES, SCREEN_WORK = 2**15, 1024, 1000
-"""So many crude cycles or more are screened, so many at a time, if a step is no more work than this."""
+CHEAP_STEP = 1000
+"""With more work than this in a step, the bookkeeping hardly counts."""
+SCREENED, SCREEN_LANES = 2**15, 1024
+"""So many crude cycles of cheap steps, or more, are screened; so many at a time."""
 
 
 class _Record(NamedTuple):
@@ -115,7 +117,7 @@ def _run(walk: Walk, streams: Stream) -> tuple[Ledger, Any]:
     if (
         crude
         and walk.size >= SCREENED
-        and later.work <= SCREEN_WORK
+        and later.work < CHEAP_STEP
         and jax.default_backend() == "cpu"
     ):
         record = _screen(walk, first)

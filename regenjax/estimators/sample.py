@@ -118,6 +118,9 @@ def unseen(sample: Sample, fit: Fit, crude_hit_shift: Array | float) -> Array:
     So allow for one more cycle of each unusual kind: as long as the longest, or twice the mean;
     as heavy as the heaviest, or a miss; and a crude hit, as far as one is to be expected, which
     changes the sum of lengths by `crude_hit_shift`. This fades like 1/n ** 2.
+
+    Long misses decide the error of a reliable system, so they count twice: with one more, a 95%
+    interval for a Poisson count of about 13 covers only 92% of the time.
     """
     crude, weighted = sample.crude, sample.weighted
     cycle = (1 - fit.p) * fit.miss.mean + fit.p * fit.hit.mean
@@ -138,7 +141,7 @@ def unseen(sample: Sample, fit: Fit, crude_hit_shift: Array | float) -> Array:
         )
     return (
         opening
-        + longer(crude, fit.miss) ** 2 * jnp.minimum((1 - fit.p) * crude.count, 1.0)
+        + 2 * longer(crude, fit.miss) ** 2 * jnp.minimum((1 - fit.p) * crude.count, 1.0)
         + (fit.p * longer(weighted, fit.hit)) ** 2
         + (crude_hit_shift / cycle / crude.count) ** 2 * jnp.minimum(fit.p * crude.count, 1.0)
         + jnp.where(sample.exact_weights, 0.0, heavier**2)

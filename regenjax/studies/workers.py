@@ -16,7 +16,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
-from regenjax.engine.tables import PathTable
+from regenjax.engine.simulate import Program
+from regenjax.engine.step_kernel import CHEAP_STEP, step_work
+from regenjax.engine.stepper import Stepper
 from regenjax.runs.devices import all_devices
 from regenjax.studies.replication import Design, Outcome, replicate
 
@@ -31,7 +33,8 @@ CPU_CYCLES = 320_000
 def chunk_size(cycles: int, light: bool, platform: str, memory: int | None = None) -> int:
     """Replications for one device at a time: what suits a CPU's cache, or half fills an accelerator.
 
-    `light` replications run from tables into a grid. Others need about ten times the memory.
+    `light` replications run from tables, or by cheap steps, into a grid. Others need about ten times
+    the memory or the time.
     """
     budget = CPU_CYCLES if platform == "cpu" else (memory or 2**33) // 2 // BYTES_PER_CYCLE
     return int(np.clip(budget // (1 if light else 10) // max(cycles, 2000), 1, 16_384))
@@ -54,6 +57,10 @@ def _sharded(design: Design, indices: jax.Array, mesh: Mesh) -> Outcome:
     return jax.shard_map(replicate_many, mesh=mesh, check_vma=False, **specs)(design, indices)
 
 
+def _is_cheap(program: Program) -> bool:
+    return not isinstance(program, Stepper) or step_work(program) < CHEAP_STEP
+
+
 class Workers:
     """This host's devices and threads."""
 
@@ -69,7 +76,7 @@ class Workers:
         platform, memory = devices[0].platform, (devices[0].memory_stats() or {}).get("bytes_limit")
         self.mesh = Mesh(np.array(devices), ("seeds",))
         light = (
-            isinstance(design.programs[0], PathTable)
+            all(map(_is_cheap, design.programs))
             and (design.grid is not None or design.holding == "expected")
             and not any(map(callable, design.methods))
         )
