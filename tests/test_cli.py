@@ -108,6 +108,7 @@ def test_a_bad_option_is_refused_before_the_run(capsys, options, message):
     assert message in err
 
 
+@pytest.mark.slow
 def test_a_tuned_sampler_is_saved_and_used(capsys, tmp_path):
     path, options = (
         str(tmp_path / "sampler.rj"),

@@ -233,6 +233,7 @@ def test_a_long_run_is_the_same_on_any_number_of_cores(kind, monkeypatch):
     assert_near(means[0], truth, precision=0.005)
 
 
+@pytest.mark.slow
 def test_a_long_run_refuses_a_capped_cycle(monkeypatch):
     stepper = JumpStepper(Leaky(1.3, 0.05, 5), Crude())
     source = batches.Source(stepper, "both", lambda _: 10**5, (0,), True)

@@ -114,6 +114,7 @@ def test_expected_holding_times_keep_the_mean():
     assert_close(cycles.length, 1 / 0.9 + (cycles.steps - 1) / 1.9, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_model_with_a_trillion_states_runs_unlisted():
     case = CASES["hrms_20_types"]
     crude = rj.simulate(case["model"], Crude(), key(0), 5000, holding="expected")

@@ -31,6 +31,7 @@ def test_from_a_certain_hit_to_1e_minus_250(model):
     assert_near(result.cte(0.9), law.cte(0.9), 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if "limits" in case])
 def test_each_estimator_tends_to_its_own_limit(name):
     case = CASES[name]
@@ -43,6 +44,7 @@ def test_each_estimator_tends_to_its_own_limit(name):
     assert abs(renewal.value[0] - case["limits"]["exponential"][0]) > 20 * renewal.stderr[0]
 
 
+@pytest.mark.slow
 def test_the_papers_setting_with_sampled_holding_times():
     case = CASES["mm1_0.5_5"]
     result = rj.estimate(case["model"], 40_000, 0, RateSwap(), 0.5, conditional=False)

@@ -102,6 +102,7 @@ def test_means_and_their_variances_are_those_printed():
         assert 1 < estimate.stderr / np.sqrt(variance / (2 * N)) < 1.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [P, 1e-250])
 def test_the_renewal_estimator_keeps_its_digits_in_both_tails(p):
     cycles, mean, q = make_cycles(1, p), 2 / p, np.array([0.01, 0.5, 0.999, 1 - 1e-13])
@@ -113,6 +114,7 @@ def test_the_renewal_estimator_keeps_its_digits_in_both_tails(p):
     assert_near(estimators.quantile(*cycles, q), -mean * np.log1p(-q), 0.08)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_replications():
     many = jax.tree.map(lambda *x: np.stack(x), *(make_cycles(seed) for seed in range(250)))
     for method in ("renewal", "convolution"):
@@ -123,6 +125,7 @@ def test_standard_errors_match_the_spread_over_replications():
         assert np.all(np.abs(ratio - 1) < 4.5 / np.sqrt(2 * 250))
 
 
+@pytest.mark.slow
 def test_the_bootstrap_has_the_renewal_law():
     renewal = estimators.cdf(CRUDE, WEIGHTED, TIMES).value
     resampled = estimators.cdf(CRUDE, WEIGHTED, TIMES, method="bootstrap", key=jax.random.key(0))
@@ -134,6 +137,7 @@ def test_the_bootstrap_has_the_renewal_law():
         estimators.cdf(*make_cycles(0, 1e-9), TIMES, method="bootstrap", key=jax.random.key(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("quantity", "at", "method"), [("cdf", 9.0, "gamma"), ("quantile", 0.4, "renewal")]
 )

@@ -52,6 +52,7 @@ def test_tuning_finds_the_best_shift():
     assert exact_variance(rj.tune(Shocks(), Twist(1.0)).sampler.parameters) < 1.02 * least
 
 
+@pytest.mark.slow
 def test_a_study_with_the_users_truth():
     options = {"sampler": Twist(3.0), "truth": {"mean": 1 / P}, "methods": ["renewal"]}
     coverage = rj.study(Shocks(), 1000, 4000, **options).mean.interval("coverage", "renewal")

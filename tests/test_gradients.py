@@ -35,6 +35,7 @@ def test_the_cascades_gradient(x64):
     assert z_of_mean(gradient.bias, -1.03 / 0.3**2) < -SIGMAS
 
 
+@pytest.mark.slow
 def test_the_gradient_of_balanced_failure_biasing(x64):
     value, gradient = variance_and_gradient(
         CASES["hrms_3_eps0.01"]["model"], BalancedFailureBiasing(0.5)
@@ -154,6 +155,7 @@ def finite_difference(model, name, direction, question):
     return (at(step) - at(-step)) / (2 * step)
 
 
+@pytest.mark.slow
 def test_sensitivities_match_finite_differences_of_the_exact_law():
     model, times = HRMS([3, 4], 2, [0.01, 0.05], 1.0), np.array([2.0, 500.0])
     found = rj.sensitivity(model, times=times, quantiles=[0.5])

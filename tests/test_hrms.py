@@ -95,6 +95,7 @@ def test_one_name_serves_both_levels():
     ) == repr(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["first_come", "shared"])
 def test_erlang_repairs_agree_with_the_chain_of_phases(x64, policy):
     arguments = plant(policy, 0.02)
@@ -120,6 +121,7 @@ def mixed_plant(scale):
     return HRMS(**plant("first_come", scale), repair_time=times, down=BLOCKS)
 
 
+@pytest.mark.slow
 def test_other_repair_laws_agree_with_direct_simulation(x64):
     random.seed(0)
     times = [
@@ -174,6 +176,7 @@ def test_a_repair_that_is_rarely_long_is_drawn(law, survival_transform):
     assert result.warnings == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "crews",
     [

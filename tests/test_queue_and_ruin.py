@@ -150,6 +150,7 @@ def test_gaps_too_rare_to_be_drawn_are_flagged():
     assert "About 50% of the mean of Hyperexponential" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_long_crude_cycle_does_not_upset_the_cdf_at_short_times():
     """The grid's negative masses could draw the inversion to a false saddle, and the cdf to 1."""
     exponential = rj.distributions.Exponential

@@ -91,6 +91,7 @@ def test_the_bootstrap_adds_binomial_noise(large):
     assert np.all(np.abs(added.value - EXACT * (1 - EXACT) / 10_000) < SIGMAS * added.stderr)
 
 
+@pytest.mark.slow
 def test_the_bootstraps_shortcut_has_the_law_of_resampling(x64):
     key, count, repeats = jax.random.key(0), 200, 400
     cycles = [
@@ -118,6 +119,7 @@ def test_the_bootstraps_shortcut_has_the_law_of_resampling(x64):
         assert scipy.stats.ks_2samp(shortcut @ mix, counted @ mix).pvalue > 1e-5
 
 
+@pytest.mark.slow
 def test_default_intervals_cover_for_every_quantity():
     case = CASES["hrms_5_eps0.0001"]
     found = rj.study(
@@ -308,6 +310,7 @@ def test_merged_moments_are_those_of_the_whole(seed, cut):
     assert_close(merged[2:], [np.sum((values - values.mean()) ** k) for k in (2, 3, 4)], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_study_of_a_very_precise_estimator_shows_no_bias_of_its_own():
     times = [1e6, 1e14]
     found = rj.study(rj.load("example:hrms"), 400, times=times, methods=["renewal"])

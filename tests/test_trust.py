@@ -130,6 +130,7 @@ def wandering(discrete):
     return Chain.from_rates(rates, [4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discrete", [False, True])
 def test_the_first_stretch_is_accounted_for(discrete):
     model = wandering(discrete)
@@ -148,6 +149,7 @@ def test_the_first_stretch_is_accounted_for(discrete):
         result.cdf(1.0, method="gamma")
 
 
+@pytest.mark.slow
 def test_a_start_that_is_seldom_revisited_is_replaced():
     up, down = np.r_[[1.0] * 10, [0.1] * 8], np.r_[[0.05] * 10, [1.0] * 8]
     model = Chain.from_rates(np.diag(up, 1) + np.diag(down, -1), [18])

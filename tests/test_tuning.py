@@ -20,6 +20,7 @@ def test_the_tandem_queue_is_solved_and_swapping_rates_fails(name):
     assert law.relative_variance(RateSwap()) == np.inf
 
 
+@pytest.mark.slow
 def test_a_learned_sampler_is_good_and_survives_a_file(tmp_path):
     model = CASES["tandem_100"]["model"]
     tuned = rj.tune(model)
@@ -99,12 +100,14 @@ def test_the_default_on_sixteen_million_states():
     assert_near(result.cdf(times), truth, 0.05)
 
 
+@pytest.mark.slow
 def test_the_tabular_family_learns_the_hitting_probabilities():
     model = CASES["hrms_5_eps0.1"]["model"]
     tuned = rj.tune(model, Tabular.over(model))
     assert rj.solve(model).relative_variance(tuned.sampler) < 0.01
 
 
+@pytest.mark.slow
 def test_variance_finds_the_best_bias_with_any_optimiser():
     law = rj.solve(CASES["hrms_3_eps0.01"]["model"])
     least = min(
@@ -153,6 +156,7 @@ def test_bad_options(options, message):
         rj.tune(TANDEM["model"], **options)
 
 
+@pytest.mark.slow
 def test_a_listed_model_that_defeats_the_network_gets_the_exact_sampler():
     model = Walk(0.9, level=2500)  # further than any straight run goes
     tuned = rj.tune(model, steps=20, regeneration=1, max_steps=3000)

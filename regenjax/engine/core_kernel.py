@@ -26,7 +26,7 @@ from regenjax.engine.crew import (
     lane_program,
     opening,
 )
-from regenjax.engine.lanes import DROP, any_lane, gather, lane_count, pooled, queue_of, stored
+from regenjax.engine.lanes import DROP, gather, lane_count, pooled, queue_of
 from regenjax.engine.lanewise.program import Lanewise
 from regenjax.engine.outcome import HIT, MISS, OPEN, Ledger, Outcome, Sums, outcome_of
 from regenjax.engine.stream import U64, Stream
@@ -88,27 +88,27 @@ class _Finishers(Crew):
         """The chains, once each has ended or left the table."""
         table = self.core.table
 
-        def is_inside(chain: Chain) -> Array:
-            return (chain.mark & 3 == OPEN) & (chain.row > OPEN)
-
-        def follow(chain: Chain) -> Chain:
-            steps, inside = chain.mark >> 2, is_inside(chain)
+        def follow(stream: Stream, chain: Chain) -> Chain:
+            steps = chain.mark >> 2
             position = stream.seed + steps.astype(U64) * table_kernel.DRAWS_PER_STEP * stream.stride
-            row = jnp.maximum(chain.row, 0)
-            path = stored(table_kernel.choose(table, row, stream.bits(position)))
+            path = table_kernel.choose(table, chain.row, stream.bits(position))
             link, gained = (
                 gather(table.link, path),
                 table_kernel.sums_of(table, stream, position, path),
             )
+            pairs = zip(chain.sums, gained, strict=True)
+            sums = Sums(*(None if x is None else x + gain for x, gain in pairs))
             row = link.astype(np.int32)
-            sums = (
-                None if x is None else x + jnp.where(inside, gain, 0.0)
-                for x, gain in zip(chain.sums, gained, strict=True)
-            )
-            mark = jnp.where(inside, self._mark(steps + (link >> 32), row), chain.mark)
-            return Chain(mark, None, Sums(*sums), jnp.where(inside, row, chain.row))
+            return Chain(self._mark(steps + (link >> 32), row), None, sums, row)
 
-        end = lax.while_loop(lambda x: any_lane(is_inside(x)), follow, chain._replace(state=None))
+        def one(lane: tuple[Stream, Chain]) -> Chain:
+            step = functools.partial(follow, lane[0])
+            return lax.while_loop(lambda x: (x.mark & 3 == OPEN) & (x.row > OPEN), step, lane[1])
+
+        # A CPU takes the lanes in turn: XLA makes one function of so small a loop, and then a
+        # cycle of thousands of steps costs little more than in scalar code.
+        lanes = stream, chain._replace(state=None)
+        end = lax.map(one, lanes) if jax.default_backend() == "cpu" else jax.vmap(one)(lanes)
         return end._replace(state=chain.state)
 
     def by_a_step(self, program: Lanewise, chain: Chain, stream: Stream) -> Chain:

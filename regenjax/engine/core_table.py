@@ -16,7 +16,7 @@ from regenjax.samplers.classic import Crude
 
 CELLS = 16
 """For each state, on average. The shapes then depend on the core's size alone, and not on rates."""
-SLOTS = 3
+SLOTS = 2
 """Fewer than for a listed model, since paths through unlike parts cannot be merged, and are short."""
 DIFFUSE = 0.05
 """If more of the steps than this leave the core, a table does not pay."""

@@ -14,7 +14,7 @@ MISS, HIT, OPEN = 0, 1, 2
 
 
 class Sums(NamedTuple):
-    """What a cycle adds up along its way. `Outcome` describes them."""
+    """What a cycle adds up along its way. `Outcome` describes them. None stands for 0."""
 
     expected: Any
     sampled: Any
@@ -55,7 +55,10 @@ def outcome_of(
     end, steps = ledger.links.astype(np.int32), (ledger.links >> 32).astype(np.int32)
     capped = ((end != HIT) & (end != MISS)) | (steps > max_steps)
     return Outcome(
-        **ledger.sums._asdict(),
+        **{
+            name: jnp.zeros(len(end)) if x is None else x
+            for name, x in ledger.sums._asdict().items()
+        },
         hit=(end == HIT) & ~capped,
         capped=capped,
         steps=steps,

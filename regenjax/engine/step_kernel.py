@@ -29,7 +29,7 @@ from regenjax.engine.teams import TEAM
 
 BOOKKEEPING = 40
 """Recording the lanes and dealing them jobs costs about as much as a step of this much work."""
-CHEAP_STEP = 1000
+CHEAP_STEP = 600
 """With more work than this in a step, the bookkeeping hardly counts."""
 SCREENED, SCREEN_LANES = 2**15, 1024
 """So many crude cycles of cheap steps, or more, are screened; so many at a time."""
@@ -139,9 +139,8 @@ def _run(walk: Walk, streams: Stream) -> tuple[Ledger, Any]:
         return lanes, (record, pace)
 
     lanes, (record, _) = crew.loop(advance, (record, _Pace(jnp.zeros(()), jnp.ones((), np.int32))))
-    sums = Sums(*(jnp.zeros(walk.size) if x is None else x for x in record.sums))
-    ledger = jax.tree.map(lambda x: x.reshape(-1, walk.cycles), Ledger(as_link(record.marks), sums))
-    return ledger, crew.culprit(lanes)
+    ledger = Ledger(as_link(record.marks), record.sums)
+    return jax.tree.map(lambda x: x.reshape(-1, walk.cycles), ledger), crew.culprit(lanes)
 
 
 def run_steps(walk: Walk) -> tuple[Ledger, Any]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from regenjax.engine.lanes import DROP, any_lane, gather, lane_count, pooled, queue_of
+from regenjax.engine.lanes import DROP, any_lane, gather, lane_count, pooled, queue_of, stored
 from regenjax.engine.outcome import HIT, Ledger, Outcome, Sums, outcome_of
 from regenjax.engine.stream import U64, Stream, uniform_pair
 from regenjax.engine.tables import ROW_BITS, SLOTS, PathTable
@@ -44,14 +44,15 @@ def _row(link: Array) -> Array:
 def choose(table: PathTable, row: Array, bits: Array) -> Array:
     """Walker's alias method: the top bits pick a cell, and the other 48 one of its two paths.
 
-    The last step is a gather because XLA would compile a `where` here to a branch, and would
-    repeat all of this for each use of the path.
+    It ends in a product because XLA would compile a `where` here to a branch. In lanes, the
+    look-up has a short loop of its own, in which the CPU can wait for many at once.
     """
+    alone = stored if bits.ndim else jnp.asarray
+    bits, first, low = alone(bits), row >> 5, U64(2**ROW_BITS - 1)
     column = (bits >> U64(64 - ROW_BITS)).astype(np.int32) >> (ROW_BITS - (row & 31))
-    cell = (row >> 5) + column
-    return gather(
-        table.choices, 2 * cell + (bits << U64(ROW_BITS) < gather(table.thresholds, cell))
-    )
+    word = alone(gather(table.cells, alone(first + column)))
+    alias = (word & low).astype(np.int32)
+    return alone(first + alias + (bits << U64(ROW_BITS) | low < word) * (column - alias))
 
 
 def sums_of(table: PathTable, stream: Stream, position: Array, path: Array) -> Sums:
@@ -68,7 +69,8 @@ def sums_of(table: PathTable, stream: Stream, position: Array, path: Array) -> S
     sampled, standard = sampled.astype(float) * table.unit, standard.astype(float)
     if table.discrete:  # the slots hold only the periods waited
         sampled += gather(table.link, path) >> 32
-    return Sums(expected, sampled, standard, gather(table.log_weight, path))
+    log_weight = None if table.log_weight is None else gather(table.log_weight, path)
+    return Sums(expected, sampled, standard, log_weight)
 
 
 def run_streams(
@@ -111,7 +113,7 @@ def run_streams(
     def advance(carry: _Carry) -> _Carry:
         place, cycle, progress, stream, path, links, sums = carry
         gained = sums_of(table, stream, stream.seed, path)
-        sums = Sums(*(s.at[cycle].add(g, **DROP) for s, g in zip(sums, gained, strict=True)))
+        sums = jax.tree.map(lambda total, gain: total.at[cycle].add(gain, **DROP), sums, gained)
         link = (progress >> 32 << 32) + gather(table.link, path)
         place = jnp.minimum(jnp.where(is_open(link), place, place + lanes), size)
         if halt:

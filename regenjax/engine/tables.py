@@ -30,13 +30,13 @@ class PathTable(Node):
     nothing again.
     """
 
-    thresholds: Any
-    choices: Any
-    """Walker's alias table: for each cell, the path at or above its threshold, and the one below."""
+    cells: Any
+    """Walker's alias table. Each is a threshold, and in its last bits the alias's place in the row."""
     link: Any
     """steps << 32 | the row or outcome that the path leads to."""
     time: Any
     log_weight: Any
+    """None in a crude core. A listed model's crude table has zeros, and so needs no kernel of its own."""
     scales: Any
     """For each path, `slots` scales of holding times, as float32 multiples of `unit`."""
     unit: Any
@@ -96,15 +96,16 @@ def build_table(
         return table
 
     used = slice(1, 1 + widths.sum())
-    thresholds, choices = np.zeros(size, np.uint64), np.zeros((size, 2), np.int32)
-    thresholds[used], alias = alias_cells(placed(paths.probability)[used], widths)
-    choices[used] = 1 + np.column_stack([alias, np.arange(len(alias))])
+    cells, (thresholds, alias) = (
+        np.zeros(size, np.uint64),
+        alias_cells(placed(paths.probability)[used], widths),
+    )
+    cells[used] = thresholds | (alias + 1 - np.repeat(offsets, widths)).astype(np.uint64)
     return PathTable(
-        thresholds=thresholds,
-        choices=choices.ravel(),
+        cells=cells,
         link=placed(paths.steps << 32 | rows[paths.dest]),
         time=placed(paths.time),
-        log_weight=placed(paths.log_weight),
+        log_weight=placed(paths.log_weight) if whole or log_proposal is not None else None,
         scales=placed(paths.scales).ravel(),
         unit=np.float64(unit),
         start=np.int64(rows[listing.size]),
