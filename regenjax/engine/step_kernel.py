@@ -72,13 +72,15 @@ def _programs(stepper: Stepper, max_steps: Any) -> list[Lanewise]:
     return [lane_program(opening(stepper), step) for step in steps]
 
 
+@jax.jit
+def _as_long_as_its_work(stepper: Stepper) -> Array:
+    """Only ever traced, for the sake of JAX's cache of traces."""
+    return jnp.zeros(_programs(stepper, 1)[1].work, bool)
+
+
 def step_work(stepper: Stepper) -> int:
     """About how many numbers a step computes, each in about 0.1 ns."""
-
-    def count(stepper: Stepper) -> Array:
-        return jnp.zeros(_programs(stepper, 1)[1].work, bool)
-
-    return jax.eval_shape(count, stepper).size
+    return _as_long_as_its_work.eval_shape(stepper).size
 
 
 def _screen(walk: Walk, first: Lanewise) -> _Record:
