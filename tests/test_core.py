@@ -38,7 +38,7 @@ class Leaky(rj.JumpModel):
         return 0
 
     def transitions(self, n):
-        odds = jnp.array([self.up, (n > 0) * (1 + n / 8), self.leap * (n == self.leap_from), 0.5])
+        odds = jnp.array([self.up, (n > 0) * (1 + n * 0.125), self.leap * (n == self.leap_from), 0.5])
         return jnp.array([n + 1, n - 1, LEVEL, n]), odds / jnp.sum(odds)
 
     def is_target(self, n):
@@ -312,3 +312,23 @@ def test_a_network_updated_for_each_move_gives_each_next_state_its_own_value():
     quick, plain = both(jnp.asarray(rng.integers(1, 3, 9), np.int32))
     assert np.ptp(plain) > 1
     np.testing.assert_allclose(quick, plain, atol=1e-4)
+
+
+def test_a_key_made_from_the_state_shares_no_numbers_between_steps():
+    class Folded(rj.RegenerativeModel):
+        """Two steps. The cycle hits if the second draws any number that the first drew."""
+
+        def initial_state(self):
+            return 0, np.zeros(3)
+
+        def draw(self, state, key, sampler):
+            return jax.random.uniform(jax.random.fold_in(key, state[0]), (3,))
+
+        def step(self, state, numbers, sampler):
+            same = jnp.any(numbers[:, None] == state[1][None])
+            return rj.Step((state[0] + 1, numbers), jnp.sum(numbers), 0.0, same, state[0] == 1)
+
+    cycles = jax.device_get(rj.simulate(Folded(), Crude(), jax.random.key(0), 20_000))
+    assert not cycles.hit.any()
+    assert_mean(cycles.length, 3.0)
+    assert_mean((cycles.length - 3) ** 2, 0.5)

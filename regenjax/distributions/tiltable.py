@@ -23,9 +23,10 @@ def _tilted_rate(rate: Any, theta: Any) -> Any:
 
 
 def _either(long: Distribution, ordinary: Distribution) -> Callable[[Array, Array], Array]:
-    return lambda key, mask: jnp.where(
-        mask, *(law.sample(key, mask.shape) for law in (long, ordinary))
-    )
+    def sample(key: Array, mask: Array) -> Array:
+        return jnp.where(mask, long.sample(key, mask.shape), ordinary.sample(key, mask.shape))
+
+    return sample
 
 
 class _GammaFamily(Distribution):

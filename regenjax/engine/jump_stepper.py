@@ -11,7 +11,7 @@ from regenjax.engine.outcome import Sums
 from regenjax.engine.stepper import Stepper, Stride
 from regenjax.engine.stream import U64, uniform
 from regenjax.models.chain import ROW_SUM_TOLERANCE
-from regenjax.models.jump import JumpModel, Moves, as_state, moves_from
+from regenjax.models.jump import JumpModel, Moves, as_state, moves_from, next_states
 from regenjax.samplers.base import Sampler, log_odds_of
 from regenjax.samplers.classic import Crude
 
@@ -41,7 +41,7 @@ class JumpStepper(Stepper):
         return 1 / jnp.sum(moves_from(self.model, self.start())[0].rates)
 
     def move_count(self) -> int:
-        return len(jax.eval_shape(lambda x: moves_from(x.model, x.start())[0].rates, self))
+        return len(next_states(self.model))
 
     def adds_to(self) -> set[str]:
         unused = {
@@ -54,12 +54,23 @@ class JumpStepper(Stepper):
         """A move has no derivative, so the sampler stays as it is, and its odds are found once."""
         return self._with(model=lax.stop_gradient(self.model))
 
+    def _log_odds(self, state: Array, moves: Moves, allowed: Any) -> Array:
+        """Of which the greatest is 0."""
+        logs = jnp.where(allowed, log_odds_of(self.model, self.sampler, state, moves), -jnp.inf)
+        return logs - lax.stop_gradient(jnp.max(logs))
+
     def odds(self, state: Array, moves: Moves, allowed: Any = True) -> Array:
         """Of drawing each move, up to a factor."""
         if type(self.sampler) is Crude:
             return jnp.where(allowed, moves.rates, 0.0)
-        logs = jnp.where(allowed, log_odds_of(self.model, self.sampler, state, moves), -jnp.inf)
-        return jnp.exp(logs - lax.stop_gradient(jnp.max(logs)))
+        return jnp.exp(self._log_odds(state, moves, allowed))
+
+    def _log_chance(self, state: Array, draw: Draw, allowed: Any = True) -> Array:
+        """Of drawing that move. It stays finite where the odds themselves would underflow."""
+        odds = self.odds(state, draw.moves, allowed)
+        if type(self.sampler) is Crude:
+            return _log_share(odds, draw.move)
+        return self._log_odds(state, draw.moves, allowed)[draw.move] - jnp.log(jnp.sum(odds))
 
     def is_sound(self, moves: Moves, staying: Array) -> Array:
         total = jnp.sum(moves.rates)
@@ -89,8 +100,8 @@ class JumpStepper(Stepper):
         draw = self._draw(state, key, allowed)
         sound, log_weight = self.is_sound(draw.moves, draw.staying), None
         if type(self.sampler) is not Crude:
-            odds = self.odds(state, draw.moves, allowed)
-            log_weight = _log_share(draw.moves.rates, draw.move) - _log_share(odds, draw.move)
+            drawn = self._log_chance(state, draw, allowed)
+            log_weight = _log_share(draw.moves.rates, draw.move) - drawn
             sound &= jnp.isfinite(log_weight)
         standard = None if self.model.time == "discrete" else jnp.where(first, 0.0, draw.wait)
         following = draw.moves.states[draw.move]
@@ -105,11 +116,11 @@ class JumpStepper(Stepper):
     def log_weight_under(self, other: Self, state: Array, first: Array, key: Array) -> Array:
         """If `other` has other rates, the holding time's ratio counts too. Its sampler sees ours."""
         draw, (theirs, staying) = self._draw(state, key), moves_from(other.model, state)
-        odds = self._with(sampler=other.sampler).odds(state, draw.moves)
+        drawn = self._with(sampler=other.sampler)._log_chance(state, draw)
         held = self._holding(draw, first)[1]
         holding = self._log_holding(theirs, staying, first, held)
         holding -= self._log_holding(draw.moves, draw.staying, first, held)
-        return _log_share(theirs.rates, draw.move) - _log_share(odds, draw.move) + holding
+        return _log_share(theirs.rates, draw.move) - drawn + holding
 
     def _log_holding(self, moves: Moves, staying: Array, first: Array, held: Array) -> Array:
         """The log density of a holding time, or 0 for the lead."""

@@ -56,9 +56,11 @@ class _Pace(NamedTuple):
         return _Pace(self.steps + burst, burst)
 
 
-def _first_step(stepper: Stepper, max_steps: Any, key: Array, chain: Chain) -> tuple[Chain, None]:
-    """For a chain that has yet to begin. Its state is known, so most of the work precedes the loop."""
-    fresh = opening(stepper)
+def _first_step(
+    stepper: Stepper, max_steps: Any, key: Array, chain: Chain, known: bool = True
+) -> tuple[Chain, None]:
+    """For a chain that has yet to begin. With its state `known`, most work precedes the loop."""
+    fresh = opening(stepper) if known else pick(chain.mark == OPEN, opening(stepper), chain)
     moved = after(fresh, stepper.step(fresh.state, jnp.array(True), key), max_steps)
     return pick(chain.mark == OPEN, moved, chain), None
 
@@ -67,9 +69,15 @@ def _later_step(stepper: Stepper, max_steps: Any, key: Array, chain: Chain) -> t
     return after(chain, stepper.step(chain.state, jnp.array(False), key), max_steps), None
 
 
-def _programs(stepper: Stepper, max_steps: Any) -> list[Lanewise]:
-    steps = (functools.partial(step, stepper, max_steps) for step in (_first_step, _later_step))
-    return [lane_program(opening(stepper), step) for step in steps]
+def _programs(stepper: Stepper, max_steps: Any) -> tuple[Lanewise, Lanewise]:
+    def program(step: Any, **options: bool) -> Lanewise:
+        return lane_program(
+            opening(stepper), functools.partial(step, stepper, max_steps, **options)
+        )
+
+    first, later = program(_first_step), program(_later_step)
+    # A key that is made from the state may be numbered otherwise when the state is a constant.
+    return first if first.draws_like(later) else program(_first_step, known=False), later
 
 
 @jax.jit

@@ -106,6 +106,16 @@ def as_state(state: ArrayLike) -> Array:
     return jnp.asarray(state).astype(jnp.int32)
 
 
+@jax.jit
+def _from_the_start(model: JumpModel) -> Array:
+    return as_state(model.transitions(as_state(model.initial_state()))[0])
+
+
+def next_states(model: JumpModel) -> Any:
+    """Their shape: one row for each move."""
+    return _from_the_start.eval_shape(model)
+
+
 def known_changes(model: JumpModel, state: Array) -> Changes | None:
     """What each move changes, if the state is wide."""
     if state.size < WIDE:

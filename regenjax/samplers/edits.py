@@ -50,7 +50,12 @@ def _start(model: JumpModel) -> jax.Array:
 
 
 _JUMP: tuple[Callable[[Any], Any], ...] = (
-    lambda model: moves_from(model, _start(model)),
+    lambda model: (
+        model.transitions(_start(model)),
+        model.is_target(_start(model)),
+        model.regeneration_state(),
+        model.time == "discrete",
+    ),
     lambda model: model.log_guess(_start(model)),
     lambda model: model.is_failure(_start(model)),
     lambda model: model.swapped().transitions(_start(model)),

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from regenjax.distributions.draws import choice, open_uniform
 from regenjax.engine.lanewise.program import map_lanes
-from regenjax.models.jump import JumpModel, as_state, moves_from
+from regenjax.models.jump import JumpModel, as_state, moves_from, next_states
 from regenjax.samplers.guided import Guided
 
 CHAINS, FEWER_CHAINS = 128, 32
@@ -29,11 +29,6 @@ class Chains(NamedTuple):
 
     state: Array
     age: Array
-
-
-def next_states(model: JumpModel) -> Any:
-    """Their shape, whose size is about the work of a step."""
-    return jax.eval_shape(lambda x: moves_from(x, as_state(x.initial_state()))[0].states, model)
 
 
 def start_chains(model: JumpModel) -> Chains:

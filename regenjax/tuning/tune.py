@@ -13,7 +13,7 @@ from regenjax._pytree import split_floats
 from regenjax.engine.simulate import small_listing
 from regenjax.engine.stream import TUNING, key_for
 from regenjax.exact.solution import solution_of
-from regenjax.models.jump import JumpModel, defines
+from regenjax.models.jump import JumpModel, defines, next_states
 from regenjax.models.listing import regenerating_at
 from regenjax.models.rebased import base_of
 from regenjax.models.shapes import check_shapes
@@ -60,7 +60,7 @@ def _learning_rate(sampler: Any) -> float:
 
 def _residual_steps(model: JumpModel, anneal: bool) -> int:
     """About the same work whatever the number of moves; more where a guess must be found first."""
-    states = bellman.next_states(model)
+    states = next_states(model)
     if states.size > bellman.VAST and not anneal:
         return 100 * max(250_000 // states.size, 3)
     return 1000 * int(np.clip((96 if anneal else 60) // len(states), 2, 20))

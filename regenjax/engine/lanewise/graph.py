@@ -75,6 +75,11 @@ class Graph:
         self._spent: set[int] = set()
         """The keys that were split or drawn from by name."""
 
+    @property
+    def numbering(self) -> Any:
+        """Equal for two graphs whose keys get the same random numbers."""
+        return self.draws, self._names, self._held
+
     def _once(self, name: Hashable, make: Callable[[], Any]) -> Any:
         if name not in self._made:
             self._made[name] = make()

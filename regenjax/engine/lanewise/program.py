@@ -27,13 +27,15 @@ class Lanewise:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(key, *examples)
         self._graph, self._structure = Graph(smooth), jax.tree.structure(shapes)
         self._inputs = [Node("input", x.shape, x.dtype) for x in closed.in_avals[1:]]
-        results = self._graph.inline(closed, [self._graph.key, *self._inputs])
-        self._results = list(map(self._graph.real, results))
+        self._results = self._graph.inline(closed, [self._graph.key, *self._inputs])
 
     @property
     def draws(self) -> int:
         """How many random numbers one call takes in each lane."""
         return self._graph.draws
+
+    def draws_like(self, other: "Lanewise") -> bool:
+        return self._graph.numbering == other._graph.numbering
 
     @property
     def work(self) -> int:
