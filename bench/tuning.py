@@ -1,7 +1,7 @@
-"""`rj.tune` on five seeds, and variance times time against the papers' samplers.
+"""`rj.tune` on five seeds, against the papers' samplers.
 
 A case's first seed includes compilation. Relative variances are exact for the tandem queues.
-Elsewhere they come from fresh cycles (2,048 a seed; 20,000 for the times and the rivals), which
+Elsewhere they come from fresh cycles (2,048 a seed; 20,000 for the worst seed and the rivals), which
 can only flatter a sampler with heavy tails.
 """
 
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from common import best_times, print_row, print_setting
+from common import print_row, print_setting
 
 import regenjax as rj
 from regenjax.samplers import BalancedFailureBiasing, RateSwap, ZeroVarianceApprox
@@ -41,32 +41,22 @@ CASES = {
 }
 
 
-def measure(model, sampler):
-    """The relative variance of a cycle, and its warm time."""
+def variance_of(model, sampler):
+    """The relative variance of a cycle."""
     base = getattr(model, "model", model)
-
-    def run():
-        return rj.simulate(model, sampler, jax.random.key(1), CYCLES, holding="expected")
-
-    with jax.enable_x64(True):
-        seconds, cycles = best_times(run, repeats=1)[0] / CYCLES, jax.device_get(run())
     if isinstance(base, rj.models.Tandem):
-        return rj.solve(base).relative_variance(sampler), seconds
+        return rj.solve(base).relative_variance(sampler)
+    with jax.enable_x64(True):
+        cycles = jax.device_get(
+            rj.simulate(model, sampler, jax.random.key(1), CYCLES, tables=False)
+        )
     weight = np.where(cycles.hit, np.exp(cycles.log_weight), 0)
-    return weight.var() / weight.mean() ** 2, seconds
+    return weight.var() / weight.mean() ** 2
 
 
 def main():
     print_setting()
-    print_row(
-        "case",
-        "sampler",
-        "tuning, s",
-        "relative variance",
-        "µs a cycle",
-        "variance x time, over the tuned one's",
-        header=True,
-    )
+    print_row("case", "sampler", "tuning, s", "relative variance", header=True)
     for name, (model, rivals) in CASES.items():
         tunings = [rj.tune(model, seed=seed) for seed in range(SEEDS)]
         base, seconds = getattr(model, "model", model), [tuning.seconds for tuning in tunings]
@@ -75,30 +65,12 @@ def main():
             rj.solve(base).relative_variance(t.sampler) if exact else t.relative_variance
             for t in tunings
         ]
-        variance, cost = (
-            measure(model, tunings[int(np.argmax(variances))].sampler)
-            if rivals
-            else (max(variances), np.nan)
-        )
+        if rivals:
+            variances.append(variance_of(model, tunings[int(np.argmax(variances))].sampler))
         times = f"{seconds[0]:.0f}, then {max(seconds[1:]):.0f}"
-        print_row(
-            name,
-            f"tuned, worst of {SEEDS}",
-            times,
-            f"{max(variance, *variances):.2g}",
-            f"{cost * 1e6:.2g}" if rivals else "",
-            "1" if rivals else "",
-        )
+        print_row(name, f"tuned, worst of {SEEDS}", times, f"{max(variances):.2g}")
         for rival in rivals:
-            theirs, their_cost = measure(model, rival)
-            print_row(
-                "",
-                repr(rival),
-                "",
-                f"{theirs:.3g}",
-                f"{their_cost * 1e6:.2g}",
-                f"{theirs * their_cost / (max(variance, *variances) * cost):.2g}",
-            )
+            print_row("", repr(rival), "", f"{variance_of(model, rival):.3g}")
 
 
 if __name__ == "__main__":

@@ -38,7 +38,9 @@ class Leaky(rj.JumpModel):
         return 0
 
     def transitions(self, n):
-        odds = jnp.array([self.up, (n > 0) * (1 + n * 0.125), self.leap * (n == self.leap_from), 0.5])
+        odds = jnp.array(
+            [self.up, (n > 0) * (1 + n * 0.125), self.leap * (n == self.leap_from), 0.5]
+        )
         return jnp.array([n + 1, n - 1, LEVEL, n]), odds / jnp.sum(odds)
 
     def is_target(self, n):
