@@ -285,7 +285,8 @@ def test_replications_lower_for_cuda_with_no_host_callback(x64, tabled):
     assert isinstance(made.programs[0], PathTable)
     if not tabled:
         made = made._with(
-            programs=tuple(stepper_for(CASE["model"], s) for s in (Crude(), RateSwap()))
+            programs=tuple(stepper_for(CASE["model"], s) for s in (Crude(), RateSwap())),
+            tables=(None, None),
         )
     exported = jax.export.export(
         jax.jit(lambda x: tuple(workers.replicate_many(made, x))), platforms=["cuda"]

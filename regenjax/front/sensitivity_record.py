@@ -73,6 +73,9 @@ def summarise(
     for parameter, slope in zip(parameters, slopes.of_logs, strict=True):
         relative = slope.reshape(*values.shape, -1) * (values / centre)[..., None]
         mean, stderr = relative.mean(axis=0), relative.std(axis=0, ddof=1) / np.sqrt(GROUPS)
+        # Each group has a bias of about its relative variance, which averaging does not remove. It
+        # exceeds the spread where a derivative is stationary, as the cdf's is at the mean.
+        stderr = np.hypot(stderr, mean * np.var(values / centre, axis=0, ddof=1)[:, None])
         # An elasticity is a ratio to the estimate itself, whose error largely cancels.
         gaps = relative - mean * (values / centre)[..., None]
         log_stderr = gaps.std(axis=0, ddof=1) / np.sqrt(GROUPS)
