@@ -1,6 +1,6 @@
 """`rj.study` of models that cannot be listed, against a Numba `prange` program, on every core.
 
-    python bench/study_steps.py [--replications 4096] [--cycles 10000] [PART_OF_A_NAME ...]
+    python bench/study_steps.py [--replications 1024] [--cycles 10000] [PART_OF_A_NAME ...]
 
 Times are warm and whole: for regenjax they include the pilot run and the summing up.
 """
@@ -87,7 +87,7 @@ def compare(name, model, sampler, baseline, mean, replications, cycles):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help="run the cases whose names hold one of these")
-    parser.add_argument("--replications", type=int, default=4096)
+    parser.add_argument("--replications", type=int, default=1024)
     parser.add_argument("--cycles", type=int, default=10_000)
     options = parser.parse_args()
     print_setting()

@@ -96,6 +96,8 @@ class Grid(NamedTuple):
 
     def sums(self, x: Array, side: Array, sides: int, columns: list[Array]) -> list[list[Array]]:
         """For each side and each column of weights, the masses at the points."""
+        # Under JAX 0.12, a lone column that is fused into the product makes that 20 times slower.
+        x, columns = jax.tree.map(lax.optimization_barrier, (x, columns))
         # Four numbers a column fill a vector register, and scatter faster than three.
         power, along = np.arange(4)[None], x[:, None]
         bins = jnp.zeros((sides * self.bins, 4)).at[self.locate(x) + self.bins * side]
