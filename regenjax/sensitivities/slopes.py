@@ -57,16 +57,21 @@ class Slopes(NamedTuple):
 def law_values(sample: Sample, times: Array, levels: Array) -> Array:
     """The answer to each question, with its gradient."""
     method = Method("renewal")
-    # As a function of the hazard at a fixed time, a quantile moves by -t / slope times as much.
-    located, slopes = lax.map(lambda q: quantities.locate(sample, q, method), levels)
-    hazards = lax.map(
-        lambda t: read(sample, t, method, ("hazard",)).spreads["hazard"].value,
-        jnp.append(times, located),
-    )
-    at_times, at_levels = hazards[: len(times)], hazards[len(times) :]
-    moved = located * (1 - (at_levels - lax.stop_gradient(at_levels)) / slopes)
-    mean = jnp.exp(method.law(sample, sample.fit()).log_mean())
-    return jnp.concatenate([mean[None], -jnp.expm1(-at_times), moved])
+    values = [jnp.exp(method.law(sample, sample.fit()).log_mean())[None]]
+    # A map over nothing is traced all the same, which takes seconds.
+    located, slopes = levels, levels
+    if len(levels):
+        located, slopes = lax.map(lambda q: quantities.locate(sample, q, method), levels)
+    if len(times) + len(levels):
+        hazards = lax.map(
+            lambda t: read(sample, t, method, ("hazard",)).spreads["hazard"].value,
+            jnp.append(times, located),
+        )
+        at_times, at_levels = hazards[: len(times)], hazards[len(times) :]
+        # As a function of the hazard at a fixed time, a quantile moves by -t / slope times as much.
+        moved = located * (1 - (at_levels - lax.stop_gradient(at_levels)) / slopes)
+        values += [-jnp.expm1(-at_times), moved]
+    return jnp.concatenate(values)
 
 
 def require_hits_in_time(log_values: Any) -> None:
