@@ -6,6 +6,7 @@ import numpy as np
 
 from regenjax.basics import valid
 from regenjax.basics.backend import z_score
+from regenjax.basics.caller import Signposts, of_first_hit
 from regenjax.basics.display import Summary, described, interval_cells
 from regenjax.basics.extras import to_frame
 from regenjax.basics.pytree import replaced
@@ -33,7 +34,7 @@ class Means(NamedTuple):
         )
 
 
-class LongRun(Summary):
+class LongRun(Summary, Signposts):
     """What a process does in the long run, as it goes on past its target.
 
     Each measure comes as an `Estimate`, and takes a confidence `level`.
@@ -42,6 +43,8 @@ class LongRun(Summary):
         warnings: reasons not to trust it, in plain words, each with a `.kind`.
         model, sampler, choice, seed, cycles, crude_fraction, seconds, versions: as in a `Result`.
     """
+
+    _elsewhere = of_first_hit("rj.estimate(model)") | {"availability": "1 - unavailability()"}
 
     def __init__(
         self, means: Means, model: Any, sampler: Any, warnings: list[WarningText], **run: Any

@@ -2,11 +2,11 @@
 
 import contextlib
 import functools
-import warnings
 from typing import Any
 
 import jax
 
+from regenjax.basics.caller import warn
 from regenjax.basics.cores import core_count
 
 
@@ -23,10 +23,9 @@ def _one_device_a_core(count: int) -> list[Any]:
         client: Any = xla_client.make_cpu_client(num_devices=count)
         return list(client.local_devices())
     except (ImportError, AttributeError, TypeError):
-        warnings.warn(
+        warn(
             "With this version of JAX simulation uses one core. To use more, set the environment "
-            f"variable JAX_NUM_CPU_DEVICES={count}.",
-            stacklevel=2,
+            f"variable JAX_NUM_CPU_DEVICES={count}."
         )
         return list(jax.local_devices())
 

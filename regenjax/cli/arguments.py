@@ -126,6 +126,17 @@ class _Merge(argparse.Action):
         setattr(space, self.dest, ",".join([*kept, text]))
 
 
+class _OneStart(argparse.Action):
+    def __call__(self, parser: Any, space: Any, state: Any, flag: Any = None) -> None:
+        if space.start not in (None, state):
+            parser.exit(
+                2,
+                "regenjax: error: --start was given twice. Name one state; or, for a random start, "
+                f"give their chances, as --start '{space.start}:0.5,{state}:0.5'.\n",
+            )
+        space.start = state
+
+
 class _Parser(argparse.ArgumentParser):
     def parse_args(self, args: Any = None, namespace: Any = None) -> Any:  # type: ignore[override]
         found, rest = self.parse_known_args(args, namespace)
@@ -146,9 +157,8 @@ def _options(argument: str) -> dict[str, Any]:
     if not value:
         return {"action": "store_true"}
     options = {"metavar": value, "type": TYPES.get(value), "default": DEFAULTS.get(argument)}
-    if flag in ("--constants", "--rules"):
-        return options | {"action": _Merge}
-    return options | {"action": "append" if argument.endswith("...") else "store"}
+    action = {"--constants": _Merge, "--rules": _Merge, "--start": _OneStart}.get(flag, "store")
+    return options | {"action": "append" if argument.endswith("...") else action}
 
 
 def parser() -> argparse.ArgumentParser:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from regenjax.basics import valid
 from regenjax.basics.backend import z_score
+from regenjax.basics.caller import Signposts, of_long_run
 from regenjax.basics.display import Summary, described, interval_cells
 from regenjax.basics.extras import Rows, to_frame
 from regenjax.basics.pytree import replaced
@@ -31,7 +32,7 @@ from regenjax.laws.report import DEFAULT_LEVELS, infinite, law_report, law_rows
 from regenjax.planning.plan import Plan
 
 
-class Result(Summary):
+class Result(Summary, Signposts):
     """The estimated law of the hitting time T.
 
     Each quantity comes as an `Estimate`, with `.value`, `.stderr`, `.low` and `.high`. Each takes
@@ -59,6 +60,8 @@ class Result(Summary):
         crude, weighted: the cycles themselves, up to a million of each, for `rj.estimators`.
             The first have weights too, if `choice` says that long misses were drawn more often.
     """
+
+    _elsewhere = of_long_run("rj.long_run(model)")
 
     def __init__(self, record: RunRecord, plan: Plan | None = None) -> None:
         self._record, self._plan, self._answers = record, plan, Answers(record.sample)

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
@@ -13,6 +13,15 @@ from regenjax.basics.pytree import Node, is_concrete, replaced
 from regenjax.laws.report import INTERVAL
 
 MOST_ROWS = 20
+
+
+def _is_number(operand: Any) -> bool:
+    if isinstance(operand, Estimate):
+        raise TypeError(
+            "Two estimates do not combine, since their errors may be related and the result's "
+            "interval is unknown. Combine their .value."
+        )
+    return isinstance(operand, numbers.Real)
 
 
 class Estimate(Summary, Node):
@@ -50,7 +59,7 @@ class Estimate(Summary, Node):
         return format(float(self), specification) if specification else repr(self)
 
     def __mul__(self, factor: float) -> "Estimate":
-        if not isinstance(factor, numbers.Real):
+        if not _is_number(factor):
             return NotImplemented
         low, high = (self.low, self.high) if factor >= 0 else (self.high, self.low)
         value, stderr = self.value * factor, self.stderr * abs(factor)
@@ -59,7 +68,7 @@ class Estimate(Summary, Node):
     __rmul__ = __mul__
 
     def __add__(self, shift: float) -> "Estimate":
-        if not isinstance(shift, numbers.Real):
+        if not _is_number(shift):
             return NotImplemented
         return replaced(
             self, value=self.value + shift, low=self.low + shift, high=self.high + shift
@@ -68,17 +77,17 @@ class Estimate(Summary, Node):
     __radd__ = __add__
 
     def __sub__(self, shift: float) -> "Estimate":
-        return self + -shift if isinstance(shift, numbers.Real) else NotImplemented
+        return self + -shift if _is_number(shift) else NotImplemented
 
     def __rsub__(self, whole: float) -> "Estimate":
         return self * -1 + whole
 
     def __truediv__(self, divisor: float) -> "Estimate":
-        return self * (1 / divisor) if isinstance(divisor, numbers.Real) else NotImplemented
+        return self * (1 / divisor) if _is_number(divisor) else NotImplemented
 
     def __rtruediv__(self, top: float) -> "Estimate":
         """As for a rate, 1 / mean. Where the interval reaches 0, the result's has no end."""
-        if not isinstance(top, numbers.Real):
+        if not _is_number(top):
             return NotImplemented
         xp = namespace(self)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -87,6 +96,14 @@ class Estimate(Summary, Node):
         low = xp.where((self.low < 0) & (self.high >= 0), -np.inf, low)[()]
         high = xp.where((self.low <= 0) & (self.high > 0), np.inf, high)[()]
         return replaced(self, value=value, stderr=stderr, low=low, high=high) * top
+
+    def __lt__(self, bound: Any) -> NoReturn:
+        raise TypeError(
+            "An estimate is an interval, which may lie on both sides of a bound. Compare its .value; "
+            "or, to be sure at its confidence level, its .low or .high."
+        )
+
+    __le__ = __gt__ = __ge__ = __lt__
 
     def _columns(self) -> dict[str, np.ndarray]:
         columns = self._asked | {name: getattr(self, name) for name in INTERVAL}

@@ -11,6 +11,7 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from regenjax.basics import valid
+from regenjax.basics.caller import Signposts, of_long_run
 from regenjax.basics.display import Summary, number
 from regenjax.basics.extras import to_frame
 from regenjax.exact.long_run import ExactLongRun
@@ -34,7 +35,7 @@ def _each(function: Callable[[float], float], values: Any) -> Any:
     return results.reshape(np.shape(values))[()]
 
 
-class ExactLaw(Summary):
+class ExactLaw(Summary, Signposts):
     """The law of the hitting time, from `rj.solve`. Its methods give plain numbers.
 
     The mean is good to about 1e-10 and the rest to 1e-8, as relative errors, in both tails. Each
@@ -47,6 +48,8 @@ class ExactLaw(Summary):
         model: the model that was solved.
         states: how many states can be visited before the target.
     """
+
+    _elsewhere = of_long_run("rj.solve(model).long_run()")
 
     def __init__(self, survey: Survey) -> None:
         self._survey, self._listing = survey, (listing := survey.solvable)

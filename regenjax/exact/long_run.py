@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from regenjax.basics.caller import Signposts, of_first_hit
 from regenjax.basics.display import Summary, number
 from regenjax.basics.extras import to_frame
 from regenjax.laws.report import LONG_RUN, long_run_report, long_run_rows
@@ -30,13 +31,15 @@ def exact_shares(survey: Survey) -> Shares:
     return survey.whole.recall("shares", solved)
 
 
-class ExactLongRun(Summary):
+class ExactLongRun(Summary, Signposts):
     """What a process does in the long run, from `rj.solve(model).long_run()`, in plain numbers.
 
     Attributes:
         model: the model that was solved.
         states: among how many it moves.
     """
+
+    _elsewhere = of_first_hit("rj.solve(model)") | {"availability": "1 - unavailability()"}
 
     def __init__(self, survey: Survey) -> None:
         self._shares = exact_shares(survey)

@@ -12,7 +12,7 @@ from regenjax.basics.extras import to_frame
 from regenjax.basics.pytree import is_concrete, static
 from regenjax.models.jump import JumpModel
 from regenjax.models.matrices import read_matrix, tidy
-from regenjax.models.naming import Position, States, shown_as, text_of
+from regenjax.models.naming import Position, States, shown_as, shown_in, text_of
 
 FIRST = Position(0)
 ROW_SUM_TOLERANCE = 1e-5
@@ -25,6 +25,8 @@ class Chain(JumpModel):
     The moves of state `i` are entries `row_starts[i]` to `row_starts[i + 1]` of `columns` and
     `rates`. `target` is a mask over the states, and so is `avoid`, unless it is None. If the start
     is random, `starts` has each state's chance, and `start` is the likeliest that ends no run.
+    From the PRISM language or JANI, row `i` of `valuations` has state `i`'s value of each of the
+    `variables`.
     """
 
     rates: Any
@@ -37,6 +39,16 @@ class Chain(JumpModel):
     names: tuple[str, ...] | None = static(default=None)
     avoid: Any = None
     starts: Any = None
+    variables: tuple[str, ...] | None = static(default=None)
+    valuations: Any = None
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> "Chain":
+        if (args or kwargs) and len(args) < 7 and "degree" not in kwargs:
+            raise TypeError(
+                "Say what the entries are: use Chain.from_rates(matrix, target) for continuous "
+                "time, or Chain.from_probabilities(matrix, target) for discrete time."
+            )
+        return super().__new__(cls)
 
     @classmethod
     def from_rates(
@@ -162,7 +174,7 @@ class Chain(JumpModel):
         return self.avoid is not None if method == "is_avoided" else super()._defines(method)
 
     def _name(self, state: Any) -> str:
-        return shown_as(int(state), self.names)
+        return shown_in(self, int(state))
 
     def to_frame(self) -> Any:
         """The transitions as a pandas data frame, laid out as an edge list for `rj.load`."""
@@ -174,10 +186,9 @@ class Chain(JumpModel):
         if name != "rates":
             return super()._labels(name, shape)
         sources = np.repeat(np.arange(len(self.target)), np.diff(self.row_starts)).tolist()
-        return [
-            f"{shown_as(a, self.names)} to {shown_as(b, self.names)}"
-            for a, b in zip(sources, np.asarray(self.columns).tolist(), strict=True)
-        ]
+        shown = [shown_in(self, state) for state in range(len(self.target))]
+        ends = zip(sources, np.asarray(self.columns).tolist(), strict=True)
+        return [f"{shown[a]} to {shown[b]}" for a, b in ends]
 
     def __repr__(self) -> str:
         text = f"Chain({np.size(self.target):,} states, {np.size(self.rates):,} transitions, "
@@ -214,6 +225,8 @@ def opened(chain: Chain) -> Opened:
         time=chain.time,
         degree=max(chain.degree, len(starts)),
         names=chain.names,
+        variables=chain.variables,
+        valuations=chain.valuations,
         avoid=None if chain.avoid is None else np.append(chain.avoid, False),
     )
 

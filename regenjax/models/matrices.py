@@ -1,12 +1,12 @@
 """A chain's matrix, from the forms in which people hold one."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from regenjax.basics.caller import warn
 from regenjax.models.naming import text_of
 
 EDGE_KEYS = ("rate", "probability", "prob", "p", "weight")
@@ -53,10 +53,9 @@ def aligned(values: Any, rows: Sequence[str] | None, columns: Sequence[str] | No
     if set(rows).isdisjoint(columns := _spelled_as(rows, columns)):
         entries = _square(values)
         if not all(x.isdecimal() for x in columns):
-            warnings.warn(
+            warn(
                 "No column has the label of a row, so the columns are taken in the rows' order: "
-                f"{columns[0]!r} is {rows[0]!r}. To match them by name, give both the same labels.",
-                stacklevel=4,
+                f"{columns[0]!r} is {rows[0]!r}. To match them by name, give both the same labels."
             )
         return Matrix(entries, list(rows))
     number = {name: place for place, name in enumerate(dict.fromkeys([*rows, *columns]))}

@@ -2,13 +2,13 @@
 
 import functools
 import numbers
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from regenjax.basics import valid
+from regenjax.basics.caller import warn
 
 
 class Position(int):
@@ -29,6 +29,19 @@ def text_of(state: Any) -> str:
 def shown_as(state: int, names: Sequence[str] | None) -> str:
     """A state in a message: its name in quotes, or else its position."""
     return repr(names[state]) if names and state < len(names) else str(state)
+
+
+def valuation(variables: Sequence[str], values: Any) -> str:
+    """A state of a model in the PRISM language or JANI, as `(n=1, up=0)`."""
+    pairs = zip(variables, np.asarray(values).tolist(), strict=True)
+    return f"({', '.join(f'{variable}={value}' for variable, value in pairs)})"
+
+
+def shown_in(chain: Any, state: int) -> str:
+    """As `shown_as`, with the values of any variables."""
+    if chain.variables is None or state >= len(chain.valuations):
+        return shown_as(state, chain.names)
+    return f"{state} {valuation(chain.variables, chain.valuations[state])}"
 
 
 class States:
@@ -64,11 +77,10 @@ class States:
         whole = isinstance(state, numbers.Integral) and not isinstance(state, bool)
         if isinstance(state, Position) or (whole and self.ordered and 0 <= state < self.size):
             if named not in (None, state):
-                warnings.warn(
+                warn(
                     f"{role}={state} is taken as a position, which is the state {self.name(state)}. "
                     f"For the state that is named {state}, write {str(state)!r}; and to say that you "
-                    f"mean the position, write its name, {self.name(state)}.",
-                    stacklevel=5,
+                    f"mean the position, write its name, {self.name(state)}."
                 )
             return int(state)
         if named is None and self.names and (not whole or not self.ordered):

@@ -1,11 +1,11 @@
 """`rj.check_model`: telling users what is wrong with a model of their own."""
 
-import warnings
 from typing import Any
 
 import jax
 
 from regenjax.basics import valid
+from regenjax.basics.caller import warn
 from regenjax.checks.ratio import ratio_fault
 from regenjax.checks.sampler import Setup, blind_spot
 from regenjax.engine.general_stepper import GeneralStepper
@@ -50,8 +50,7 @@ def check_model(
             if fault := ratio_fault(GeneralStepper(model, chosen), key_for(seed, MAIN)):
                 raise ValueError(fault)
         elif sampler is None and model.untwisted() is not None:
-            warnings.warn(
+            warn(
                 f"{type(model).__name__} needs no twist here, so its log_weight was not tested. "
-                "To test it, pass sampler=rj.samplers.Twist(...).",
-                stacklevel=2,
+                "To test it, pass sampler=rj.samplers.Twist(...)."
             )

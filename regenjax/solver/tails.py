@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from regenjax.basics.budget import UNBOUNDED, Budget
+from regenjax.basics.caller import warn
 from regenjax.laws.inversion import euler
 from regenjax.solver.censored import Censored
 from regenjax.solver.steps import Steps, Tails
@@ -52,11 +52,10 @@ class Inverter:
             self._advance = bar.update
             tails = self._compute(t)
         if not tails.error < PROMISED:
-            warnings.warn(
+            warn(
                 f"At t = {t:g} the exact law is good to a relative error of about "
                 f"{min(tails.error, 1):.0e} only: it changes too sharply there for the inversion.",
                 RuntimeWarning,
-                stacklevel=2,
             )
         return tails
 

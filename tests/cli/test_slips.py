@@ -1,6 +1,8 @@
 """What a newcomer may well try: each works, or its message says what to do."""
 
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ import regenjax as rj
 from regenjax.cli.main import main
 from regenjax.models import Chain
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 EDGES = pd.DataFrame(
     [("both", "one", 0.02), ("one", "both", 1), ("one", "none", 0.01)],
     columns=["from", "to", "rate"],
@@ -77,7 +80,12 @@ def test_constants_in_several_flags(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("words", "message"), [("--const N=2", "Did you mean --constants"), ("--at 1 2", "repeat it")]
+    ("words", "message"),
+    [
+        ("--const N=2", "Did you mean --constants"),
+        ("--at 1 2", "repeat it"),
+        ("--start a --start b", "--start 'a:0.5,b:0.5'"),
+    ],
 )
 def test_stray_words(words, message, capsys):
     with pytest.raises(SystemExit, match="2"):
@@ -100,3 +108,59 @@ def test_a_law_given_that_it_is_reached_says_so(tmp_path, capsys):
 def test_the_complement_of_an_estimate():
     found = 1 - rj.Estimate(0.25, 0.01, 0.125, 0.5)
     assert (found.value, found.stderr, found.low, found.high) == (0.75, 0.01, 0.5, 0.875)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda x: x > 0.2, r"\.low or \.high"),
+        (lambda x: np.float64(0.2) >= x, r"\.low or \.high"),
+        (lambda x: x / x, "do not combine"),
+        (lambda x: x - x, "do not combine"),
+        (lambda _: Chain(EDGES), "Chain.from_rates"),
+        (lambda _: Chain(EDGES, target="none"), "Chain.from_rates"),
+    ],
+)
+def test_an_estimate_or_a_frame_in_the_wrong_place(call, message):
+    with pytest.raises(TypeError, match=message):
+        call(rj.Estimate(0.25, 0.01, 0.125, 0.5))
+
+
+def test_a_question_for_another_kind_of_result():
+    law = rj.solve(Chain.from_rates(EDGES, "one"))
+    result = rj.Result.load(FIXTURES / "result-1.rj")
+    for thing, name, message in [
+        (result, "unavailability", "Use rj.long_run(model).unavailability()"),
+        (result, "long_run", "Use rj.long_run(model)."),
+        (result, "nothing", "object has no attribute 'nothing'"),
+        (law, "availability", "Use 1 - rj.solve(model).long_run().unavailability()"),
+        (rj.LongRun.load(FIXTURES / "long-run-1.rj"), "cdf", "Use rj.estimate(model).cdf"),
+    ]:
+        with pytest.raises(AttributeError, match=re.escape(message)):
+            getattr(thing, name)
+
+
+def test_a_dormancy_in_per_cent_is_pointed_out_at_the_callers_line(tmp_path):
+    text = "toplevel T; T wsp A B; A lambda=1; B lambda=1"
+    for ending, rules, whose in [
+        (" dorm=20;", None, "The event 'B'"),
+        (";", "dorm=20", "The rule"),
+    ]:
+        (path := tmp_path / "a.dft").write_text(text + ending)
+        with pytest.warns(UserWarning, match=f"{whose} has dorm=20") as caught:
+            tree = rj.load(path, rules=rules)
+        assert [x.filename for x in caught] == [__file__]
+        assert_close(rj.solve(tree).mean(), 1 / 21 + 1, 1e-12)
+
+
+def test_listed_states_are_shown_with_their_variables(tmp_path):
+    text = "ctmc module m n : [0..2]; b : bool;\n[] n=0 -> 1 : (n'=1) + 3 : (n'=2) & (b'=true);\nendmodule"
+    (path := tmp_path / "a.prism").write_text(text)
+    chain = rj.load(path, "n=1")
+    assert (chain.variables, chain.valuations.tolist()) == (("n", "b"), [[0, 0], [1, 0], [2, 1]])
+    with pytest.raises(ValueError, match=re.escape("from state 2 (n=2, b=1)")):
+        rj.solve(chain).mean()
+    with pytest.raises(ValueError, match=re.escape("(0 (n=0, b=0), 2 (n=2, b=1))")):
+        rj.load(path, "n=1", start="n!=1")
+    rj.estimate(chain, 200).save(tmp_path / "a.rj")
+    assert rj.Result.load(tmp_path / "a.rj").model.valuations.tolist() == chain.valuations.tolist()

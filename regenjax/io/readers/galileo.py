@@ -1,10 +1,10 @@
 """Fault trees in the Galileo format."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from regenjax.basics.caller import warn
 from regenjax.io.readers.languages.description import MOST_CHARACTERS, pairs_in
 from regenjax.io.readers.options import Options
 from regenjax.io.text.lines import at_line, is_decoded, shown, without_comments
@@ -101,9 +101,8 @@ def read_galileo(text: str, options: Options) -> Any:
     except TreeError as error:
         raise at_line(lines.get(error.element, tops[0][0]), str(error)) from None
     if idle := Structure(tree.top, tree.gates, tree.events).idle_events():
-        warnings.warn(
+        warn(
             f"{len(idle)} of the events, such as {idle[0]!r} on line {lines[idle[0]]}, have no effect "
-            f"on {tree.top!r}. Check that no gate has left out a child.",
-            stacklevel=4,
+            f"on {tree.top!r}. Check that no gate has left out a child."
         )
     return tree

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import numbers
-import warnings
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -11,11 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from regenjax.basics import valid
+from regenjax.basics.caller import warn
+from regenjax.basics.pytree import replaced
 from regenjax.io.readers.names import clean_name, find_name
 from regenjax.io.readers.options import Options
 from regenjax.io.text import limits
 from regenjax.models import Chain
-from regenjax.models.naming import Position
+from regenjax.models.naming import Position, shown_in
 
 Moves = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Sources, destinations, and rates or probabilities. Repeated pairs of states add up."""
@@ -61,6 +62,8 @@ class Graph:
     time: str | None
     labels: Labels = dataclasses.field(default_factory=dict)
     names: list[str] | None = None
+    variables: tuple[str, ...] | None = None
+    valuations: np.ndarray | None = None
 
     def chain(self, options: Options) -> Chain:
         source, dest, value = self.moves
@@ -75,7 +78,8 @@ class Graph:
         by_chances = functools.partial(Chain.from_probabilities, normalise=bool(options.normalise))
         build = Chain.from_rates if time == "continuous" else by_chances
         avoid = None if options.avoid is None else self._select("avoid", options.avoid)
-        return build(matrix, target, start, names=self.names, avoid=avoid)
+        chain = build(matrix, target, start, names=self.names, avoid=avoid)
+        return replaced(chain, variables=self.variables, valuations=self.valuations)
 
     def _check_degree(self) -> None:
         degrees = np.bincount(self.moves[0])
@@ -104,16 +108,15 @@ class Graph:
             return chances
         if start is None and "init" not in self.labels:
             if self.labels and self.names is None:
-                warnings.warn(
+                warn(
                     "No state is labelled init, so the start is taken to be state 0. In PRISM's "
-                    "exports it is often another. Name it with start= (--start).",
-                    stacklevel=5,
+                    "exports it is often another. Name it with start= (--start)."
                 )
             return Position(0)
         states = np.flatnonzero(self._select("start", "init" if start is None else start))
         if len(states) != 1:
             what = "initial states" if start is None else f"states that match {start!r}"
-            named = [self.names[i] if self.names else str(i) for i in states[:21]]
+            named = [self.names[i] if self.names else shown_in(self, i) for i in states[:21]]
             raise ValueError(
                 f"There are {len(states):,} {what}{f' ({_some(named)})' if named else ''}. "
                 "Choose one state with start= (--start)."

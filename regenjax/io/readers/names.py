@@ -2,11 +2,11 @@
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from regenjax.basics.caller import warn
 from regenjax.io.text import limits
 from regenjax.io.text.lines import is_decoded, shown
 
@@ -34,7 +34,7 @@ def _as_whole(name: str) -> str:
     return name
 
 
-def respelled(names: list[str], warn: bool = True) -> list[str]:
+def respelled(names: list[str], quiet: bool = False) -> list[str]:
     """With bytes that are not UTF-8 read as Windows' Western code page. No number depends on that."""
     if is_decoded("".join(names)):
         return names
@@ -42,11 +42,10 @@ def respelled(names: list[str], warn: bool = True) -> list[str]:
     example = next(x for x, name in zip(found, names, strict=True) if not is_decoded(name))
     if len(set(found)) < len(set(names)):
         raise ValueError(f"Names such as {shown(example)} cannot be told apart for certain.")
-    if warn:
-        warnings.warn(
+    if not quiet:
+        warn(
             f"The file is not UTF-8, so names such as {shown(example)} may be misspelled. The numbers "
-            "are not affected. To be sure of the names, pass encoding= (--encoding), such as cp1252.",
-            stacklevel=6,
+            "are not affected. To be sure of the names, pass encoding= (--encoding), such as cp1252."
         )
     return found
 

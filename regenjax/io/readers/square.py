@@ -238,7 +238,7 @@ def read_square(text: str) -> Graph:
             "for each state, or from,to,rate.",
         )
     columns = (
-        respelled([clean_name(x) for x in rows[0][1][labelled:]], warn=False) if headed else None
+        respelled([clean_name(x) for x in rows[0][1][labelled:]], quiet=True) if headed else None
     )
     names = respelled([clean_name(cells[0]) for _, cells in rows[1:]]) if labelled else None
     return _graph(aligned(table, names, columns if labelled or not columns else respelled(columns)))

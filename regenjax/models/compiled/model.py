@@ -8,6 +8,7 @@ from jax import Array
 from regenjax.basics.pytree import static
 from regenjax.models.compiled.program import Program
 from regenjax.models.jump import JumpModel
+from regenjax.models.naming import valuation
 
 
 class CompiledModel(JumpModel):
@@ -44,7 +45,7 @@ class CompiledModel(JumpModel):
         return method == "is_avoided" and self.program.avoid is not None
 
     def _name(self, state: Any) -> str:
-        return f"({', '.join(f'{x}={y}' for x, y in zip(self.variables, state.tolist(), strict=True))})"
+        return valuation(self.variables, state)
 
     def _fault(self, state: Any) -> str | None:
         if (message := self.program.fault(state, self._parameters)) is None:

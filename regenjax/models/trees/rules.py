@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from regenjax.basics import valid
-from regenjax.models.trees.structure import Structure, TreeError
+from regenjax.models.trees.structure import Structure, TreeError, read_dorm
 
 CHOICES = {
     "fdep": ("once", "held"),
@@ -20,12 +20,12 @@ def read_rules(rules: Any) -> Rules:
     """Sorted pairs, from a dict."""
     if not isinstance(rules, Mapping | tuple | None):
         raise ValueError(f'rules must be a dict, such as {{"dorm": 0}}, not {rules!r}.')
-    found = {}
+    found: dict[str, Any] = {}
     for name, value in dict(rules or {}).items():
         if valid.choice("rule", name, ["dorm", *CHOICES]) != "dorm":
             found[name] = valid.choice(f"choice for {name}", value, CHOICES[name])
         else:
-            found[name] = valid.positive("dorm", _number(value), zero=True)
+            found[name] = read_dorm("The rule", _number(value))
     return tuple(sorted(found.items()))
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from regenjax.basics import valid
+from regenjax.basics.caller import warn
 
 MOST_ELEMENTS, MOST_PHASES = 2000, 1000
 LOGIC = ("vote", "pand", "por", "spare")
@@ -67,6 +68,16 @@ def _unread(word: str) -> None:
         )
 
 
+def read_dorm(whose: str, value: Any) -> float:
+    """The factor on a waiting spare's failure rate."""
+    if (dorm := valid.positive("dorm", value, zero=True)) > 1:
+        warn(
+            f"{whose} has dorm={dorm:g}, so a spare fails faster while it waits than in use. It is a "
+            "factor on lambda, from 0 (cold) to 1 (hot): write 20% as 0.2."
+        )
+    return dorm
+
+
 def read_event(name: str, table: Any) -> tuple[Event, float, float | None]:
     """The event, with its rates of failure and repair."""
     with _about(name):
@@ -88,7 +99,7 @@ def read_event(name: str, table: Any) -> tuple[Event, float, float | None]:
         event = Event(
             name,
             phases,
-            values.get("dorm"),
+            read_dorm(f"The event {name!r}", values["dorm"]) if "dorm" in values else None,
             bool(repair),
             interval,
             values.get("res", 0.0),

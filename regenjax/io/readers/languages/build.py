@@ -45,6 +45,7 @@ class _Builder:
             raise ValueError(
                 "The model has no variable, and so one state. Check that the file is whole."
             )
+        self.variables = tuple(variable.name for variable in model.variables)
         self.compiled = compile_commands(self.terms, model.variables, model.actions, discrete)
         self.initial = self.terms.all(model.starts)
         model.labels = {
@@ -128,10 +129,9 @@ class _Builder:
     ) -> CompiledModel:
         program = program_of(self.terms, moves, target, avoid, self.compiled.checks)
         constants = {name: self.terms.parameters[name] for name in program.parameters}
-        names = tuple(variable.name for variable in self.model.variables)
         return CompiledModel(
             constants=constants,
-            variables=names,
+            variables=self.variables,
             start=tuple(start.tolist()),
             time=self.model.time,
             program=program,
@@ -197,9 +197,11 @@ class _Builder:
                 named[role] = {label(role, state): chance for state, chance in given.items()}
             elif given is not None:
                 named[role] = label(role, given)
-        return dataclasses.replace(graph, labels=labels).chain(
-            dataclasses.replace(options, **named)
+        states.flags.writeable = False
+        graph = dataclasses.replace(
+            graph, labels=labels, variables=self.variables, valuations=states
         )
+        return graph.chain(dataclasses.replace(options, **named))
 
     def _mask(self, wanted: Wanted, states: np.ndarray) -> np.ndarray:
         mask = np.zeros(len(states), bool)
