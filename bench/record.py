@@ -2,24 +2,29 @@
 
     python bench/record.py kernel 2019-table-1 "storm FOLDER"
 
-An output replaces the block between `<!-- NAME -->` and `<!-- end -->`. A block that is kept for
-each JAX release opens with `<!-- NAME, JAX 0.12 -->`. The prose around it is left to you.
+An output replaces the block between `<!-- NAME -->` and `<!-- end -->`. The prose around it is left
+to you.
 """
 
+import os
 import re
 import shlex
 import subprocess
 import sys
-from importlib import metadata
 from pathlib import Path
 
 BENCH = Path(__file__).parent
 DOCS = BENCH.parent / "docs"
+ON_ONE_CORE = ("defaults", "languages", "loading", "random_defaults", "storm")
+"""They are pinned from outside, so that the threads of BLAS are too."""
 
 
-def output(*arguments):
+def output(*arguments, one_core=False):
+    def pin():
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.strip()
+    return subprocess.check_output(command, text=True, preexec_fn=pin if one_core else None).strip()
 
 
 def experiment(name):
@@ -32,12 +37,11 @@ def experiment(name):
 def record(name, *arguments):
     benchmark = (BENCH / f"{name}.py").exists()
     page = DOCS / ("benchmarks.md" if benchmark else "papers.md")
-    release = ".".join(metadata.version("jax").split(".")[:2])
-    opening = re.escape(name) + f"(?:, JAX {re.escape(release)})?"
-    block = re.compile(rf"(<!-- {opening} -->\n).*?(<!-- end -->)", re.DOTALL)
+    block = re.compile(rf"(<!-- {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
     if not block.search(page.read_text("utf-8")):
-        sys.exit(f"{page.name} has no block for {name} under JAX {release}. Add one.")
-    text = output(BENCH / f"{name}.py", *arguments) if benchmark else experiment(name)
+        sys.exit(f"{page.name} has no block for {name}. Add one.")
+    script = (BENCH / f"{name}.py", *arguments)
+    text = output(*script, one_core=name in ON_ONE_CORE) if benchmark else experiment(name)
     updated = block.sub(lambda found: f"{found[1]}{text}\n{found[2]}", page.read_text("utf-8"))
     page.write_text(updated, "utf-8")
 
