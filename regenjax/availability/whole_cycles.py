@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from regenjax.availability.record import Means
+from regenjax.basics.programs import jit
 from regenjax.basics.pytree import replaced
 from regenjax.batches.faults import explain_cap
 from regenjax.batches.source import KEPT, joined
@@ -25,7 +26,7 @@ from regenjax.models.jump import JumpModel
 from regenjax.planning.plan import Plan
 
 
-@jax.jit
+@jit()
 def _run(stepper: OnwardStepper, key: jax.Array, wanted: Any, max_steps: Any) -> Any:
     stream = open_stream(key, SMALL_BATCH)
     ledger, culprit = run_steps(

@@ -1,7 +1,7 @@
-"""Lets the scalar end of an estimate run in JAX, or in NumPy.
+"""Lets one piece of code run in JAX, or in NumPy.
 
-The pure functions trace everything. `rj.estimate` compiles one function, `reading.read`, and does
-the root finding and the intervals in NumPy, which saves seconds of compilation.
+The pure functions trace everything. `rj.estimate` traces one function, `reading.read`, and does
+the root finding and the intervals in NumPy.
 """
 
 from collections.abc import Callable

@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from regenjax.basics.programs import jit
 from regenjax.engine.general_stepper import GeneralStepper
 
 TRIES = 65_536
 """The kernel keeps the state in which it gave up, but not the inputs, so they are drawn anew."""
 
 
-@jax.jit
+@jit()
 def _try_steps(stepper: GeneralStepper, state: Any) -> Any:
     def one(key: jax.Array) -> Any:
         step = stepper.replay(state, stepper.draw(state, key))

@@ -3,7 +3,8 @@
 import functools
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec as Spec
 
+from regenjax.basics.cores import core_count
+from regenjax.basics.programs import jit
 from regenjax.basics.pytree import replaced
 from regenjax.batches.devices import all_devices, constants_embedded
 from regenjax.batches.faults import explain_cap
@@ -18,7 +21,9 @@ from regenjax.cycles import Cycles, first_cycles
 from regenjax.engine.simulate import SMALL_BATCH, Program, compile_model, run, stepper_for
 from regenjax.engine.step_kernel import step_work
 from regenjax.engine.stepper import Stepper
-from regenjax.engine.stream import key_for
+from regenjax.engine.stream import key_for, stream_for
+from regenjax.engine.table_numpy import NumpyRunner
+from regenjax.engine.tables import PathTable
 from regenjax.estimators.evaluate import EstimationError
 from regenjax.estimators.tally import Grid, Tally, merge, tally
 from regenjax.samplers import Sampler
@@ -34,7 +39,7 @@ KEPT = 1_000_000
 """The records of this many cycles are kept for the user, and for the bootstrap."""
 
 
-@jax.jit
+@jit()
 def _tally(cycles: Cycles, wanted: Any, top: Any, misses: Any) -> Tally:
     """`misses` is traced, so that crude and weighted cycles share one compilation."""
     cycles = replaced(
@@ -46,7 +51,7 @@ def _tally(cycles: Cycles, wanted: Any, top: Any, misses: Any) -> Tally:
     )
 
 
-@functools.partial(jax.jit, static_argnames=("holding", "mesh"))
+@jit("holding", "mesh")
 def _on_each_device(fixed: Any, keys: Any, wanted: Any, holding: str, mesh: Mesh) -> Any:
     """A large batch and its tally on each."""
 
@@ -85,13 +90,21 @@ def joined(batches: Iterable[Cycles]) -> Cycles:
     return jax.tree.map(lambda *x: np.concatenate(x) if x[0].ndim else x[0], *batches)
 
 
+def _tally_small(cycles: Cycles, top: float, misses: bool) -> Tally:
+    """Of up to a small batch. It is padded to one, so that one trace serves every size."""
+    count = len(cycles.hit)
+    places = np.minimum(np.arange(SMALL_BATCH), count - 1)
+    padded = jax.tree.map(lambda x: x[places] if np.ndim(x) else x, cycles)
+    return _tally.once(padded, count, float(top), misses)
+
+
 def tally_of(weighted: Cycles, top: float) -> Tally:
-    """The tally of the hits among kept cycles, by the batches that are compiled already."""
-    count, total = len(weighted.hit), None
-    for first in range(0, count, SMALL_BATCH):
-        places = np.minimum(np.arange(first, first + SMALL_BATCH), count - 1)
-        batch = jax.tree.map(lambda x, at=places: x[at] if np.ndim(x) else x, weighted)
-        total = merge(replaced(_tally(batch, count - first, top, False), miss=None), total)
+    """The tally of the hits among kept cycles."""
+    total = None
+    for first in range(0, len(weighted.hit), SMALL_BATCH):
+        part = slice(first, first + SMALL_BATCH)
+        batch = jax.tree.map(lambda x, part=part: x[part] if np.ndim(x) else x, weighted)
+        total = merge(replaced(_tally_small(batch, top, False), miss=None), total)
     assert total is not None
     return total
 
@@ -116,6 +129,7 @@ class Source:
         self.stepper = stepper_for(survey.model, sampler)
         self.program_for = functools.partial(compile_model, survey, sampler, holding)
         self.program = compile_model(survey, stand_in or sampler, holding, math.inf if long else 0)
+        self._in_numpy = NumpyRunner(self.program) if isinstance(self.program, PathTable) else None
         self._crude = stand_in is not None
         self.max_steps = step_cap(self.program)
         self.count, self.seconds = 0, 0.0
@@ -123,20 +137,30 @@ class Source:
         self._batches, self._top, self._steps = 0, 0.0, 0.0
         self._kept: list[Cycles] = []
 
-    def _next_key(self) -> Any:
+    def _next_path(self) -> tuple[int, ...]:
+        """The next batch's place in the seed's tree of keys."""
         self._batches += 1
-        return key_for(*self.path, self._batches - 1)
+        return *self.path, self._batches - 1
 
     def _refuse(self, culprit: Any, returns: bool = True) -> EstimationError:
         state = jax.device_get(culprit)
         return EstimationError(explain_cap(self.stepper, state, self.max_steps, returns))
 
-    def _small(self, size: int) -> _Batch:
+    def _simulate(self, size: int) -> tuple[Cycles, Any]:
+        """Up to a small batch of cycles; and a state in which one was cut short, if that is known."""
+        path = self._next_path()
+        if self._in_numpy is not None:
+            stream = stream_for(SMALL_BATCH, *path)
+            if record := self._in_numpy.run(stream, size, self.max_steps, self.holding):
+                return first_cycles(record, size), None
         options: dict[str, Any] = {"cycles": SMALL_BATCH, "holding": self.holding, "halt": True}
-        cycles, culprit = run(self.program, self._next_key(), size, self.max_steps, **options)
+        cycles, culprit = run(self.program, key_for(*path), size, self.max_steps, **options)
+        return first_cycles(cycles, size), culprit
+
+    def _small(self, size: int) -> _Batch:
+        record, culprit = self._simulate(size)
         if self._crude:  # its weights are 1 but for rounding
-            cycles = replaced(cycles, log_weight=jax.device_put(np.zeros(SMALL_BATCH)))
-        record = first_cycles(cycles, size)
+            record = replaced(record, log_weight=np.zeros(size))
         if record.capped.any():
             back = ~(record.capped | record.hit)
             raise self._refuse(culprit, bool(self._top or not self.misses or back.any()))
@@ -144,7 +168,7 @@ class Source:
             longest = np.max(record.length if record.rest is None else record.rest)
             self._top = HEADROOM * 2.0 ** np.ceil(np.log2(longest or 1.0)).item()
             self._steps = float(record.steps.mean())
-        return _Batch(size, lambda: record, lambda: _tally(cycles, size, self._top, self.misses))
+        return _Batch(size, lambda: record, lambda: _tally_small(record, self._top, self.misses))
 
     @functools.cached_property
     def _work(self) -> float:
@@ -164,7 +188,7 @@ class Source:
 
         def start(first: int) -> Any:
             sizes = np.clip(count - first - most * np.arange(mesh.size), 0, most)
-            keys = [self._next_key() if size else key_for(0) for size in sizes]
+            keys = [key_for(*self._next_path()) if size else key_for(0) for size in sizes]
             given = np.stack(list(map(jax.random.key_data, keys))), sizes
             given = jax.device_put(given, NamedSharding(mesh, Spec("batches")))
             with constants_embedded():
@@ -216,14 +240,6 @@ class Source:
             advance(batch.size)
         self.seconds += time.perf_counter() - started
 
-    def blank_tally(self) -> Tally:
-        """Zeros in the shapes that the tally will have. Nothing is compiled."""
-        options: dict[str, Any] = {"cycles": SMALL_BATCH, "holding": self.holding, "halt": True}
-        cycles, _ = run.eval_shape(self.program, key_for(0), 1, self.max_steps, **options)
-        shapes = _tally.eval_shape(cycles, 1, 1.0, self.misses)
-        blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        return merge(blank if self.misses else replaced(blank, miss=None))
-
     @property
     def outgrown(self) -> bool:
         """Whether a cycle ran past the end of the grid."""
@@ -232,3 +248,16 @@ class Source:
     def records(self) -> Cycles:
         """The first cycles drawn, up to `KEPT` of them."""
         return joined(self._kept)
+
+
+def draw_side_by_side(
+    sources: Sequence[Source], counts: Sequence[int], advance: Callable[[int], Any] = int
+) -> None:
+    """A first draw from each. They take a thread each, so that their kernels compile together."""
+
+    def draw(source: Source, count: int) -> None:
+        with jax.enable_x64(True):
+            source.draw(count, advance)
+
+    with ThreadPoolExecutor(min(len(sources), core_count())) as pool:
+        list(pool.map(draw, sources, counts))

@@ -3,20 +3,17 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from regenjax import distributions as laws
-from regenjax.basics.fingerprint import fingerprinted
 from regenjax.distributions import Distribution
+from regenjax.distributions.base import survival_at
 from regenjax.models.general import RegenerativeModel, sway_of_laws
 
 TAME = (laws.Deterministic, laws.Erlang, laws.Exponential, laws.Normal, laws.Uniform)
 SEEN = 3
 """Values that a run is expected to draw fewer times than this count as unseen."""
 MULTIPLES = np.geomspace(1e-2, 1e14, 4000)
-
-_survival = jax.jit(lambda law, x: law.survival(x))
 
 
 class Draws(NamedTuple):
@@ -30,8 +27,7 @@ def unseen_share(law: Distribution, draws: int) -> float:
     """The share of the mean that lies beyond the largest value that so many draws can vouch for."""
     if not np.isfinite(mean := float(law.mean())):
         return 1.0
-    marked = fingerprinted(law, [type(law).survival], 1.0)
-    survival = np.asarray(_survival(marked, mean * MULTIPLES))
+    survival = survival_at(law, mean * MULTIPLES)
     return float(np.trapezoid(np.where(survival * draws < SEEN, survival, 0.0), MULTIPLES))
 
 

@@ -18,6 +18,7 @@ from jax import Array, lax
 from scipy.special import expit
 
 from regenjax.basics.fingerprint import has_own_code
+from regenjax.basics.programs import jit
 from regenjax.basics.pytree import replaced
 from regenjax.checks.sampler import Setup
 from regenjax.engine.general_stepper import GeneralStepper
@@ -46,7 +47,7 @@ def _numbers(tree: Any) -> Array:
     return jnp.concatenate([jnp.zeros(0), *flat])[:MOST_FEATURES]
 
 
-@jax.jit
+@jit()
 def _trials(stepper: GeneralStepper, key: Array) -> Any:
     """From each state of chains run under the sampler: a weighted step, and a crude one."""
     crude = replaced(stepper, sampler=Crude())

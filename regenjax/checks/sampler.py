@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax.basics.programs import jit
 from regenjax.distributions.draws import choice, open_uniform
 from regenjax.engine.lanewise.program import map_lanes
 from regenjax.engine.stream import PROBE, key_for
@@ -48,7 +49,7 @@ class Hurried(NamedTuple):
     """What the clock cut short."""
 
 
-@jax.jit
+@jit()
 def _search(model: JumpModel, sampler: Sampler, key: Array) -> tuple[Array, Array, Array]:
     """Walk, half by the sampler and half at random, noting moves ruled out that do not end a cycle."""
     start = start_of(model)

@@ -6,11 +6,14 @@ import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from regenjax.basics import valid
 from regenjax.basics.backend import namespace
+from regenjax.basics.fingerprint import fingerprinted
+from regenjax.basics.programs import jit
 from regenjax.basics.pytree import Node, is_concrete
 
 
@@ -124,3 +127,14 @@ def check_law(name: str, value: Any) -> Distribution:
     if is_concrete(least := value.support()[0]) and least < 0:
         raise ValueError(f"{name} cannot be negative, as {value!r} can. Use Gamma or Lognormal.")
     return value
+
+
+@jit()
+def _survival(law: Distribution, values: Array) -> ArrayLike:
+    return law.survival(values)
+
+
+def survival_at(law: Distribution, values: np.ndarray) -> np.ndarray:
+    """P(X > x) at each of the values, for a law whose parameters are known."""
+    marked = fingerprinted(law, [type(law).survival], 1.0)
+    return np.asarray(_survival.once(marked, values))

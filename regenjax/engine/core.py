@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array, lax
 
+from regenjax.basics.programs import jit
 from regenjax.engine.jump_stepper import JumpStepper
 from regenjax.engine.lanewise.program import Lanewise
 from regenjax.models.jump import moves_from
@@ -76,7 +77,7 @@ def names_of(states: Any) -> Any:
     return (flat * (factors | np.uint64(1))).sum(axis=1)
 
 
-@jax.jit
+@jit()
 def _rows(stepper: JumpStepper, count: Array, states: Array) -> _Row:
     def row(state: Array) -> _Row:
         moves, staying = moves_from(stepper.model, state)
@@ -91,7 +92,7 @@ def _rows(stepper: JumpStepper, count: Array, states: Array) -> _Row:
     return _in_lanes(row, count, states)
 
 
-@jax.jit
+@jit()
 def _following(model: Any, count: Array, states: Array, slots: Array) -> Array:
     return _in_lanes(lambda x, slot: moves_from(model, x)[0].states[slot], count, states, slots)
 

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax.basics.backend import namespace
+
 
 def lane_count(cycles: int, per_lane: int, backend: str | None = None, most: int = 2048) -> int:
     """How many chains to run side by side.
@@ -25,7 +27,9 @@ def lane_count(cycles: int, per_lane: int, backend: str | None = None, most: int
 
 def gather(table: Array, index: Array) -> Array:
     """`table[index]`, for indices known to be in range."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    if namespace(table, index) is np:
+        return table[index]
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 DROP: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
@@ -59,11 +63,14 @@ def neutral(op: str, dtype: Any) -> Any:
     return np.asarray(ends[op.endswith("min")], dtype)
 
 
-@jax.custom_jvp
 def stored(x: Array) -> Array:
-    """x, computed once, in a loop of its own.
+    """x, computed once, in a loop of its own."""
+    return _stored(x) if isinstance(x, jax.Array) else x
 
-    Before JAX 0.12 the CPU's compiler drops a barrier. But it copies no reduction, so there this is
+
+@jax.custom_jvp
+def _stored(x: Array) -> Array:
+    """Before JAX 0.12 the CPU's compiler drops a barrier. But it copies no reduction, so there this is
     one: of x and x, the first that is not the least number.
     """
     if jax.__version_info__ >= (0, 12):
@@ -73,7 +80,7 @@ def stored(x: Array) -> Array:
     return lax.reduce(twice, least, lambda a, b: lax.select(lax.eq(a, least), b, a), [x.ndim])
 
 
-stored.defjvps(lambda dx, *_: dx)
+_stored.defjvps(lambda dx, *_: dx)
 
 
 def queue_of(waiting: Array) -> tuple[Array, Array]:

@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from regenjax.basics.backend import namespace
 from regenjax.cycles import Cycles, unchecked_cycles
 from regenjax.engine.stream import Stream
 
@@ -54,8 +54,9 @@ def outcome_of(
     """`lead_draw` is the number, in each cycle, of the draw that is kept for its first holding time."""
     end, steps = ledger.links.astype(np.int32), (ledger.links >> 32).astype(np.int32)
     capped = ((end != HIT) & (end != MISS)) | (steps > max_steps)
-    sums: Any = (jnp.zeros(len(end)) if x is None else x for x in ledger.sums)
-    wait = stream.exponential(stream.position(jnp.arange(len(end), dtype=np.uint32), lead_draw))
+    xp = namespace(end)
+    sums: Any = (xp.zeros(len(end)) if x is None else x for x in ledger.sums)
+    wait = stream.exponential(stream.position(xp.arange(len(end), dtype=np.uint32), lead_draw))
     ends = {"hit": (end == HIT) & ~capped, "capped": capped, "steps": steps}
     return Outcome(**Sums(*sums)._asdict(), **ends, lead=lead, lead_draw=wait)
 
@@ -64,7 +65,9 @@ def record(outcome: Outcome, holding: str, discrete: bool) -> Cycles:
     """The cycles, with the holding times that were asked for."""
     length = outcome.expected if holding == "expected" else outcome.sampled
     if outcome.lead is not None and outcome.lead_draw is not None:
-        length += outcome.lead * (1.0 if holding == "expected" else outcome.lead_draw.astype(float))
+        length = length + outcome.lead * (
+            1.0 if holding == "expected" else outcome.lead_draw.astype(float)
+        )
     both: dict[str, Any] = dict.fromkeys(("lead", "rest", "expected_rest", "standard_rest"))
     if holding == "both":
         both = {"lead": outcome.lead, "rest": outcome.sampled, "expected_rest": outcome.expected}

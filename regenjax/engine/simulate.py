@@ -1,6 +1,5 @@
 """From a model and a sampler to cycles, by whichever kernel suits."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from regenjax.basics import valid
+from regenjax.basics.programs import jit
 from regenjax.basics.pytree import is_concrete
 from regenjax.cycles import HOLDINGS, Cycles
 from regenjax.engine.core_kernel import run_core
@@ -121,7 +121,7 @@ def differentiable(model: Any, sampler: Sampler) -> Stepper:
     return stepper_for(model if isinstance(model, JumpModel) else _held_fixed(model), sampler)
 
 
-@functools.partial(jax.jit, static_argnames=("cycles", "holding", "halt"))
+@jit("cycles", "holding", "halt")
 def run(
     program: Program,
     key: Array,

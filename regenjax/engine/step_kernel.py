@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax.basics.programs import jit
 from regenjax.basics.pytree import replaced
 from regenjax.engine import dispatch
 from regenjax.engine.lanes import DROP, pooled, stored
@@ -76,7 +77,7 @@ def _programs(stepper: Stepper, max_steps: Any) -> tuple[Lanewise, Lanewise]:
     return first if first.draws_like(later) else program(_first_step, known=False), later
 
 
-@jax.jit
+@jit()
 def _as_long_as_its_work(stepper: Stepper) -> Array:
     """Only ever traced, for the sake of JAX's cache of traces."""
     return jnp.zeros(_programs(stepper, 1)[1].work, bool)

@@ -6,13 +6,14 @@ stream, draw d of cycle c out of n is number `d * n + c`. No number is used twic
 does not depend on which lane runs it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax.basics.backend import namespace
 from regenjax.engine.lanes import stored
 
 U64 = np.uint64
@@ -34,7 +35,8 @@ class Stream(NamedTuple):
 
     def position(self, cycle: Array, draw: Array | int) -> Array:
         across = cycle.astype(np.uint32).astype(U64) * self.increment
-        return self.seed + across + jnp.asarray(draw).astype(U64) * self.stride
+        ahead = draw.astype(U64) if hasattr(draw, "astype") else U64(draw)
+        return self.seed + across + ahead * self.stride
 
     def bits(self, position: Array, ahead: int = 0) -> Array:
         """64 random bits, from the draw `ahead` places after `position`."""
@@ -45,13 +47,16 @@ class Stream(NamedTuple):
 
     def exponential(self, position: Array) -> Array:
         """A holding time of mean 1."""
-        return -jnp.log(stored(uniform_pair(self.bits(position))[0]))
+        return -namespace(position).log(stored(uniform_pair(self.bits(position))[0]))
 
 
 def key_for(seed: int, *path: int) -> jax.Array:
     """The key at one place in a seed's tree of keys. Made on the host, so it compiles nothing."""
-    data: Any = np.random.SeedSequence(seed, spawn_key=path).generate_state(2)
-    return jax.random.wrap_key_data(data, impl="threefry2x32")
+    return jax.random.wrap_key_data(_key_words(seed, *path), impl="threefry2x32")
+
+
+def _key_words(seed: int, *path: int) -> np.ndarray:
+    return np.random.SeedSequence(seed, spawn_key=path).generate_state(2)
 
 
 def key_from(bits: Array) -> Array:
@@ -62,12 +67,37 @@ def key_from(bits: Array) -> Array:
 
 def open_stream(key: Array, cycles: int) -> Stream:
     """The stream that `key` names."""
-    seed, increment = jax.random.bits(key, (2,), U64)
+    return _stream_from(*jax.random.bits(key, (2,), U64), cycles)
+
+
+def stream_for(cycles: int, seed: int, *path: int) -> Stream:
+    """`open_stream(key_for(seed, *path), cycles)` in NumPy, which compiles nothing."""
+    high, low = _threefry(_key_words(seed, *path), np.arange(2, dtype=np.uint32))
+    with np.errstate(over="ignore"):
+        return _stream_from(*(high.astype(U64) << U64(32) | low), cycles)
+
+
+def _stream_from(seed: Array, increment: Array, cycles: int) -> Stream:
+    xp = namespace(increment)
     increment |= U64(1)
     # An increment with few changes between neighbouring bits mixes badly.
-    weak = lax.population_count(increment ^ (increment >> U64(1))) < 24
-    increment = jnp.where(weak, increment ^ U64(0xAAAAAAAAAAAAAAAA), increment)
+    weak = xp.bitwise_count(increment ^ (increment >> U64(1))) < 24
+    increment = xp.where(weak, increment ^ U64(0xAAAAAAAAAAAAAAAA), increment)
     return Stream(seed, increment, increment * U64(cycles | 1))
+
+
+def _threefry(key: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """JAX's generator, Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011), at these counters."""
+    schedule = [key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)]
+    high = np.zeros_like(counts) + schedule[0]
+    low = counts + schedule[1]
+    for block in range(1, 6):
+        for turn in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
+            high = high + low
+            low = (low << turn | low >> 32 - turn) ^ high
+        high = high + schedule[block % 3]
+        low = low + schedule[(block + 1) % 3] + block
+    return high, low
 
 
 def uniform(bits: Array) -> Array:

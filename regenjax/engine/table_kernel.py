@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax.basics.backend import namespace
 from regenjax.engine.lanes import DROP, any_lane, gather, lane_count, pooled, queue_of, stored
 from regenjax.engine.outcome import HIT, Ledger, Outcome, Sums, outcome_of
 from regenjax.engine.stream import U64, Stream, uniform_pair
@@ -57,15 +58,17 @@ def choose(table: PathTable, row: Array, bits: Array) -> Array:
 
 def sums_of(table: PathTable, stream: Stream, position: Array, path: Array) -> Sums:
     """What a path adds to its cycle."""
+    xp = namespace(path)
     expected = gather(table.time, path)
-    sampled = standard = jnp.zeros(path.shape, np.float32)
+    sampled = xp.zeros(path.shape, np.float32)
+    standard = xp.zeros(path.shape, np.float32)
     for slot in range(table.slots):
         scale = gather(table.scales, path * table.slots + slot)
         first, second = uniform_pair(stream.bits(position, 1 + slot))
         # A negative scale stands for two holding times of one law.
-        wait = -jnp.log(jnp.where(scale < 0, first * second, first))
-        sampled += jnp.floor(wait * scale) if table.discrete else wait * jnp.abs(scale)
-        standard += jnp.where(scale == 0, 0, wait)
+        wait = -xp.log(xp.where(scale < 0, first * second, first))
+        sampled += xp.floor(wait * scale) if table.discrete else wait * abs(scale)
+        standard += xp.where(scale == 0, 0, wait)
     sampled, standard = sampled.astype(float) * table.unit, standard.astype(float)
     if table.discrete:  # the slots hold only the periods waited
         sampled += gather(table.link, path) >> 32
@@ -149,5 +152,10 @@ def run_table(
         return jax.tree.map(lambda x: x.reshape(-1, cycles), ledger)
 
     ledger = pooled(kernel, (table, max_steps), stream.as_batch(), cycles)
+    return outcome_on_table(table, ledger, stream, max_steps)
+
+
+def outcome_on_table(table: PathTable, ledger: Ledger, stream: Stream, max_steps: Any) -> Outcome:
+    """The cycles of a ledger, each with its first holding time."""
     outcome = outcome_of(ledger, max_steps, table.lead, stream, LEAD_DRAW)
     return outcome._replace(sampled=outcome.sampled - table.untimed) if table.discrete else outcome

@@ -3,9 +3,9 @@
 import functools
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
+from regenjax.basics.programs import Jitted
 from regenjax.basics.pytree import replaced
 from regenjax.batches.source import KEPT
 from regenjax.engine.stream import RESAMPLING, key_for
@@ -19,9 +19,9 @@ from regenjax.estimators.reading import NEEDS_START
 from regenjax.estimators.sample import FAILURES, TOO_LONG
 from regenjax.planning.plan import Plan
 
-_resample = jax.jit(bootstrap.resample, static_argnums=2)
-_of_times = jax.jit(evaluate.of_times, static_argnums=3)
-_of_resamples = jax.jit(evaluate.of_resamples, static_argnums=4)
+_resample = Jitted(bootstrap.resample, ["count"])
+_of_times = Jitted(evaluate.of_times, ["quantity"])
+_of_resamples = Jitted(evaluate.of_resamples, ["quantity"])
 
 
 def _size(record: RunRecord, method: str) -> tuple[int, float]:

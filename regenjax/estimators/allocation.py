@@ -10,7 +10,7 @@ from regenjax.basics.pytree import Node
 from regenjax.cycles import Cycles
 from regenjax.estimators.evaluate import raise_if_failed
 from regenjax.estimators.pure import check_cycles, exact_sample
-from regenjax.estimators.reading import Method, Reading, check_method, read
+from regenjax.estimators.reading import Method, Reading, check_method, jitted_read
 from regenjax.estimators.sample import OK, Sample
 
 FRACTION_LIMITS = (0.1, 0.9)
@@ -87,4 +87,4 @@ def efficiency(crude: Cycles, weighted: Cycles, *, method: str = "renewal") -> E
     """The variances and costs behind an estimate of the mean. Run it on a pilot to allocate cycles."""
     check_cycles(crude, weighted)
     sample, law = exact_sample(crude, weighted), Method(check_method(method, mean=True))
-    return efficiency_of(sample, jax.jit(read, static_argnums=(2, 3))(sample, 1.0, law, ("mean",)))
+    return efficiency_of(sample, jitted_read(sample, 1.0, law, ("mean",)))

@@ -9,10 +9,11 @@ from regenjax.estimators import evaluate
 from regenjax.estimators.allocation import Efficiency, efficiency_of
 from regenjax.estimators.interval import Estimate
 from regenjax.estimators.quantities import FEW_IN_THE_TAIL
-from regenjax.estimators.reading import MEANS, STATISTICS, Method, Reading, read
+from regenjax.estimators.reading import MEANS, STATISTICS, Method, Reading, jitted_read
 from regenjax.estimators.sample import Sample
 
-_read = jax.jit(read, static_argnums=(2, 3))
+READINGS = 20
+"""About how many a result takes to answer a few questions, at some seven for a quantile."""
 
 
 class Answers:
@@ -30,8 +31,8 @@ class Answers:
                 self._readings.clear()
             # After an opening some methods have a mean and nothing else.
             wanted = statistics if sample.opening and key[1].name != "renewal" else STATISTICS
-            reading = _read(sample, np.float64(t), key[1], wanted)
-            self._readings[key] = jax.tree.map(np.asarray, reading)
+            read = jitted_read.for_calls(READINGS)
+            self._readings[key] = read(sample, np.float64(t), key[1], wanted)
         return self._readings[key]
 
     def _hazard(self, t: float) -> tuple[Reading, float]:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from regenjax.basics import valid
 from regenjax.basics.backend import z_score
+from regenjax.basics.programs import jit
 from regenjax.basics.pytree import is_concrete, replaced
 from regenjax.cycles import Cycles
 from regenjax.estimators import bootstrap, evaluate
@@ -41,7 +42,7 @@ def exact_sample(crude: Cycles, weighted: Cycles, *, conditional: bool = True) -
     return Sample(tally(crude), tally(weighted, misses=False))
 
 
-@functools.partial(jax.jit, static_argnames=("quantity", "method"))
+@jit("quantity", "method")
 def _estimate(
     crude: Cycles, weighted: Cycles, at: Any, level: Any, key: Any, quantity: str, method: str
 ) -> Estimate:

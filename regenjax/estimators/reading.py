@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from regenjax.basics import valid
+from regenjax.basics.programs import Jitted
 from regenjax.estimators import closed_form
 from regenjax.estimators.delta import Spread, delta_method
 from regenjax.estimators.lattice import LatticeRenewal
@@ -117,6 +118,9 @@ def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) 
         span=law.span() if timed else None,
         status=sample.status(fit),
     )
+
+
+jitted_read = Jitted(read, ["method", "statistics"])
 
 
 def check_method(method: str, *others: str, mean: bool = False) -> str:

@@ -1,5 +1,6 @@
 """A set of states with all their moves, to which more can be added."""
 
+import collections
 import functools
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from regenjax.basics.programs import Jitted, jit
 from regenjax.models.jump import JumpModel, as_state, next_states, start_of
 from regenjax.states.listing import check_rates
 from regenjax.states.names import U32, names_of, places_among
@@ -34,7 +36,7 @@ class Exits(NamedTuple):
         return Exits(*(field[index] for field in self))
 
 
-@jax.jit
+@jit()
 def _rows(model: JumpModel, states: Array) -> Any:
     def row(state: Array) -> Any:
         following, rates = model.transitions(state)
@@ -51,7 +53,7 @@ def _rows(model: JumpModel, states: Array) -> Any:
     return jax.vmap(row)(states)
 
 
-@jax.jit
+@jit()
 def _following(model: JumpModel, states: Array, slots: Array) -> Array:
     return jax.vmap(lambda x, slot: as_state(model.transitions(x)[0])[slot])(states, slots)
 
@@ -61,19 +63,20 @@ class Region:
 
     def __init__(self, model: JumpModel, start: np.ndarray, regeneration: np.ndarray) -> None:
         self.model, self._on_device = model, jax.device_put(model)
+        self._calls: collections.Counter[Jitted] = collections.Counter()
         self._batch = int(np.clip(2**20 // next_states(model).size, 16, 512))
         self.states = np.stack([start, regeneration])[: 2 - np.array_equal(start, regeneration)]
         self.names, self.exits = names_of(self.states), self.exits_of(self.states)
         self.add([])
 
-    def _in_batches(self, function: Any, *rows: np.ndarray) -> Any:
+    def _in_batches(self, function: Jitted, *rows: np.ndarray) -> Any:
         count = len(rows[0])
         places = np.minimum(np.arange(-(-count // self._batch) * self._batch), count - 1)
-        parts = [
-            function(self._on_device, *(x[at] for x in rows))
-            for at in places.reshape(-1, self._batch)
-        ]
-        return jax.tree.map(lambda *x: np.concatenate(list(map(np.asarray, x)))[:count], *parts)
+        batches = places.reshape(-1, self._batch)
+        self._calls[function] += len(batches)
+        apply = function.for_calls(2 * self._calls[function])  # as many again may follow
+        parts = [apply(self._on_device, *(x[at] for x in rows)) for at in batches]
+        return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 
     def exits_of(self, states: np.ndarray) -> Exits:
         """The moves of any states, with no `dest` known but the target."""

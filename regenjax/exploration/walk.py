@@ -4,7 +4,6 @@ A region grows from the start. If the chain drifts far from there for good, the 
 at its rim, and its solution cannot show how seldom the start is revisited.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from regenjax.basics.programs import jit
 from regenjax.distributions.draws import choice
 from regenjax.models.jump import JumpModel, as_state, next_states
 from regenjax.states.names import names_of
@@ -30,7 +30,7 @@ class Haunt(NamedTuple):
     """The mean of such a cycle."""
 
 
-@functools.partial(jax.jit, static_argnames="length")
+@jit("length")
 def _walk(model: JumpModel, start: Array, length: int) -> Array:
     """A lane that hits, or has no move, begins again."""
 

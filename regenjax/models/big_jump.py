@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from regenjax.distributions import draws
-from regenjax.distributions.base import Distribution
+from regenjax.distributions.base import Distribution, survival_at
 from regenjax.distributions.untiltable import Weibull, at_hazard
 
 KNOTS = 64
@@ -71,7 +71,7 @@ def survival_on_grid(law: Distribution, points: int = 6000) -> tuple[np.ndarray,
     """From 0 to far beyond the mean, and P(X > x) there."""
     grid = np.append(0.0, float(law.mean()) * np.geomspace(1e-6, 1e18, points))
     with jax.enable_x64(True):
-        return grid, np.asarray(jax.jit(lambda at: law.survival(at))(grid))
+        return grid, survival_at(law, grid)
 
 
 def require_heavy(law: Distribution) -> None:

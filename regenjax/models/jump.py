@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from regenjax.basics.programs import jit
 from regenjax.models.base import Model
 from regenjax.models.changes import Changes, changes_of
 
@@ -135,7 +136,7 @@ def start_of(model: JumpModel) -> Array:
     return as_state(model.initial_state())
 
 
-@jax.jit
+@jit()
 def _from_the_start(model: JumpModel) -> Array:
     return as_state(model.transitions(start_of(model))[0])
 

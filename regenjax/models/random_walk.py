@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from regenjax.basics.fingerprint import fingerprinted
+from regenjax.basics.programs import jit
 from regenjax.distributions.base import Distribution, has_tilt
 
 
@@ -21,10 +22,12 @@ def lundberg_root(up: Distribution, down: Distribution) -> float | None:
     Tilting by it is asymptotically optimal for the crossing of a high level (Siegmund, 1976).
     """
     with jax.enable_x64(True):
-        return None if up.mean() >= down.mean() else float(_lundberg_root(*map(_now, (up, down))))
+        return (
+            None if up.mean() >= down.mean() else float(_lundberg_root.once(*map(_now, (up, down))))
+        )
 
 
-@jax.jit
+@jit()
 def _lundberg_root(up: Distribution, down: Distribution) -> Array:
     unit = 1 / up.mean()
     return _bisect(lambda x: up.cumulant(x) + down.cumulant(-x) < 0, 1e-16 * unit, 1e15 * unit)
@@ -37,10 +40,10 @@ def escape_tilt(up: Distribution, theta: float) -> float:
     probability 1 - exp(-theta x). This matches the mean of the rise, given that it does.
     """
     with jax.enable_x64(True):
-        return float(_escape_tilt(_now(up), theta))
+        return float(_escape_tilt.once(_now(up), theta))
 
 
-@jax.jit
+@jit()
 def _escape_tilt(up: Distribution, theta: Array) -> Array:
     mean, growth = jax.grad(up.cumulant), up.cumulant(theta)
     wanted = mean(theta) + (mean(theta) - up.mean()) / jnp.expm1(growth)

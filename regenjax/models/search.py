@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from regenjax.basics.budget import UNBOUNDED, Budget
+from regenjax.basics.programs import Jitted, jit
 from regenjax.models.jump import JumpModel, as_state, next_states
 
 MAX_DEPTH = 10_000
@@ -38,19 +39,19 @@ class Found(NamedTuple):
     """How many of the states have their moves here."""
 
 
-def in_batches(function: Callable[..., Any], states: np.ndarray, *arguments: Any) -> Any:
-    """Apply a jitted `function(*arguments, states)` in batches of few sizes, and so few compiles."""
+def in_batches(function: Jitted, states: np.ndarray, *arguments: Any) -> Any:
+    """Apply `function(*arguments, states)` in batches of few sizes, which need few programs."""
     size = 256 if len(states) <= 16_384 else 8192
+    firsts = range(0, len(states), size)
+    apply = function.for_calls(len(firsts))
     parts = []
-    with jax.core.eval_context():  # type: ignore[attr-defined]
-        arguments = jax.device_put(arguments)
-        for first in range(0, len(states), size):
-            batch = states[np.minimum(np.arange(first, first + size), len(states) - 1)]
-            parts.append(jax.tree.map(np.asarray, function(*arguments, batch)))
+    for first in firsts:
+        batch = states[np.minimum(np.arange(first, first + size), len(states) - 1)]
+        parts.append(apply(*arguments, batch))
     return jax.tree.map(lambda *part: np.concatenate(part)[: len(states)], *parts)
 
 
-@jax.jit
+@jit()
 def rows_of(model: JumpModel, states: jax.Array) -> Rows:
     """For `in_batches`."""
 
@@ -126,7 +127,9 @@ def search(
             count = min(size, index.count - done)
             states = index.rows[done + np.minimum(np.arange(size), count - 1)]
             states = states.reshape(size, *start.shape)
-            rows = Rows(*(np.asarray(x)[:count] for x in rows_of(on_device, states)))
+            # How long a search will be is unknown, so it is taken to be as long again as so far.
+            padded = rows_of.for_calls(2 * len(parts) + 1)(on_device, states)
+            rows = Rows(*(x[:count] for x in padded))
             check(states[:count], rows)
             moves = np.flatnonzero(rows.rates > 0)
             (source, slot), hits = np.divmod(moves, rows.rates.shape[1]), rows.hits.take(moves)

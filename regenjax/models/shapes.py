@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from regenjax.basics import valid
+from regenjax.basics.programs import jit
 from regenjax.models.general import RegenerativeModel, Step
 from regenjax.models.jump import JumpModel, as_state
 
@@ -72,7 +73,7 @@ def check_methods(model: Any) -> None:
             )
 
 
-@jax.jit
+@jit()
 def _outputs(model: JumpModel) -> tuple[Array, ...]:
     start = jnp.asarray(model.initial_state())
     moves = model.transitions(as_state(start))

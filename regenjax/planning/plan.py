@@ -2,11 +2,8 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
 
 from regenjax.basics.budget import UNBOUNDED, Budget
@@ -138,8 +135,8 @@ class Plan:
         """A supply of the weighted cycles alone."""
         return self._source(1, (seed, branch, 6))
 
-    def sample(self, sources: tuple[Source, ...], blank: bool = False) -> Sample:
-        tallies = [source.blank_tally() if blank else source.tally for source in sources]
+    def sample(self, sources: tuple[Source, ...]) -> Sample:
+        tallies = [source.tally for source in sources]
         own, exact = 2 * len(self.stages), (self.ending or self).choice.exact_weights
         exact_weights = np.bool_(exact and self.choice.exact_weights)
         sample = assemble(tallies[:own], exact_weights, np.float64(self.unexplored))
@@ -160,20 +157,6 @@ class Plan:
     def regeneration(self) -> np.ndarray | None:
         """The state in which cycles end, if that is not the start."""
         return self.stages[0].landmarks[1] if self.opens else None
-
-    @contextlib.contextmanager
-    def compiling_estimators(self, sources: tuple[Source, ...]) -> Iterator[None]:
-        """Compile the default estimator on another core, while the kernels compile on this one."""
-        blank = self.sample(sources, blank=True)
-
-        def compile_it() -> None:
-            with jax.enable_x64(True):
-                Answers(blank).estimate(0.0, 1.0, "mean", "renewal")
-
-        with ThreadPoolExecutor(1) as pool:
-            compiled = pool.submit(compile_it)
-            yield
-            compiled.result()
 
     def affordable(self, cycles: int) -> int:
         """As many for a first look; or fewer, if they are known to be long."""

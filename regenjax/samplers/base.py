@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from regenjax.basics.fingerprint import fingerprinted
+from regenjax.basics.programs import jit
 from regenjax.basics.pytree import Node
 from regenjax.models.jump import JumpModel, Moves, moves_from, start_of
 from regenjax.models.search import in_batches
@@ -58,7 +59,7 @@ def log_proposal(model: JumpModel, sampler: Sampler, state: Array, moves: Moves)
     return jax.nn.log_softmax(log_odds_of(model, sampler, state, moves))
 
 
-@jax.jit
+@jit()
 def _log_proposals(model: JumpModel, sampler: Sampler, states: Array) -> Array:
     return jax.vmap(lambda x: log_proposal(model, sampler, x, moves_from(model, x)[0]))(states)
 

@@ -14,8 +14,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from regenjax.basics.programs import jit
 from regenjax.basics.pytree import settle, static
 from regenjax.models.jump import JumpModel, Moves, defines
+from regenjax.models.search import in_batches
 from regenjax.samplers.base import Sampler, log_rates
 from regenjax.solver.solution import Solution
 from regenjax.solver.variance import guided_log_proposal
@@ -77,6 +79,11 @@ class FromGuess(Guided):
         return self.log_guess(state, self.parameters)
 
 
+@jit()
+def _guesses(model: JumpModel, states: Array) -> ArrayLike:
+    return jax.vmap(model.log_guess)(states)
+
+
 class Tabular(Guided):
     """A guess for each listed state. A state that is not in the table gets the smallest.
 
@@ -101,14 +108,14 @@ class Tabular(Guided):
     def over(cls, model: JumpModel) -> "Tabular":
         """One for `rj.tune` to start from: the model's guess at each state if it has one, or else 1."""
         with jax.enable_x64(True):
-            if (listing := Survey.of(model).listing_within()) is None:
+            survey = Survey.of(model)
+            if (listing := survey.listing_within()) is None:
                 raise ValueError(
                     "The model has too many states for a table. Use Learned.over(model)."
                 )
             if not defines(model, "log_guess"):
                 return cls(listing.states, np.zeros(listing.size))
-            guesses = jax.jit(jax.vmap(model.log_guess))(listing.states)
-            return cls(listing.states, np.asarray(guesses))
+            return cls(listing.states, in_batches(_guesses, listing.states, survey.model))
 
     def log_value(self, model: JumpModel, state: Array) -> Array:
         table, values = jnp.asarray(self.states), jnp.asarray(self.log_values)

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from regenjax.basics.programs import jit
 from regenjax.basics.pytree import Node, split_floats
 from regenjax.cycles import Cycles
 from regenjax.engine.stream import SENSITIVITY
@@ -31,7 +32,7 @@ BEND = 0.05
 """The largest second difference in the logarithm of an answer. A queue near load 1 exceeds it."""
 
 
-@jax.jit
+@jit()
 def _group_values(crude: Cycles, weighted: Cycles, times: Array, levels: Array) -> Any:
     def one(group: Array) -> Any:
         both = (crude, weighted)

@@ -1,6 +1,5 @@
 """The derivatives of the law by a jump model's parameters, from likelihood ratios."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax.basics.programs import jit
 from regenjax.basics.pytree import replaced, split_floats
 from regenjax.cycles import Cycles
 from regenjax.engine.stream import SENSITIVITY, key_for
@@ -82,7 +82,7 @@ def require_hits_in_time(log_values: Any) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnames=("cycles", "max_steps"))
+@jit("cycles", "max_steps")
 def _groups(
     model: Any, regeneration: Any, samplers: Any, keys: Array, at: Any, cycles: int, max_steps: Any
 ) -> Any:

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
+from regenjax.basics.programs import jit
 from regenjax.models.chain import Chain, state_number
 from regenjax.models.jump import JumpModel, as_state, name_in, start_of
 from regenjax.states.views import base_of
 
 
-@jax.jit
+@jit()
 def _landmarks(model: JumpModel) -> Any:
     start, regeneration = start_of(model), as_state(model.regeneration_state())
     return start, regeneration, model.is_target(start), model.is_target(regeneration)
@@ -18,8 +18,7 @@ def _landmarks(model: JumpModel) -> Any:
 
 def landmarks(model: JumpModel) -> tuple[np.ndarray, np.ndarray]:
     """The initial and the regeneration state, neither of which may be in the target."""
-    with jax.core.eval_context():  # type: ignore[attr-defined]
-        start, regeneration, *inside = jax.tree.map(np.asarray, _landmarks(model))
+    start, regeneration, *inside = _landmarks.once(model)
     for role, state, hit in zip(
         ("start", "regeneration state"), (start, regeneration), inside, strict=True
     ):

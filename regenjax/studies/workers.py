@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec as Spec
 
+from regenjax.basics.programs import jit
 from regenjax.batches.devices import all_devices, constants_embedded
 from regenjax.engine.simulate import Program
 from regenjax.engine.step_kernel import CHEAP_STEP, step_work
@@ -63,7 +64,7 @@ def replicate_many(design: Design, indices: jax.Array) -> Outcome:
     return jax.lax.map(jax.vmap(functools.partial(replicate, design)), indices)
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
+@jit("mesh")
 def _sharded(design: Design, indices: jax.Array, mesh: Mesh) -> Outcome:
     if mesh.size == 1:
         return replicate_many(design, indices)

@@ -1,6 +1,5 @@
 """Pure functions to differentiate with respect to a sampler's parameters, or a model's."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from jax import Array, lax
 
 from regenjax import estimators
 from regenjax.basics import valid
+from regenjax.basics.programs import jit
 from regenjax.basics.pytree import replaced
 from regenjax.cycles import Cycles
 from regenjax.engine.dispatch import Walk
@@ -44,7 +44,7 @@ def _terms(drawn: Stepper, other: Stepper, *where: Any) -> tuple[Array, ...]:
     return *weights, replaced(other, sampler=Crude()).step(*where).gained.expected
 
 
-@functools.partial(jax.jit, static_argnames=("cycles", "conditional"))
+@jit("cycles", "conditional")
 def _reweight(
     drawn_with: Any, other: Any, key: Array, max_steps: Any, cycles: int, conditional: bool
 ) -> Reweighted:

@@ -7,11 +7,14 @@ logarithm is close to the greatest of a few planes in the state, which carry on 
 from collections.abc import Callable
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from regenjax.basics.programs import jit
 from regenjax.basics.pytree import replaced
 from regenjax.exploration.explore import Exploration
+from regenjax.models.jump import JumpModel
 from regenjax.samplers import Crude, Learned
 from regenjax.tuning.bellman import DAMPING
 from regenjax.tuning.trial import Trial
@@ -59,18 +62,20 @@ def _planes(
     return min(fits, key=lambda fit: fit[0])
 
 
+@jit()
+def _at_regeneration(sampler: Learned, model: JumpModel) -> ArrayLike:
+    return sampler.log_value(model, jnp.asarray(model.regeneration_state()))
+
+
 def held_back(model: Any, sampler: Learned, check: Callable[[Any], Trial]) -> Learned:
     """With the floor at which cycles linger about as long as crude ones, before they set out.
 
     Training damps v where cycles linger, so that they would set out at once. Those that do so late,
     as most true hits do, would then be rare and heavy.
     """
-    crude, plain = (
-        check(Crude()).steps,
-        jax.jit(lambda x, m: x.log_value(m, m.regeneration_state())),
-    )
+    crude = check(Crude()).steps
     if crude == np.inf:
         return sampler
-    floor = np.float64(plain(sampler, model)) + np.log(DAMPING * crude / 4)
+    floor = np.float64(_at_regeneration.once(sampler, model)) + np.log(DAMPING * crude / 4)
     steps = check(replaced(sampler, floor=floor)).steps
     return replaced(sampler, floor=floor + np.log(np.clip(1.2 * crude / steps, 0.01, 20)))

@@ -1,6 +1,5 @@
 """The loop that optimises a sampler, by any objective and any optax optimiser."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from regenjax.basics.programs import jit
 from regenjax.basics.pytree import split_floats
 from regenjax.samplers.classic import bounded, unbounded
 from regenjax.tuning import bellman
@@ -59,7 +59,7 @@ def sampler_at(sampler: Any, values: list[Array]) -> Any:
     return bounded(split_floats(sampler)[1](values))
 
 
-@functools.partial(jax.jit, static_argnames="schedule")
+@jit("schedule")
 def train(
     model: Any, sampler: Any, progress: Progress, key: Array, steps: Array, schedule: Schedule
 ) -> tuple[Progress, Array]:

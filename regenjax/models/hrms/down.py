@@ -13,6 +13,7 @@ from jax import Array
 
 from regenjax.basics import cache, valid
 from regenjax.basics.fingerprint import trace_of
+from regenjax.basics.programs import jit
 from regenjax.models.hrms.options import read_table, read_types
 from regenjax.models.search import in_batches
 from regenjax.models.shapes import UNTRACEABLE
@@ -75,14 +76,14 @@ def _read_block(value: Any, components: tuple[int, ...]) -> Block | Gate:
     return Block(types, need)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jit("down", "fingerprint")
 def _are_down(down: Callable[[Any], Any], fingerprint: str, up: Array) -> Array:
     return jax.vmap(lambda row: jnp.asarray(down(row)))(up)
 
 
 def _evaluate(down: Callable[[Any], Any], up: np.ndarray) -> np.ndarray:
     up = up.astype(np.int32)
-    return in_batches(functools.partial(_are_down, down, trace_of(down, up[0])), up)
+    return in_batches(_are_down, up, down, trace_of(down, up[0]))
 
 
 def _check_function(down: Callable[[Any], Any], components: tuple[int, ...]) -> None:

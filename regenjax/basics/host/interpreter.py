@@ -1,0 +1,190 @@
+"""A jaxpr as a list of NumPy calls, and what that costs."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+from regenjax.basics.host import indexing  # noqa: F401  (it registers its rules)
+from regenjax.basics.host.rules import RULES, NoRule, Operation, shape_of
+
+CALL_SECONDS, ENTRY_SECONDS = 2e-6, 1e-9
+"""What NumPy takes for one call, and for each entry of the largest array in it."""
+TURNS = 16
+"""A `while` loop is taken to run this often, for its cost."""
+
+INLINED: dict[str, Callable[[JaxprEqn], ClosedJaxpr | Jaxpr]] = {
+    "jit": lambda eqn: eqn.params["jaxpr"],
+    "closed_call": lambda eqn: eqn.params["call_jaxpr"],
+    "custom_jvp_call": lambda eqn: eqn.params["call_jaxpr"],
+    "custom_vjp_call": lambda eqn: eqn.params["call_jaxpr"],
+    "custom_vmap_call": lambda eqn: eqn.params["call"],
+}
+"""For each primitive that only calls other code, that code."""
+IDENTITIES = ("stop_gradient", "optimization_barrier")
+
+
+class Step(NamedTuple):
+    """One call. Its operands and results are numbered places in a list of values."""
+
+    operation: Operation
+    operands: list[int]
+    results: list[int]
+    several: bool
+    """Whether the operation gives a list."""
+    seconds: float
+
+
+class Interpreter:
+    """A traced function, ready to run in NumPy.
+
+    Calls within it are inlined, and work that no result needs is dropped.
+
+    Raises:
+        NoRule: if it needs XLA.
+    """
+
+    def __init__(self, code: ClosedJaxpr | Jaxpr) -> None:
+        self._constants: list[np.ndarray | None] = []
+        self._steps: list[Step] = []
+        self._inputs = [self._place() for _ in getattr(code, "jaxpr", code).invars]
+        self._outputs = self._inline(code, self._inputs)
+        self._plan = self._needed_steps()
+        self.seconds = sum(step.seconds for step, _ in self._plan)
+        """About how long one call takes. It goes by sizes, and not by the clock."""
+
+    def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
+        values: list = self._constants.copy()
+        for place, argument in zip(self._inputs, arguments, strict=True):
+            values[place] = argument
+        for (operation, operands, results, several, _), spent in self._plan:
+            found = operation(*[values[place] for place in operands])
+            if several:
+                for place, value in zip(results, found, strict=True):
+                    values[place] = value
+            else:
+                values[results[0]] = found
+            for place in spent:
+                values[place] = None
+        return [values[place] for place in self._outputs]
+
+    def _place(self, constant: np.ndarray | None = None) -> int:
+        self._constants.append(constant)
+        return len(self._constants) - 1
+
+    def _inline(self, code: ClosedJaxpr | Jaxpr, operands: list[int]) -> list[int]:
+        jaxpr = getattr(code, "jaxpr", code)
+        if jaxpr.effects:
+            raise NoRule("an effect")
+        places = dict(zip(jaxpr.invars, operands, strict=True))
+        for variable, value in zip(jaxpr.constvars, getattr(code, "consts", ()), strict=True):
+            places[variable] = self._place(np.asarray(value, numpy_type(variable)))
+
+        def place_of(atom: Var | Literal) -> int:
+            if isinstance(atom, Literal):
+                return self._place(np.asarray(atom.val, numpy_type(atom))[()])
+            return places[atom]
+
+        for eqn in jaxpr.eqns:
+            results = self._add(eqn, list(map(place_of, eqn.invars)))
+            places.update(zip(eqn.outvars, results, strict=True))
+        return list(map(place_of, jaxpr.outvars))
+
+    def _add(self, eqn: JaxprEqn, operands: list[int]) -> list[int]:
+        name = eqn.primitive.name
+        if name in INLINED:
+            return self._inline(INLINED[name](eqn), operands)
+        if name in IDENTITIES:
+            return operands
+        for variable in eqn.outvars:
+            numpy_type(variable)
+        if name in CONTROL:
+            operation, seconds = CONTROL[name](eqn)
+        elif name in RULES:
+            entries = max(math.prod(shape_of(x)) for x in (*eqn.invars, *eqn.outvars))
+            operation, seconds = RULES[name](eqn), CALL_SECONDS + entries * ENTRY_SECONDS
+        else:
+            raise NoRule(name)
+        results = [self._place() for _ in eqn.outvars]
+        several = eqn.primitive.multiple_results
+        self._steps.append(Step(operation, operands, results, several, seconds))
+        return results
+
+    def _needed_steps(self) -> list[tuple[Step, list[int]]]:
+        """Each with the values that it is the last to use, whose memory can then be freed."""
+        needed, plan = set(self._outputs), []
+        for step in reversed(self._steps):
+            if needed.intersection(step.results):
+                plan.append((step, list(set(step.operands) - needed)))
+                needed.update(step.operands)
+        return plan[::-1]
+
+
+def numpy_type(variable: Var | Literal) -> np.dtype:
+    """Its type, if NumPy has that. Random keys and short floats are left to XLA."""
+    dtype = getattr(variable.aval, "dtype", None)
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "biufc":
+        raise NoRule(str(dtype))
+    return dtype
+
+
+def _cond(eqn: JaxprEqn) -> tuple[Operation, float]:
+    branches = list(map(Interpreter, eqn.params["branches"]))
+
+    def cond(which: np.ndarray, *operands: np.ndarray) -> list[np.ndarray]:
+        return branches[min(max(int(which), 0), len(branches) - 1)](*operands)
+
+    return cond, max(branch.seconds for branch in branches)
+
+
+def _while(eqn: JaxprEqn) -> tuple[Operation, float]:
+    test, body = Interpreter(eqn.params["cond_jaxpr"]), Interpreter(eqn.params["body_jaxpr"])
+    of_test = eqn.params["cond_nconsts"]
+    fixed = of_test + eqn.params["body_nconsts"]
+
+    def merged(going: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
+        """Under `vmap` there is a test for each row, and a row that is done stays as it is."""
+        return np.where(going.reshape(going.shape + (1,) * (new.ndim - going.ndim)), new, old)
+
+    def loop(*operands: np.ndarray) -> list[np.ndarray]:
+        carry = list(operands[fixed:])
+        while (going := test(*operands[:of_test], *carry)[0]).any():
+            moved = body(*operands[of_test:fixed], *carry)
+            if going.ndim:
+                moved = [merged(going, *pair) for pair in zip(moved, carry, strict=True)]
+            carry = moved
+        return carry
+
+    return loop, TURNS * (test.seconds + body.seconds)
+
+
+def _same_rank(outer: Sequence[Var | Literal], inner: Sequence[Var | Literal]) -> int:
+    if len(outer) != len(inner):
+        raise NoRule("a scan that forwards its operands")
+    return sum(len(shape_of(a)) == len(shape_of(b)) for a, b in zip(outer, inner, strict=True))
+
+
+def _scan(eqn: JaxprEqn) -> tuple[Operation, float]:
+    """Ranks tell which operands it runs over, since its parameters vary with JAX's version."""
+    code, length = eqn.params["jaxpr"], eqn.params["length"]
+    body = Interpreter(code)
+    whole = _same_rank(eqn.invars, code.jaxpr.invars)
+    carried = _same_rank(eqn.outvars, code.jaxpr.outvars)
+    order = range(length)[:: -1 if eqn.params["reverse"] else 1]
+
+    def scan(*operands: np.ndarray) -> list[np.ndarray]:
+        fixed, carry = operands[: whole - carried], list(operands[whole - carried : whole])
+        stacks = [np.empty(shape_of(x), numpy_type(x)) for x in eqn.outvars[carried:]]
+        for turn in order:
+            results = body(*fixed, *carry, *(x[turn] for x in operands[whole:]))
+            carry = results[:carried]
+            for stack, row in zip(stacks, results[carried:], strict=True):
+                stack[turn] = row
+        return carry + stacks
+
+    return scan, length * body.seconds
+
+
+CONTROL = {"cond": _cond, "while": _while, "scan": _scan}

@@ -1,0 +1,165 @@
+"""`jit` for the library's own functions: it keeps a bounded amount, and can skip compiling.
+
+JAX keeps every program that a function has ever had, and each fused loop in one takes a few of the
+65,530 memory maps that Linux allows a process. So here each shape of argument has a function of its
+own, and JAX frees what it compiled for one when that is dropped.
+"""
+
+import functools
+import inspect
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+from regenjax.basics.host.interpreter import Interpreter, numpy_type
+from regenjax.basics.host.rules import NoRule
+from regenjax.basics.pytree import is_concrete
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+MOST_OPERATIONS = 100_000
+"""In all the programs that are kept. That many take some 20,000 memory maps."""
+LEAST_OPERATIONS = 200
+"""A program counts as this large at least, which bounds their number."""
+ALWAYS_KEPT = 16
+"""So many of the latest are kept whatever their size, so that one call never drops its own."""
+STARTING_SECONDS, OPERATION_SECONDS = 0.02, 2e-4
+"""A low estimate of compiling: for a program, and for each operation. It is low since a compiled
+program also serves later calls."""
+
+
+def _operations(jaxpr: Jaxpr) -> int:
+    inner = (x for eqn in jaxpr.eqns for x in jaxprs_in_params(eqn.params))
+    return len(jaxpr.eqns) + sum(map(_operations, inner))
+
+
+class _Program(Generic[R]):
+    """One function, traced for arguments of one shape."""
+
+    def __init__(self, function: Callable[..., R], static: dict[str, object], traced: dict) -> None:
+        def own(traced: dict) -> R:
+            return function(**static, **traced)
+
+        own.__name__ = own.__qualname__ = function.__name__
+        self.jitted = jax.jit(own)
+        trace = self.jitted.trace(traced)
+        self.code, self.shapes = trace.jaxpr, trace.out_info
+        self.operations = _operations(self.code.jaxpr)
+        self._compiling: threading.Lock | None = threading.Lock()
+
+    def run_compiled(self, traced: dict) -> R:
+        """Threads take turns at the first call, so that only one compiles."""
+        if (lock := self._compiling) is None:
+            return self.jitted(traced)
+        with lock:
+            result = self.jitted(traced)
+            self._compiling = None
+        return result
+
+    @functools.cached_property
+    def interpreter(self) -> Interpreter | None:
+        try:
+            for variable in self.code.jaxpr.invars:
+                numpy_type(variable)
+            return Interpreter(self.code) if is_concrete(self.code.consts) else None
+        except NoRule:
+            return None
+
+    def repays_compiling(self, calls: float) -> bool:
+        compiling = STARTING_SECONDS + OPERATION_SECONDS * self.operations
+        return self.interpreter is None or calls * self.interpreter.seconds > compiling
+
+    def run_in_numpy(self, traced: dict) -> R:
+        assert self.interpreter is not None
+        types = map(numpy_type, self.code.jaxpr.invars)
+        arguments = map(np.asarray, jax.tree.leaves(traced), types)
+        with np.errstate(all="ignore"):
+            results = self.interpreter(*arguments)
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), map(np.array, results))
+
+
+_kept: dict[Hashable, _Program] = {}
+"""The most recently used is last."""
+_lock = threading.Lock()
+
+
+def _recall(key: Hashable, make: Callable[[], _Program]) -> _Program:
+    with _lock:
+        if key in _kept:
+            return _kept.setdefault(key, _kept.pop(key))
+    made = make()
+    with _lock:
+        program = _kept.setdefault(key, made)
+        total = 0
+        for age, each in enumerate(list(reversed(_kept))):
+            total += max(_kept[each].operations, LEAST_OPERATIONS)
+            if total > MOST_OPERATIONS and age >= ALWAYS_KEPT:
+                del _kept[each]
+    return program
+
+
+def _kind(leaf: object) -> Hashable:
+    if isinstance(leaf, jax.Array | np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+    return type(leaf)
+
+
+class Jitted(Generic[P, R]):
+    """As `jax.jit(function, static_argnames=static)`."""
+
+    def __init__(self, function: Callable[P, R], static: Sequence[str] = ()) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._static = function, static
+        self._signature = inspect.signature(function)
+
+    def _program(self, args: tuple, kwargs: dict) -> tuple[_Program[R], dict]:
+        """The program for these arguments, and those of them that it takes."""
+        traced = dict(self._signature.bind(*args, **kwargs).arguments)
+        static = {name: traced.pop(name) for name in self._static if name in traced}
+        leaves, structure = jax.tree.flatten(traced)
+        shapes = structure, *map(_kind, leaves)
+        key = self, jax.enable_x64.value, *static.items(), shapes
+        return _recall(key, lambda: _Program(self._function, static, traced)), traced
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        program, traced = self._program(args, kwargs)
+        return program.run_compiled(traced)
+
+    def eval_shape(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        """The shapes and types of the results. Nothing is compiled."""
+        return self._program(args, kwargs)[0].shapes
+
+    def lower(self, *args: P.args, **kwargs: P.kwargs) -> jax.stages.Lowered:
+        program, traced = self._program(args, kwargs)
+        return program.jitted.lower(traced)
+
+    def for_calls(self, calls: float) -> Callable[P, R]:
+        """The function for a job of about so many calls, giving NumPy arrays.
+
+        It is run in NumPy unless the job repays compiling. That goes by sizes alone, and not by
+        the clock or by what has been compiled already, so that a seed fixes a result's last digit.
+        """
+
+        def call(*args: P.args, **kwargs: P.kwargs) -> R:
+            with jax.core.eval_context():  # type: ignore[attr-defined]
+                program, traced = self._program(args, kwargs)
+                if program.repays_compiling(calls):
+                    return jax.device_get(program.run_compiled(traced))
+                return program.run_in_numpy(traced)
+
+        return call
+
+    @property
+    def once(self) -> Callable[P, R]:
+        """The function for a job of one call."""
+        return self.for_calls(1)
+
+
+def jit(*static: str) -> Callable[[Callable[P, R]], Jitted[P, R]]:
+    """Decorate a function, naming the arguments that are static."""
+    return lambda function: Jitted(function, static)
