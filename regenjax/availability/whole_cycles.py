@@ -16,8 +16,7 @@ from regenjax.cycles import Cycles, unchecked_cycles
 from regenjax.engine.dispatch import Walk
 from regenjax.engine.onward_stepper import OnwardStepper
 from regenjax.engine.outcome import outcome_of
-from regenjax.engine.simulate import SMALL_BATCH
-from regenjax.engine.step_kernel import run_steps
+from regenjax.engine.step_kernel import SMALL_BATCH, run_steps
 from regenjax.engine.stream import key_for, open_stream
 from regenjax.estimators.allocation import FRACTION_LIMITS
 from regenjax.estimators.evaluate import EstimationError

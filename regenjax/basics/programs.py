@@ -15,7 +15,8 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from regenjax.basics.host.interpreter import Interpreter, numpy_type
+from regenjax.basics.host.interpreter import Interpreter, TooLong
+from regenjax.basics.host.keys import is_default_key
 from regenjax.basics.host.rules import NoRule
 from regenjax.basics.pytree import is_concrete
 
@@ -39,21 +40,26 @@ def _operations(jaxpr: Jaxpr) -> int:
 
 
 class _Program(Generic[R]):
-    """One function, traced for arguments of one shape."""
+    """One function, for arguments of one shape. Threads wait for each other to trace or compile it."""
 
-    def __init__(self, function: Callable[..., R], static: dict[str, object], traced: dict) -> None:
+    def __init__(self, function: Callable[..., R], static: dict[str, object]) -> None:
         def own(traced: dict) -> R:
             return function(**static, **traced)
 
         own.__name__ = own.__qualname__ = function.__name__
         self.jitted = jax.jit(own)
-        trace = self.jitted.trace(traced)
-        self.code, self.shapes = trace.jaxpr, trace.out_info
-        self.operations = _operations(self.code.jaxpr)
-        self._compiling: threading.Lock | None = threading.Lock()
+        self.operations = 0
+        self._tracing = threading.RLock()
+        self._compiling: threading.RLock | None = threading.RLock()
+
+    def trace(self, traced: dict) -> None:
+        with self._tracing:
+            if not self.operations:
+                trace = self.jitted.trace(traced)
+                self.code, self.shapes = trace.jaxpr, trace.out_info
+                self.operations = 1 + _operations(self.code.jaxpr)
 
     def run_compiled(self, traced: dict) -> R:
-        """Threads take turns at the first call, so that only one compiles."""
         if (lock := self._compiling) is None:
             return self.jitted(traced)
         with lock:
@@ -62,24 +68,24 @@ class _Program(Generic[R]):
         return result
 
     @functools.cached_property
-    def interpreter(self) -> Interpreter | None:
+    def _interpreter(self) -> Interpreter | None:
+        gives_keys = any(is_default_key(x.dtype) for x in jax.tree.leaves(self.shapes))
+        if gives_keys or not is_concrete(self.code.consts):
+            return None
         try:
-            for variable in self.code.jaxpr.invars:
-                numpy_type(variable)
-            return Interpreter(self.code) if is_concrete(self.code.consts) else None
+            return Interpreter(self.code)
         except NoRule:
             return None
 
-    def repays_compiling(self, calls: float) -> bool:
-        compiling = STARTING_SECONDS + OPERATION_SECONDS * self.operations
-        return self.interpreter is None or calls * self.interpreter.seconds > compiling
-
-    def run_in_numpy(self, traced: dict) -> R:
-        assert self.interpreter is not None
-        types = map(numpy_type, self.code.jaxpr.invars)
-        arguments = map(np.asarray, jax.tree.leaves(traced), types)
-        with np.errstate(all="ignore"):
-            results = self.interpreter(*arguments)
+    def run_in_numpy(self, traced: dict, calls: float) -> R | None:
+        """None if that cannot be done, or if so many such calls repay compiling."""
+        allowed = (STARTING_SECONDS + OPERATION_SECONDS * self.operations) / calls
+        if self._interpreter is None or self._interpreter.seconds > allowed:
+            return None
+        try:
+            results = self._interpreter.run(jax.tree.leaves(traced), allowed)
+        except TooLong:
+            return None
         return jax.tree.unflatten(jax.tree.structure(self.shapes), map(np.array, results))
 
 
@@ -92,15 +98,12 @@ def _recall(key: Hashable, make: Callable[[], _Program]) -> _Program:
     with _lock:
         if key in _kept:
             return _kept.setdefault(key, _kept.pop(key))
-    made = make()
-    with _lock:
-        program = _kept.setdefault(key, made)
         total = 0
         for age, each in enumerate(list(reversed(_kept))):
             total += max(_kept[each].operations, LEAST_OPERATIONS)
             if total > MOST_OPERATIONS and age >= ALWAYS_KEPT:
                 del _kept[each]
-    return program
+        return _kept.setdefault(key, make())
 
 
 def _kind(leaf: object) -> Hashable:
@@ -124,7 +127,9 @@ class Jitted(Generic[P, R]):
         leaves, structure = jax.tree.flatten(traced)
         shapes = structure, *map(_kind, leaves)
         key = self, jax.enable_x64.value, *static.items(), shapes
-        return _recall(key, lambda: _Program(self._function, static, traced)), traced
+        program = _recall(key, lambda: _Program(self._function, static))
+        program.trace(traced)
+        return program, traced
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         program, traced = self._program(args, kwargs)
@@ -148,11 +153,15 @@ class Jitted(Generic[P, R]):
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
             with jax.core.eval_context():  # type: ignore[attr-defined]
                 program, traced = self._program(args, kwargs)
-                if program.repays_compiling(calls):
-                    return jax.device_get(program.run_compiled(traced))
-                return program.run_in_numpy(traced)
+                found = program.run_in_numpy(traced, calls)
+                return jax.device_get(program.run_compiled(traced)) if found is None else found
 
         return call
+
+    def in_numpy(self, calls: float, *args: P.args, **kwargs: P.kwargs) -> R | None:
+        """One of so many calls; or None if they repay compiling, which is left to the caller."""
+        program, traced = self._program(args, kwargs)
+        return program.run_in_numpy(traced, calls)
 
     @property
     def once(self) -> Callable[P, R]:

@@ -3,8 +3,7 @@
 import functools
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,16 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec as Spec
 
-from regenjax.basics.cores import core_count
 from regenjax.basics.programs import jit
 from regenjax.basics.pytree import replaced
 from regenjax.batches.devices import all_devices, constants_embedded
 from regenjax.batches.faults import explain_cap
 from regenjax.cycles import Cycles, first_cycles
-from regenjax.engine.simulate import SMALL_BATCH, Program, compile_model, run, stepper_for
-from regenjax.engine.step_kernel import step_work
+from regenjax.engine.simulate import Program, compile_model, run, stepper_for
+from regenjax.engine.step_kernel import SMALL_BATCH, step_work
 from regenjax.engine.stepper import Stepper
-from regenjax.engine.stream import key_for, stream_for
+from regenjax.engine.stream import Stream, key_for, stream_of
 from regenjax.engine.table_numpy import NumpyRunner
 from regenjax.engine.tables import PathTable
 from regenjax.estimators.evaluate import EstimationError
@@ -137,10 +135,9 @@ class Source:
         self._batches, self._top, self._steps = 0, 0.0, 0.0
         self._kept: list[Cycles] = []
 
-    def _next_path(self) -> tuple[int, ...]:
-        """The next batch's place in the seed's tree of keys."""
+    def _next_key(self) -> Any:
         self._batches += 1
-        return *self.path, self._batches - 1
+        return key_for(*self.path, self._batches - 1)
 
     def _refuse(self, culprit: Any, returns: bool = True) -> EstimationError:
         state = jax.device_get(culprit)
@@ -148,14 +145,35 @@ class Source:
 
     def _simulate(self, size: int) -> tuple[Cycles, Any]:
         """Up to a small batch of cycles; and a state in which one was cut short, if that is known."""
-        path = self._next_path()
+        stream = stream_of(self._next_key(), SMALL_BATCH)
         if self._in_numpy is not None:
-            stream = stream_for(SMALL_BATCH, *path)
-            if record := self._in_numpy.run(stream, size, self.max_steps, self.holding):
+            record = self._in_numpy.run(stream, size, self.max_steps, self.holding)
+            if record is not None:
                 return first_cycles(record, size), None
-        options: dict[str, Any] = {"cycles": SMALL_BATCH, "holding": self.holding, "halt": True}
-        cycles, culprit = run(self.program, key_for(*path), size, self.max_steps, **options)
+        cycles, culprit = self._on_kernel(stream, size)
         return first_cycles(cycles, size), culprit
+
+    def _on_kernel(self, stream: Stream, size: int) -> tuple[Cycles, Any]:
+        options: dict[str, Any] = {"cycles": SMALL_BATCH, "holding": self.holding, "halt": True}
+        return run(self.program, stream, size, self.max_steps, **options)
+
+    @property
+    def needs_kernel(self) -> bool:
+        """Whether even its first batch is compiled."""
+        return self._in_numpy is None
+
+    def compile(self) -> None:
+        """Have the kernel for small batches ready, by running it for no cycles."""
+        self._on_kernel(stream_of(key_for(0), SMALL_BATCH), 0)
+
+    def blank_tally(self) -> Tally:
+        """Zeros in the shapes that the tally will have. Nothing is compiled."""
+        options: dict[str, Any] = {"cycles": SMALL_BATCH, "holding": self.holding, "halt": True}
+        stream = stream_of(key_for(0), SMALL_BATCH)
+        shapes, _ = run.eval_shape(self.program, stream, 0, self.max_steps, **options)
+        cycles = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        blank = _tally_small(cycles, 1.0, self.misses)
+        return merge(blank if self.misses else replaced(blank, miss=None))
 
     def _small(self, size: int) -> _Batch:
         record, culprit = self._simulate(size)
@@ -188,7 +206,7 @@ class Source:
 
         def start(first: int) -> Any:
             sizes = np.clip(count - first - most * np.arange(mesh.size), 0, most)
-            keys = [key_for(*self._next_path()) if size else key_for(0) for size in sizes]
+            keys = [self._next_key() if size else key_for(0) for size in sizes]
             given = np.stack(list(map(jax.random.key_data, keys))), sizes
             given = jax.device_put(given, NamedSharding(mesh, Spec("batches")))
             with constants_embedded():
@@ -248,16 +266,3 @@ class Source:
     def records(self) -> Cycles:
         """The first cycles drawn, up to `KEPT` of them."""
         return joined(self._kept)
-
-
-def draw_side_by_side(
-    sources: Sequence[Source], counts: Sequence[int], advance: Callable[[int], Any] = int
-) -> None:
-    """A first draw from each. They take a thread each, so that their kernels compile together."""
-
-    def draw(source: Source, count: int) -> None:
-        with jax.enable_x64(True):
-            source.draw(count, advance)
-
-    with ThreadPoolExecutor(min(len(sources), core_count())) as pool:
-        list(pool.map(draw, sources, counts))

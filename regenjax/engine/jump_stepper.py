@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from regenjax.basics.programs import jit
 from regenjax.basics.pytree import replaced
 from regenjax.distributions.draws import choice
 from regenjax.engine.outcome import Sums
 from regenjax.engine.stepper import Stepper, Stride
 from regenjax.engine.stream import U64, uniform
 from regenjax.models.chain import ROW_SUM_TOLERANCE
-from regenjax.models.jump import JumpModel, Moves, as_state, moves_from, next_states
+from regenjax.models.jump import JumpModel, Moves, as_state, moves_from, next_states, start_of
 from regenjax.samplers.base import Sampler, log_odds_of
 from regenjax.samplers.classic import Crude
 
@@ -27,11 +28,18 @@ class Draw(NamedTuple):
     """Exponential, with mean 1."""
 
 
+@jit()
+def _lead(model: JumpModel) -> Array:
+    return 1 / jnp.sum(moves_from(model, start_of(model))[0].rates)
+
+
 class JumpStepper(Stepper):
     """A jump model under a sampler."""
 
     model: JumpModel
     sampler: Sampler
+    known_lead: Any = None
+    """The `lead`, if it has been worked out. A kernel then has one copy fewer of `transitions`."""
 
     def start(self) -> Array:
         return as_state(self.model.initial_state())
@@ -39,7 +47,12 @@ class JumpStepper(Stepper):
     def lead(self) -> Array | None:
         if self.model.time == "discrete":
             return None
-        return 1 / jnp.sum(moves_from(self.model, self.start())[0].rates)
+        return _lead(self.model) if self.known_lead is None else self.known_lead
+
+    def made_ready(self) -> Self:
+        if self.model.time == "discrete":
+            return self
+        return replaced(self, known_lead=_lead.once(self.model))
 
     def move_count(self) -> int:
         return len(next_states(self.model))

@@ -70,11 +70,14 @@ def stored(x: Array) -> Array:
 
 @jax.custom_jvp
 def _stored(x: Array) -> Array:
-    """Before JAX 0.12 the CPU's compiler drops a barrier. But it copies no reduction, so there this is
-    one: of x and x, the first that is not the least number.
+    return lax.optimization_barrier(x) if jax.__version_info__ >= (0, 12) else regenjax_barrier(x)
+
+
+@jax.jit
+def regenjax_barrier(x: Array) -> Array:
+    """Before JAX 0.12 the CPU's compiler drops a barrier. But it copies no reduction, so this is
+    one: of x and x, the first that is not the least number. NumPy's interpreter knows it by name.
     """
-    if jax.__version_info__ >= (0, 12):
-        return lax.optimization_barrier(x)
     least = neutral("reduce_max", x.dtype)
     twice = lax.broadcast_in_dim(x, (*x.shape, 2), range(x.ndim))
     return lax.reduce(twice, least, lambda a, b: lax.select(lax.eq(a, least), b, a), [x.ndim])

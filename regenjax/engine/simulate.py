@@ -19,7 +19,7 @@ from regenjax.engine.outcome import record
 from regenjax.engine.replay import Terms, path_slopes
 from regenjax.engine.step_kernel import run_steps
 from regenjax.engine.stepper import Stepper
-from regenjax.engine.stream import open_stream
+from regenjax.engine.stream import Stream, open_stream
 from regenjax.engine.table_kernel import run_table
 from regenjax.engine.tables import PathTable, build_table
 from regenjax.models.general import RegenerativeModel
@@ -32,8 +32,6 @@ CORE_CYCLES = 2**14
 """Fewer cycles do not repay the search for a core. With more it has up to one state for every four."""
 CORE_STATES, CORE_MOVES = 2**15, 2**21
 """The most that a core has of each."""
-SMALL_BATCH = 8192
-"""Short runs and trials all have batches of this size, so that they share one compilation."""
 MAX_STEPS = 100_000
 """The default step cap. A table adds its number of states, since it takes certain runs at once."""
 
@@ -69,7 +67,7 @@ def compile_model(survey: Survey, sampler: Sampler, holding: str, cycles: float 
 
     def build() -> Program:
         if listing is None:
-            stepper: Any = jax.device_put(stepper_for(model, sampler))
+            stepper: Any = jax.device_put(stepper_for(model, sampler).made_ready())
             return jax.device_put((core and build_core_table(stepper, core, holding)) or stepper)
         crude = type(sampler) is Crude
         log_proposal = None if crude else listed_log_proposal(model, sampler, listing)
@@ -124,7 +122,7 @@ def differentiable(model: Any, sampler: Sampler) -> Stepper:
 @jit("cycles", "holding", "halt")
 def run(
     program: Program,
-    key: Array,
+    key: Array | Stream,
     wanted: Any,
     max_steps: Any,
     *,
@@ -135,9 +133,9 @@ def run(
     """The cycles, and a state in which one was cut short, where that is known.
 
     Only the first `wanted` need be run. With `halt`, a capped cycle ends the run early, and those
-    not yet run count as capped.
+    not yet run count as capped. A stream in place of its key makes a smaller program.
     """
-    stream = open_stream(key, cycles)
+    stream = key if isinstance(key, Stream) else open_stream(key, cycles)
     if isinstance(program, PathTable):
         outcome = run_table(program, stream, cycles, max_steps, halt)
         return record(outcome, holding, program.discrete), None

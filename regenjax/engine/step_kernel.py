@@ -18,6 +18,8 @@ from regenjax.engine.stepper import Stepper
 from regenjax.engine.stream import U64, Stream
 from regenjax.engine.teams import TEAM
 
+SMALL_BATCH = 8192
+"""Short runs and trials all have batches of this size, so that they share one compilation."""
 BOOKKEEPING = 40
 """Recording the lanes and dealing them jobs costs about as much as a step of this much work."""
 CHEAP_STEP = 600
@@ -66,12 +68,28 @@ def _later_step(
     return dispatch.after(chain, stepper.step(chain.state, jnp.array(False), key), max_steps), None
 
 
-def _programs(stepper: Stepper, max_steps: Any) -> tuple[Lanewise, Lanewise]:
-    def program(step: Any, **options: bool) -> Lanewise:
-        return dispatch.lane_program(
-            dispatch.opening(stepper), functools.partial(step, stepper, max_steps, **options)
-        )
+def _any_step(
+    stepper: Stepper, max_steps: Any, key: Array, chain: dispatch.ChainState
+) -> tuple[dispatch.ChainState, None]:
+    first = chain.mark == OPEN
+    chain = dispatch.pick(first, dispatch.opening(stepper), chain)
+    return dispatch.after(chain, stepper.step(chain.state, first, key), max_steps), None
 
+
+def _program(stepper: Stepper, max_steps: Any, step: Any, **options: bool) -> Lanewise:
+    function = functools.partial(step, stepper, max_steps, **options)
+    return dispatch.lane_program(dispatch.opening(stepper), function)
+
+
+def _programs(walk: dispatch.Walk) -> tuple[Lanewise | None, Lanewise]:
+    """For a cycle's first step, and for the others. A small batch has one for both.
+
+    The first step starts from a known state, and so costs little in a program of its own. But that
+    takes as long again to compile.
+    """
+    program = functools.partial(_program, walk.stepper, walk.max_steps)
+    if walk.size <= SMALL_BATCH:
+        return None, program(_any_step)
     first, later = program(_first_step), program(_later_step)
     # A key that is made from the state may be numbered otherwise when the state is a constant.
     return first if first.draws_like(later) else program(_first_step, known=False), later
@@ -80,7 +98,7 @@ def _programs(stepper: Stepper, max_steps: Any) -> tuple[Lanewise, Lanewise]:
 @jit()
 def _as_long_as_its_work(stepper: Stepper) -> Array:
     """Only ever traced, for the sake of JAX's cache of traces."""
-    return jnp.zeros(_programs(stepper, 1)[1].work, bool)
+    return jnp.zeros(_program(stepper, 1, _later_step).work, bool)
 
 
 def step_work(stepper: Stepper) -> int:
@@ -115,13 +133,14 @@ def _screen(walk: dispatch.Walk, first: Lanewise) -> _Record:
 
 def _run(walk: dispatch.Walk, streams: Stream) -> tuple[Ledger, Any]:
     walk = replaced(walk, streams=streams)
-    first, later = _programs(walk.stepper, walk.max_steps)
-    overhead = (BOOKKEEPING + first.work) / later.work
+    first, later = _programs(walk)
+    overhead = (BOOKKEEPING + (first.work if first else 0)) / later.work
     crude = "log_weight" not in walk.stepper.adds_to()
     sums = jax.tree.map(lambda _: jnp.zeros(walk.size), dispatch.opening(walk.stepper).sums)
     record, waiting = _Record(jnp.full(walk.size, OPEN, dispatch.U32), sums), None
     if (
         crude
+        and first is not None
         and walk.size >= SCREENED
         and later.work < CHEAP_STEP
         and jax.default_backend() == "cpu"
@@ -132,9 +151,11 @@ def _run(walk: dispatch.Walk, streams: Stream) -> tuple[Ledger, Any]:
     dispatcher = dispatch.StepDispatcher(walk, later, waiting)
 
     def advance(lanes: dispatch.Lanes, total: tuple[_Record, _Pace]) -> tuple[dispatch.Lanes, Any]:
-        (record, pace), begun = total, dispatcher.step(first, lanes)[0]
-        position = jnp.where(lanes.chain.mark == OPEN, begun.position, lanes.position)
-        lanes = begun._replace(position=position)
+        record, pace = total
+        if first is not None:
+            begun = dispatcher.step(first, lanes)[0]
+            position = jnp.where(lanes.chain.mark == OPEN, begun.position, lanes.position)
+            lanes = begun._replace(position=position)
         if overhead < 0.1:
             lanes = dispatcher.step(later, lanes)[0]
         else:

@@ -54,6 +54,10 @@ class Stepper(Node, abc.ABC):
     def held_fixed(self) -> Self:
         """The same, to draw paths that stay as they are while this one is differentiated."""
 
+    def made_ready(self) -> Self:
+        """The same, with any work done that a kernel need not do. It has no derivatives."""
+        return self
+
     def outcome(self, ledger: Ledger, stream: Stream, max_steps: Array) -> Outcome:
         """The cycles of a ledger, each with its first holding time."""
         return outcome_of(ledger, max_steps, self.lead(), stream, lead_draw=0)

@@ -6,7 +6,7 @@ stream, draw d of cycle c out of n is number `d * n + c`. No number is used twic
 does not depend on which lane runs it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from regenjax.basics.backend import namespace
+from regenjax.basics.programs import Jitted
 from regenjax.engine.lanes import stored
 
 U64 = np.uint64
@@ -52,11 +53,8 @@ class Stream(NamedTuple):
 
 def key_for(seed: int, *path: int) -> jax.Array:
     """The key at one place in a seed's tree of keys. Made on the host, so it compiles nothing."""
-    return jax.random.wrap_key_data(_key_words(seed, *path), impl="threefry2x32")
-
-
-def _key_words(seed: int, *path: int) -> np.ndarray:
-    return np.random.SeedSequence(seed, spawn_key=path).generate_state(2)
+    data: Any = np.random.SeedSequence(seed, spawn_key=path).generate_state(2)
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
 def key_from(bits: Array) -> Array:
@@ -67,37 +65,16 @@ def key_from(bits: Array) -> Array:
 
 def open_stream(key: Array, cycles: int) -> Stream:
     """The stream that `key` names."""
-    return _stream_from(*jax.random.bits(key, (2,), U64), cycles)
-
-
-def stream_for(cycles: int, seed: int, *path: int) -> Stream:
-    """`open_stream(key_for(seed, *path), cycles)` in NumPy, which compiles nothing."""
-    high, low = _threefry(_key_words(seed, *path), np.arange(2, dtype=np.uint32))
-    with np.errstate(over="ignore"):
-        return _stream_from(*(high.astype(U64) << U64(32) | low), cycles)
-
-
-def _stream_from(seed: Array, increment: Array, cycles: int) -> Stream:
-    xp = namespace(increment)
+    seed, increment = jax.random.bits(key, (2,), U64)
     increment |= U64(1)
     # An increment with few changes between neighbouring bits mixes badly.
-    weak = xp.bitwise_count(increment ^ (increment >> U64(1))) < 24
-    increment = xp.where(weak, increment ^ U64(0xAAAAAAAAAAAAAAAA), increment)
+    weak = lax.population_count(increment ^ (increment >> U64(1))) < 24
+    increment = jnp.where(weak, increment ^ U64(0xAAAAAAAAAAAAAAAA), increment)
     return Stream(seed, increment, increment * U64(cycles | 1))
 
 
-def _threefry(key: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """JAX's generator, Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011), at these counters."""
-    schedule = [key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)]
-    high = np.zeros_like(counts) + schedule[0]
-    low = counts + schedule[1]
-    for block in range(1, 6):
-        for turn in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
-            high = high + low
-            low = (low << turn | low >> 32 - turn) ^ high
-        high = high + schedule[block % 3]
-        low = low + schedule[(block + 1) % 3] + block
-    return high, low
+stream_of = Jitted(open_stream, ["cycles"]).once
+"""The same in NumPy, for a key whose value is known."""
 
 
 def uniform(bits: Array) -> Array:

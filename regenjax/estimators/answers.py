@@ -1,4 +1,4 @@
-"""Estimates from a sample, worked out on the host around one compiled function for each method."""
+"""Estimates from a sample, worked out on the host around `reading.read`."""
 
 from typing import Any
 
@@ -9,9 +9,10 @@ from regenjax.estimators import evaluate
 from regenjax.estimators.allocation import Efficiency, efficiency_of
 from regenjax.estimators.interval import Estimate
 from regenjax.estimators.quantities import FEW_IN_THE_TAIL
-from regenjax.estimators.reading import MEANS, STATISTICS, Method, Reading, jitted_read
+from regenjax.estimators.reading import MEANS, Method, Reading, jitted_read
 from regenjax.estimators.sample import Sample
 
+OF_MEAN, OF_TIME = ("mean",), ("hazard", "overshoot")
 READINGS = 20
 """About how many a result takes to answer a few questions, at some seven for a quantile."""
 
@@ -21,19 +22,24 @@ class Answers:
 
     def __init__(self, sample: Sample) -> None:
         self.sample = jax.device_get(sample)
-        self._readings: dict[tuple[float, Method], Reading] = {}
+        self._readings: dict[tuple[float, Method, tuple[str, ...]], Reading] = {}
 
     def read(self, sample: Sample, t: Any, method: Method, statistics: tuple[str, ...]) -> Reading:
-        """`reading.read`, giving NumPy values. It takes every statistic, so as to compile once."""
-        key = (float(t), method._replace(name=MEANS.get(method.name, method.name)))
-        if key not in self._readings or set(statistics) - set(self._readings[key].spreads):
+        """`reading.read`, giving NumPy values. The mean alone is far quicker to trace than the rest."""
+        wanted = OF_MEAN if statistics == OF_MEAN else OF_TIME
+        method = method._replace(name=MEANS.get(method.name, method.name))
+        key = (float(t), method, wanted)
+        if key not in self._readings:
             if len(self._readings) > 10_000:
                 self._readings.clear()
-            # After an opening some methods have a mean and nothing else.
-            wanted = statistics if sample.opening and key[1].name != "renewal" else STATISTICS
-            read = jitted_read.for_calls(READINGS)
-            self._readings[key] = read(sample, np.float64(t), key[1], wanted)
+            read = jitted_read.for_calls(1 if wanted == OF_MEAN else READINGS)
+            self._readings[key] = read(sample, np.float64(t), method, wanted)
         return self._readings[key]
+
+    def prepare(self) -> None:
+        """Trace the default method for samples of this shape."""
+        for statistics in (OF_MEAN, OF_TIME):
+            jitted_read.eval_shape(self.sample, np.float64(1), Method("renewal"), statistics)
 
     def _hazard(self, t: float) -> tuple[Reading, float]:
         """The renewal estimator's reading, and the sampling error of its hazard."""

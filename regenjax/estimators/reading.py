@@ -28,7 +28,6 @@ NEEDS_START = (
     "The {} estimator assumes that the process starts in its regeneration state, and this one "
     'does not. Use method="renewal", or pass the start as regeneration=.'
 )
-STATISTICS = ("mean", "hazard", "overshoot")
 
 
 class Method(NamedTuple):

@@ -2,11 +2,14 @@
 
 import contextlib
 import dataclasses
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax
 import numpy as np
 
 from regenjax.basics.budget import UNBOUNDED, Budget
+from regenjax.basics.cores import core_count
 from regenjax.basics.pytree import replaced
 from regenjax.batches.source import Source
 from regenjax.checks.every import warnings_about
@@ -135,8 +138,8 @@ class Plan:
         """A supply of the weighted cycles alone."""
         return self._source(1, (seed, branch, 6))
 
-    def sample(self, sources: tuple[Source, ...]) -> Sample:
-        tallies = [source.tally for source in sources]
+    def sample(self, sources: tuple[Source, ...], blank: bool = False) -> Sample:
+        tallies = [source.blank_tally() if blank else source.tally for source in sources]
         own, exact = 2 * len(self.stages), (self.ending or self).choice.exact_weights
         exact_weights = np.bool_(exact and self.choice.exact_weights)
         sample = assemble(tallies[:own], exact_weights, np.float64(self.unexplored))
@@ -157,6 +160,19 @@ class Plan:
     def regeneration(self) -> np.ndarray | None:
         """The state in which cycles end, if that is not the start."""
         return self.stages[0].landmarks[1] if self.opens else None
+
+    def compile(self, sources: tuple[Source, ...]) -> None:
+        """Compile the kernels side by side, and meanwhile trace the default estimator."""
+
+        def compile_one(source: Source) -> None:
+            with jax.enable_x64(True):
+                source.compile()
+
+        if waiting := [source for source in sources if source.needs_kernel]:
+            with ThreadPoolExecutor(core_count()) as pool:
+                compiled = pool.map(compile_one, waiting)
+                Answers(self.sample(sources, blank=True)).prepare()
+                list(compiled)
 
     def affordable(self, cycles: int) -> int:
         """As many for a first look; or fewer, if they are known to be long."""

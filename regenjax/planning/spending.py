@@ -8,7 +8,7 @@ import numpy as np
 
 from regenjax.basics import valid
 from regenjax.basics.budget import Budget
-from regenjax.batches.source import Source, draw_side_by_side
+from regenjax.batches.source import Source
 from regenjax.engine.stream import MAIN, PILOT
 from regenjax.estimators.answers import Answers
 from regenjax.estimators.quantities import reach_probability
@@ -133,8 +133,9 @@ def run_plan(plan: Plan, seed: int, limits: Limits) -> tuple[Source, ...]:
     with limits.budget.bar(None, "cycles", "Simulating") as bar:
         if limits.needs_pilot:
             pilots = plan.sources(seed, PILOT)
-            counts = [plan.affordable(limits.pilot_cycles)] * len(pilots)
-            draw_side_by_side(pilots, counts, bar.update)
+            plan.compile(pilots)
+            for source in pilots:
+                source.draw(plan.affordable(limits.pilot_cycles), bar.update)
             fraction = fraction or plan.best_fraction(pilots)
         sources, first = plan.sources(seed, MAIN), plan.affordable(DEFAULT_CYCLES)
         rounds = Rounds(sources, lambda n: plan.split(n, fraction), error, first, plan.unexplored)

@@ -9,7 +9,7 @@ from regenjax.availability.whole_cycles import by_down_time, onward_sources
 from regenjax.basics.budget import Budget
 from regenjax.batches.source import joined
 from regenjax.cycles import Cycles
-from regenjax.engine.simulate import SMALL_BATCH
+from regenjax.engine.step_kernel import SMALL_BATCH
 from regenjax.engine.stream import SENSITIVITY
 from regenjax.models.base import Parameter
 from regenjax.planning.marks import plan_marks, rate_of_marks, solvable_marks

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from regenjax.basics import valid
-from regenjax.batches.source import Source, draw_side_by_side
+from regenjax.batches.source import Source
 from regenjax.cycles import Cycles
 from regenjax.engine.simulate import MAX_STEPS, Program, compile_model
 from regenjax.engine.stream import PILOT, REPLICATIONS, key_for
@@ -110,8 +110,9 @@ class Questions:
 def run_pilot(plan: Plan, seed: int) -> tuple[Source, ...]:
     """A larger pilot than an estimate's, since every replication relies on it."""
     pilots = plan.sources(seed, PILOT)
-    counts = [65_536 if isinstance(source.program, PathTable) else 4096 for source in pilots]
-    draw_side_by_side(pilots, counts)
+    plan.compile(pilots)
+    for source in pilots:
+        source.draw(65_536 if isinstance(source.program, PathTable) else 4096)
     return pilots
 
 

@@ -87,13 +87,13 @@ class Job(NamedTuple):
     def done(self) -> int:
         return self.so_far.replications if self.so_far else 0
 
-    def run(self, bar: Any) -> Study:
-        """Take the replications that are still to come."""
+    def run(self, bar: Any, studies: int = 1) -> Study:
+        """Take the replications that are still to come. It is one of so many `studies`."""
         options, design, file = self.options, self.design, self.file
         if self.so_far is not None:  # a checkpoint goes on as it began
             counts = self.plan.split(options.cycles, self.so_far.settings["allocation"])
             design = dataclasses.replace(design, counts=counts)
-        workers = Workers(design, options.replications, options.chunk, options.devices)
+        workers = Workers(design, options.replications, options.chunk, options.devices, studies)
         so_far, clock = self._opening(workers)._aiming_at(options.replications), time.perf_counter()
         try:
             for outcome in workers.rounds(so_far.replications, options.replications):

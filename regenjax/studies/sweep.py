@@ -101,7 +101,7 @@ def sweep(
         total, done = options.replications * len(jobs), sum(job.done for job in jobs.values())
         with Budget(progress).bar(total, "replications", initial=done) as bar:
             for place, job in _sharing_programs(jobs).items():
-                found.studies[place] = job.run(bar)
+                found.studies[place] = job.run(bar, len(jobs))
     return found
 
 

@@ -14,11 +14,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec as Spec
 
-from regenjax.basics.programs import jit
+from regenjax.basics.programs import Jitted, jit
 from regenjax.batches.devices import all_devices, constants_embedded
 from regenjax.engine.simulate import Program
 from regenjax.engine.step_kernel import CHEAP_STEP, step_work
 from regenjax.engine.stepper import Stepper
+from regenjax.engine.tables import PathTable
 from regenjax.studies.hosts import from_every_host, from_first_host
 from regenjax.studies.replication import Design, Outcome, replicate
 
@@ -28,6 +29,8 @@ TRIAL_CHUNK = 16
 """An accelerator's chunk is sized from the memory that XLA plans for so many replications."""
 CPU_CYCLES = 320_000
 """A CPU chunk has about this many cycles, so that its arrays stay in the cache."""
+SMALL_STUDY = 3_000_000
+"""On tables, NumPy may run up to this many cycles in less time than compiling takes."""
 
 
 def cpu_chunk(cycles: int, light: bool) -> int:
@@ -64,6 +67,9 @@ def replicate_many(design: Design, indices: jax.Array) -> Outcome:
     return jax.lax.map(jax.vmap(functools.partial(replicate, design)), indices)
 
 
+_unsharded = Jitted(replicate_many)
+
+
 @jit("mesh")
 def _sharded(design: Design, indices: jax.Array, mesh: Mesh) -> Outcome:
     if mesh.size == 1:
@@ -80,7 +86,15 @@ def _is_cheap(program: Program) -> bool:
 class Workers:
     """This host's devices and threads."""
 
-    def __init__(self, design: Design, replications: int, chunk: int | None, devices: Any) -> None:
+    def __init__(
+        self, design: Design, replications: int, chunk: int | None, devices: Any, studies: int = 1
+    ) -> None:
+        """`studies` is how many like this one are to be run, which would share a compilation."""
+        cycles = studies * replications * sum(design.counts)
+        on_tables = all(isinstance(program, PathTable) for program in design.programs)
+        left_to_us = chunk is None and devices is None and jax.process_count() == 1
+        self._in_numpy = left_to_us and on_tables and cycles <= SMALL_STUDY
+        self._on_host, self._replications = jax.device_get(design), studies * replications
         if devices is None:
             devices = all_devices()
         elif (
@@ -102,7 +116,7 @@ class Workers:
         chunk = chunk or min(fitting_chunk(design, devices[0], memory or 2**33), each)
         rows = int(np.clip(each // chunk // 8, 1, ROWS if light else 1))
         self.shape = (len(devices) * rows, chunk)
-        self.design = jax.device_put(jax.device_get(design), NamedSharding(self.mesh, Spec()))
+        self.design = jax.device_put(self._on_host, NamedSharding(self.mesh, Spec()))
 
     def _start(self, first: int, count: int) -> list[Outcome]:
         """Begin `count` replications or a few more, without waiting for them."""
@@ -149,6 +163,15 @@ class Workers:
 
     def rounds(self, first: int, end: int) -> Iterator[Outcome]:
         """The outcomes of replications `first` to `end`, in order. Every host gets them all."""
+        while self._in_numpy and first < end:
+            chunk = self.shape[1]
+            indices = np.arange(first, first + chunk, dtype=np.uint32)[None]
+            outcome = _unsharded.in_numpy(self._replications / chunk, self._on_host, indices)
+            if outcome is None:
+                self._in_numpy = False
+                break
+            yield Outcome(*(x[0, : end - first] for x in outcome))
+            first += chunk
         share = int(from_first_host(lambda: str(math.prod(self.shape)).encode()))
         step, offset = share * jax.process_count(), share * jax.process_index()
         running = self._started(first + offset, share) if first < end else None

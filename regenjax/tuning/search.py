@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.optimize
 from jax.flatten_util import ravel_pytree
 from scipy.special import logsumexp
 
@@ -31,6 +30,8 @@ class Found(NamedTuple):
 
 def search_twist(model: Any, budget: Budget) -> Found | None:
     """Step out along each parameter and along all at once, then refine. None if nothing hits."""
+    import scipy.optimize  # a tenth of a second, which every other first call would pay
+
     flat, rebuild = ravel_pytree(jax.tree.map(np.float64, model.untwisted()))
     origin, key = np.asarray(flat), key_for(0, PROBE, 3)
     unit, tried = np.maximum(abs(origin), 1.0), {}

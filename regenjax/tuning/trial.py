@@ -6,7 +6,9 @@ import jax
 import numpy as np
 
 from regenjax.cycles import first_cycles
-from regenjax.engine.simulate import MAX_STEPS, SMALL_BATCH, run, stepper_for
+from regenjax.engine.simulate import MAX_STEPS, run, stepper_for
+from regenjax.engine.step_kernel import SMALL_BATCH
+from regenjax.engine.stream import stream_of
 from regenjax.estimators.weights import FEW_HITS, hit_weights
 
 CHECK_CYCLES = 2048
@@ -56,7 +58,8 @@ def trial(
 ) -> Trial:
     """Run `count` cycles."""
     options: dict[str, Any] = {"cycles": SMALL_BATCH, "holding": "both", "halt": True}
-    cycles = run(stepper_for(model, sampler), key, count, max_steps, **options)[0]
+    stream = stream_of(key, SMALL_BATCH)
+    cycles = run(stepper_for(model, sampler).made_ready(), stream, count, max_steps, **options)[0]
     cycles = first_cycles(cycles, count)
     steps = np.inf if cycles.capped.any() else float(cycles.steps.mean())
     (weight, top), back = hit_weights(cycles), ~(cycles.capped | cycles.hit)

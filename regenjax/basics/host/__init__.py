@@ -4,6 +4,7 @@ XLA takes about a millisecond to compile an operation, and NumPy about a microse
 small array. So a function that is called a few times, on a few thousand numbers, is done long
 before it would have compiled.
 
-`interpreter` follows a jaxpr, `rules` has the operations on whole arrays, and `indexing` those that
-pick entries. Results are XLA's up to rounding. Code with any other operation is compiled.
+`interpreter` follows a jaxpr, `rules` has the operations on whole arrays, `indexing` those that pick
+entries, and `keys` the random numbers. Results are XLA's up to rounding.
+Code with any other operation is compiled.
 """

@@ -1,19 +1,19 @@
 """A jaxpr as a list of NumPy calls, and what that costs."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from regenjax.basics.host import indexing  # noqa: F401  (it registers its rules)
-from regenjax.basics.host.rules import RULES, NoRule, Operation, shape_of
+from regenjax.basics.host import indexing, keys  # noqa: F401  (`indexing` registers its rules)
+from regenjax.basics.host.rules import GIVE_LISTS, RULES, NoRule, Operation, shape_of
 
 CALL_SECONDS, ENTRY_SECONDS = 2e-6, 1e-9
 """What NumPy takes for one call, and for each entry of the largest array in it."""
-TURNS = 16
-"""A `while` loop is taken to run this often, for its cost."""
 
 INLINED: dict[str, Callable[[JaxprEqn], ClosedJaxpr | Jaxpr]] = {
     "jit": lambda eqn: eqn.params["jaxpr"],
@@ -23,7 +23,20 @@ INLINED: dict[str, Callable[[JaxprEqn], ClosedJaxpr | Jaxpr]] = {
     "custom_vmap_call": lambda eqn: eqn.params["call"],
 }
 """For each primitive that only calls other code, that code."""
-IDENTITIES = ("stop_gradient", "optimization_barrier")
+IDENTITIES = ("stop_gradient", "optimization_barrier", "regenjax_barrier")
+"""Primitives, and jitted functions, that only steer the compiler."""
+
+
+class TooLong(Exception):
+    """The loops ran for longer than was allowed."""
+
+
+class _Allowance(threading.local):
+    seconds = 0.0
+    """What is left for the loops of the call in hand."""
+
+
+_allowance = _Allowance()
 
 
 class Step(NamedTuple):
@@ -49,11 +62,20 @@ class Interpreter:
     def __init__(self, code: ClosedJaxpr | Jaxpr) -> None:
         self._constants: list[np.ndarray | None] = []
         self._steps: list[Step] = []
-        self._inputs = [self._place() for _ in getattr(code, "jaxpr", code).invars]
+        self._variables = getattr(code, "jaxpr", code).invars
+        for variable in self._variables:
+            numpy_type(variable)
+        self._inputs = [self._place() for _ in self._variables]
         self._outputs = self._inline(code, self._inputs)
         self._plan = self._needed_steps()
         self.seconds = sum(step.seconds for step, _ in self._plan)
-        """About how long one call takes. It goes by sizes, and not by the clock."""
+        """About how long a call takes if each `while` loop runs once. It goes by sizes alone."""
+
+    def run(self, arguments: Iterable[object], seconds: float) -> list[np.ndarray]:
+        """The results, unless `while` loops take over about so many `seconds`: that is `TooLong`."""
+        _allowance.seconds = seconds
+        with np.errstate(all="ignore"):
+            return self(*map(_as_numpy, arguments, self._variables))
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
         values: list = self._constants.copy()
@@ -80,11 +102,11 @@ class Interpreter:
             raise NoRule("an effect")
         places = dict(zip(jaxpr.invars, operands, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(code, "consts", ()), strict=True):
-            places[variable] = self._place(np.asarray(value, numpy_type(variable)))
+            places[variable] = self._place(_as_numpy(value, variable))
 
         def place_of(atom: Var | Literal) -> int:
             if isinstance(atom, Literal):
-                return self._place(np.asarray(atom.val, numpy_type(atom))[()])
+                return self._place(_as_numpy(atom.val, atom)[()])
             return places[atom]
 
         for eqn in jaxpr.eqns:
@@ -94,10 +116,10 @@ class Interpreter:
 
     def _add(self, eqn: JaxprEqn, operands: list[int]) -> list[int]:
         name = eqn.primitive.name
+        if name in IDENTITIES or (name == "jit" and eqn.params["name"] in IDENTITIES):
+            return operands
         if name in INLINED:
             return self._inline(INLINED[name](eqn), operands)
-        if name in IDENTITIES:
-            return operands
         for variable in eqn.outvars:
             numpy_type(variable)
         if name in CONTROL:
@@ -108,7 +130,7 @@ class Interpreter:
         else:
             raise NoRule(name)
         results = [self._place() for _ in eqn.outvars]
-        several = eqn.primitive.multiple_results
+        several = name in CONTROL or name in GIVE_LISTS
         self._steps.append(Step(operation, operands, results, several, seconds))
         return results
 
@@ -123,11 +145,19 @@ class Interpreter:
 
 
 def numpy_type(variable: Var | Literal) -> np.dtype:
-    """Its type, if NumPy has that. Random keys and short floats are left to XLA."""
+    """Its type in NumPy. Short floats and other kinds of key are left to XLA."""
     dtype = getattr(variable.aval, "dtype", None)
+    if keys.is_default_key(dtype):
+        return np.dtype(np.uint64)
     if not isinstance(dtype, np.dtype) or dtype.kind not in "biufc":
         raise NoRule(str(dtype))
     return dtype
+
+
+def _as_numpy(value: Any, variable: Var | Literal) -> np.ndarray:
+    if keys.is_default_key(variable.aval.dtype):  # type: ignore[attr-defined]
+        return keys.packed(np.asarray(jax.random.key_data(value)))
+    return np.asarray(value, numpy_type(variable))
 
 
 def _cond(eqn: JaxprEqn) -> tuple[Operation, float]:
@@ -141,6 +171,7 @@ def _cond(eqn: JaxprEqn) -> tuple[Operation, float]:
 
 def _while(eqn: JaxprEqn) -> tuple[Operation, float]:
     test, body = Interpreter(eqn.params["cond_jaxpr"]), Interpreter(eqn.params["body_jaxpr"])
+    seconds = test.seconds + body.seconds
     of_test = eqn.params["cond_nconsts"]
     fixed = of_test + eqn.params["body_nconsts"]
 
@@ -151,13 +182,16 @@ def _while(eqn: JaxprEqn) -> tuple[Operation, float]:
     def loop(*operands: np.ndarray) -> list[np.ndarray]:
         carry = list(operands[fixed:])
         while (going := test(*operands[:of_test], *carry)[0]).any():
+            _allowance.seconds -= seconds
+            if _allowance.seconds < 0:
+                raise TooLong
             moved = body(*operands[of_test:fixed], *carry)
             if going.ndim:
                 moved = [merged(going, *pair) for pair in zip(moved, carry, strict=True)]
             carry = moved
         return carry
 
-    return loop, TURNS * (test.seconds + body.seconds)
+    return loop, seconds
 
 
 def _same_rank(outer: Sequence[Var | Literal], inner: Sequence[Var | Literal]) -> int:

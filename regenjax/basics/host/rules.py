@@ -14,6 +14,8 @@ from scipy import special
 Operation = Callable[..., np.ndarray | list[np.ndarray]]
 Rule = Callable[[JaxprEqn], Operation]
 RULES: dict[str, Rule] = {}
+GIVE_LISTS = ("sort", "split", "unstack")
+"""The rules whose functions give a list of arrays, and not one."""
 
 
 class NoRule(Exception):
