@@ -29,7 +29,7 @@ LEAST_OPERATIONS = 200
 """A program counts as this large at least, which bounds their number."""
 ALWAYS_KEPT = 16
 """So many of the latest are kept whatever their size, so that one call never drops its own."""
-STARTING_SECONDS, OPERATION_SECONDS = 0.02, 2e-4
+STARTING_SECONDS, OPERATION_SECONDS = 0.02, 3e-4
 """A low estimate of compiling: for a program, and for each operation. It is low since a compiled
 program also serves later calls."""
 
@@ -160,8 +160,9 @@ class Jitted(Generic[P, R]):
 
     def in_numpy(self, calls: float, *args: P.args, **kwargs: P.kwargs) -> R | None:
         """One of so many calls; or None if they repay compiling, which is left to the caller."""
-        program, traced = self._program(args, kwargs)
-        return program.run_in_numpy(traced, calls)
+        with jax.core.eval_context():  # type: ignore[attr-defined]
+            program, traced = self._program(args, kwargs)
+            return program.run_in_numpy(traced, calls)
 
     @property
     def once(self) -> Callable[P, R]:

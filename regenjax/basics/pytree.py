@@ -8,6 +8,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 N = TypeVar("N", bound="Node")
 FINGERPRINT = "_fingerprint"
@@ -116,6 +117,15 @@ def split_leaves(tree: Any, places: Sequence[int]) -> tuple[list[Any], Callable[
         return jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     return [leaves[i] for i in places], rebuild
+
+
+def moving_tangents(tangents: Any) -> dict[int, Any]:
+    """In a rule with symbolic zeros: the leaves that are not such, by their places."""
+    return {
+        place: x
+        for place, x in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0
+    }
 
 
 def digest(tree: Any) -> str:

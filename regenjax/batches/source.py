@@ -23,7 +23,8 @@ from regenjax.engine.stream import Stream, key_for, stream_of
 from regenjax.engine.table_numpy import NumpyRunner
 from regenjax.engine.tables import PathTable
 from regenjax.estimators.evaluate import EstimationError
-from regenjax.estimators.tally import Grid, Tally, merge, tally
+from regenjax.estimators.grid import Grid
+from regenjax.estimators.tally import Tally, merge, tally
 from regenjax.samplers import Sampler
 from regenjax.survey.survey import Survey
 

@@ -11,6 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from regenjax.basics.backend import namespace
+from regenjax.basics.batching import any_lane, map_chunks
+
+CPU_POOL, LARGEST_POOL = 2**17, 2**30 - 1
+"""The most cycles in one call of a kernel under `vmap`: to suit a CPU's cache, and to be counted."""
 
 
 def lane_count(cycles: int, per_lane: int, backend: str | None = None, most: int = 2048) -> int:
@@ -34,21 +38,6 @@ def gather(table: Array, index: Array) -> Array:
 
 DROP: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
 """Options for a scatter in which idle lanes point past the end."""
-
-
-@jax.custom_batching.custom_vmap
-def any_lane(busy: Array) -> Array:
-    """`jnp.any`, taken over every axis that `vmap` adds as well.
-
-    With a test of its own for each member of a batch, `lax.while_loop` would copy all the records
-    at every step, to keep those of finished members. Idle lanes write nothing, so one test serves.
-    """
-    return jnp.any(busy)
-
-
-@any_lane.def_vmap
-def _any_lane_of_batch(size: int, batched: list[bool], busy: Array) -> tuple[Array, bool]:
-    return any_lane(busy), False
 
 
 def neutral(op: str, dtype: Any) -> Any:
@@ -112,18 +101,20 @@ def queue_of(waiting: Array) -> tuple[Array, Array]:
 def pooled(kernel: Callable[[Any, Any], Any], fixed: Any, streams: Any, cycles: int) -> Any:
     """The results of `kernel(fixed, streams)` for the one stream, without their first axis.
 
-    Under `vmap` over keys alone, one call of the kernel takes all the streams. Its lanes then serve
-    the whole batch, which evens out their work.
+    Under `vmap` over keys alone, one call of the kernel takes many streams. Its lanes then serve
+    them all, which evens out their work.
     """
     together = jax.custom_batching.custom_vmap(kernel)
+    most = max((CPU_POOL if jax.default_backend() == "cpu" else LARGEST_POOL) // cycles, 1)
 
     @together.def_vmap
     def _(size: int, batched: list[Any], fixed: Any, streams: Any) -> Any:
-        if any(jax.tree.leaves(batched[0])) or streams.seed.size * cycles >= 2**30:
+        if any(jax.tree.leaves(batched[0])):
             axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, batched)
             result = jax.vmap(kernel, axes)(fixed, streams)
         else:
-            result = together(fixed, jax.tree.map(jnp.ravel, streams))
+            every = jax.tree.map(jnp.ravel, streams)
+            result = map_chunks(functools.partial(together, fixed), every, most)
             result = jax.tree.map(lambda x: x.reshape(size, len(x) // size, *x.shape[1:]), result)
         return result, jax.tree.map(lambda _: True, result)
 

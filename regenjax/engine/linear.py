@@ -9,8 +9,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
+
+from regenjax.basics.host.interpreter import INLINED
 
 Flat = Callable[[Sequence[Any], Sequence[Any]], list[Any]]
 Shapes = tuple[Any, ...]
@@ -48,6 +50,12 @@ def _shapes(values: Sequence[Any]) -> Shapes:
 
 def _apply(*arguments: Any, count: int, forward: Flat, **_: Any) -> list[Any]:
     return forward(list(arguments[:count]), list(arguments[count:]))
+
+
+def _traced(eqn: JaxprEqn) -> ClosedJaxpr:
+    """The map's own code, for NumPy to follow."""
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in _shapes([x.aval for x in eqn.invars])]
+    return jax.make_jaxpr(lambda *arguments: _apply(*arguments, **eqn.params))(*shapes)
 
 
 def _transpose(
@@ -90,6 +98,7 @@ def _jvp(primals: Any, tangents: Any, **parameters: Any) -> Any:
 _linear.def_impl(_apply)
 _linear.def_abstract_eval(lambda *_, shapes, **__: list(shapes))
 mlir.register_lowering(_linear, mlir.lower_fun(_apply, multiple_results=True))
+INLINED[_linear.name] = _traced
 ad.primitive_transposes[_linear] = _transpose
 ad.primitive_jvps[_linear] = _jvp
 batching.primitive_batchers[_linear] = _batch

@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from regenjax.basics.pytree import replaced, split_leaves
+from regenjax.basics.pytree import moving_tangents, replaced, split_leaves
 from regenjax.engine import dispatch
 from regenjax.engine.lanes import DROP
 from regenjax.engine.lanewise.program import Lanewise
@@ -97,11 +96,7 @@ def _slopes(terms: Terms, walk: dispatch.Walk, other: Stepper) -> tuple[Array, .
 def _slopes_jvp(
     terms: Terms, primals: tuple[dispatch.Walk, Stepper], tangents: tuple[dispatch.Walk, Stepper]
 ) -> Any:
-    moving = {
-        place: x
-        for place, x in enumerate(jax.tree.leaves(tangents[1]))
-        if not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0
-    }
+    moving = moving_tangents(tangents[1])
     zeros = _slopes(terms, *primals)
     forward, backward = (functools.partial(f, terms, tuple(moving)) for f in (_forward, _backward))
     return zeros, linear_map(forward, backward, primals, list(moving.values()), like=zeros)

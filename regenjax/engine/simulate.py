@@ -15,6 +15,8 @@ from regenjax.engine.core_table import CoreTable, build_core_table
 from regenjax.engine.dispatch import Walk
 from regenjax.engine.general_stepper import GeneralStepper
 from regenjax.engine.jump_stepper import JumpStepper
+from regenjax.engine.layout import layout_of
+from regenjax.engine.move_table import Listed, run_listed
 from regenjax.engine.outcome import record
 from regenjax.engine.replay import Terms, path_slopes
 from regenjax.engine.step_kernel import run_steps
@@ -35,7 +37,7 @@ CORE_STATES, CORE_MOVES = 2**15, 2**21
 MAX_STEPS = 100_000
 """The default step cap. A table adds its number of states, since it takes certain runs at once."""
 
-Program = PathTable | CoreTable | Stepper
+Program = PathTable | CoreTable | Listed | Stepper
 """What a kernel runs."""
 
 
@@ -137,8 +139,10 @@ def run(
     """
     stream = key if isinstance(key, Stream) else open_stream(key, cycles)
     if isinstance(program, PathTable):
-        outcome = run_table(program, stream, cycles, max_steps, halt)
-        return record(outcome, holding, program.discrete), None
+        return run_table(program, stream, cycles, max_steps, holding, halt), None
+    if isinstance(program, Listed):
+        outcome = run_listed(program, stream, cycles, max_steps, halt)
+        return record(outcome, holding, program.stepper.model.time == "discrete"), None
     if isinstance(program, CoreTable):
         walk = Walk(program.stepper, stream.as_batch(), cycles, wanted, max_steps, halt)
         outcome, culprit = run_core(program, walk, stream)
@@ -178,17 +182,21 @@ def simulate(
             faster and enough for the mean; or `"both"`, which lets the estimators condition.
         max_steps: a cycle that needs more steps is cut short, and marked in `capped`.
         tables: whether a jump model, or the states that a large one visits most, may be compiled
-            to tables, which is several times faster. That needs the values of the model and the
-            sampler, so close over them and do not pass them through `jit`. Traced ones run step
-            by step, with the same law but other random numbers. `False` does so always.
+            to tables, which is several times faster. The fastest need the values of the model and
+            the sampler, so close over them if you can. If either is traced, a listed model runs on
+            tables of single moves, and any other step by step, as all do under `False`. Each way
+            has the same law, but other random numbers.
 
     Returns:
         The cycles, with `.length`, `.hit`, `.log_weight`, `.capped` and `.steps`.
     """
     survey, sampler, cycles = checked_run(model, sampler, key, cycles)
     valid.choice("holding", holding, HOLDINGS)
-    program: Program = differentiable(survey.model, sampler)
+    stepper = differentiable(survey.model, sampler)
+    program: Program = stepper
     if tables and is_concrete((model, sampler)):
         program = compile_model(survey, sampler, holding, cycles)
+    elif tables and isinstance(stepper, JumpStepper) and (layout := layout_of(survey, cycles)):
+        program = Listed(stepper, layout)
     cap = step_cap(max_steps, program)
     return run(program, key, cycles, cap, cycles=cycles, holding=holding, halt=False)[0]

@@ -6,7 +6,8 @@ stream, draw d of cycle c out of n is number `d * n + c`. No number is used twic
 does not depend on which lane runs it.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,8 +54,17 @@ class Stream(NamedTuple):
 
 def key_for(seed: int, *path: int) -> jax.Array:
     """The key at one place in a seed's tree of keys. Made on the host, so it compiles nothing."""
-    data: Any = np.random.SeedSequence(seed, spawn_key=path).generate_state(2)
+    return jax.random.wrap_key_data(_key_data(seed, *path), impl="threefry2x32")
+
+
+def keys_for(places: Sequence[tuple[int, ...]]) -> jax.Array:
+    """An array of such keys, each for a seed and a path."""
+    data = np.stack([_key_data(*place) for place in places])
     return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+def _key_data(seed: int, *path: int) -> np.ndarray:
+    return np.random.SeedSequence(seed, spawn_key=path).generate_state(2)
 
 
 def key_from(bits: Array) -> Array:

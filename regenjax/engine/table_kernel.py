@@ -13,8 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from regenjax.basics.backend import namespace
-from regenjax.engine.lanes import DROP, any_lane, gather, lane_count, pooled, queue_of, stored
-from regenjax.engine.outcome import HIT, Ledger, Outcome, Sums, outcome_of
+from regenjax.basics.batching import any_lane
+from regenjax.basics.pytree import replaced
+from regenjax.cycles import Cycles
+from regenjax.engine.lanes import DROP, gather, lane_count, pooled, queue_of, stored
+from regenjax.engine.outcome import HIT, Ledger, Outcome, Sums, outcome_of, record
 from regenjax.engine.stream import U64, Stream, uniform_pair
 from regenjax.engine.tables import ROW_BITS, SLOTS, PathTable
 
@@ -143,16 +146,23 @@ def run_streams(
 
 
 def run_table(
-    table: PathTable, stream: Stream, cycles: int, max_steps: Array, halt: bool
-) -> Outcome:
+    table: PathTable, stream: Stream, cycles: int, max_steps: Array, holding: str, halt: bool
+) -> Cycles:
     """Run `cycles` cycles. With `halt`, a lane that meets the cap gives up its other cycles."""
 
-    def kernel(fixed: tuple[PathTable, Array], streams: Stream) -> Ledger:
-        ledger = run_streams(fixed[0], streams, fixed[1], cycles, halt)
-        return jax.tree.map(lambda x: x.reshape(-1, cycles), ledger)
+    def kernel(fixed: tuple[PathTable, Array], streams: Stream) -> Cycles:
+        table, max_steps = fixed
 
-    ledger = pooled(kernel, (table, max_steps), stream.as_batch(), cycles)
-    return outcome_on_table(table, ledger, stream, max_steps)
+        def recorded(ledger: Ledger, stream: Stream) -> Cycles:
+            outcome = outcome_on_table(table, ledger, stream, max_steps)
+            return replaced(record(outcome, holding, table.discrete), lead=None)
+
+        # The record is made here, while the ledger is still in the cache.
+        ledger = run_streams(table, streams, max_steps, cycles, halt)
+        return jax.vmap(recorded)(jax.tree.map(lambda x: x.reshape(-1, cycles), ledger), streams)
+
+    found = pooled(kernel, (table, max_steps), stream.as_batch(), cycles)
+    return replaced(found, lead=table.lead if holding == "both" else None)
 
 
 def outcome_on_table(table: PathTable, ledger: Ledger, stream: Stream, max_steps: Any) -> Outcome:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from regenjax.engine.lanes import any_lane, lane_count, stored
+from regenjax.basics.batching import any_lane
+from regenjax.engine.lanes import lane_count, stored
 
 TEAM = 8
 ALL = 2**30 - 1

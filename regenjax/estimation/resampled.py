@@ -14,9 +14,8 @@ from regenjax.estimation.record import RunRecord
 from regenjax.estimators import bootstrap, evaluate
 from regenjax.estimators.evaluate import EstimationError
 from regenjax.estimators.interval import Estimate
-from regenjax.estimators.pure import exact_sample
 from regenjax.estimators.reading import NEEDS_START
-from regenjax.estimators.sample import FAILURES, TOO_LONG
+from regenjax.estimators.sample import FAILURES, TOO_LONG, exact_sample
 from regenjax.planning.plan import Plan
 
 _resample = Jitted(bootstrap.resample, ["count"])

@@ -9,9 +9,9 @@ from regenjax.basics.display import numbers_repr
 from regenjax.basics.pytree import Node
 from regenjax.cycles import Cycles
 from regenjax.estimators.evaluate import raise_if_failed
-from regenjax.estimators.pure import check_cycles, exact_sample
+from regenjax.estimators.pure import check_cycles
 from regenjax.estimators.reading import Method, Reading, check_method, jitted_read
-from regenjax.estimators.sample import OK, Sample
+from regenjax.estimators.sample import OK, Sample, exact_sample
 
 FRACTION_LIMITS = (0.1, 0.9)
 """Each sample gets a tenth at least, so that its variance can be estimated."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from regenjax.estimators.grid import binning_error
 from regenjax.estimators.sample import Fit, Sample
 from regenjax.estimators.tally import Tally
 
@@ -18,6 +19,8 @@ class Spread(NamedTuple):
     unit: Any
     crude: Any
     weighted: Any
+    binning: Any = None
+    """In multiples of `unit`, a bound on what a grid has done to it, if that was asked for."""
 
     @property
     def variance(self) -> Any:
@@ -28,6 +31,7 @@ def delta_method(
     statistics: Callable[[Fit, Any], tuple[Array, Any]],
     sample: Sample,
     parameters: Callable[[Fit], Array] | None = None,
+    binned: bool = False,
 ) -> tuple[list[Spread], Any]:
     """A vector of statistics with their asymptotic variances, and what else came with them.
 
@@ -38,6 +42,7 @@ def delta_method(
         sample: the cycles.
         parameters: a few numbers through which alone the statistics depend on the crude cycles,
             if there are such. Under `vmap` over times, their covariance is then found only once.
+        binned: whether the tallies are on a grid, whose error is wanted.
     """
     crude, weighted = sample.crude_tallies, sample.weighted_tallies
 
@@ -49,7 +54,9 @@ def delta_method(
             lambda *kinds: statistics(fit(*kinds), 0.0), crude, weighted, has_aux=True
         )
     else:
-        sizes, covariance = _covariance_of(lambda crude: parameters(fit(crude, weighted)), crude)
+        sizes, slopes = _slopes_of(lambda crude: parameters(fit(crude, weighted)), crude)
+        row = jax.vmap(lambda one, other: _covariance(crude, one, other), (None, 0))
+        covariance = jax.vmap(row, (0, None))(slopes, slopes)
         values, pull_back, extra = jax.vjp(
             lambda nudge, weighted: statistics(fit(crude, weighted), nudge * sizes),
             jnp.zeros_like(sizes),
@@ -58,25 +65,39 @@ def delta_method(
         )
     units = lax.stop_gradient(jnp.maximum(jnp.abs(values), 1e-300))
 
-    def variances(seed: Array) -> list[Array]:
+    def errors(seed: Array) -> list[Array]:
         first, second = pull_back(seed)
         if parameters is None:
             of_crude = _covariance(crude, first, first)
         else:
             of_crude = jnp.sum(first * jnp.sum(covariance * first[None], axis=1))
-        return [jnp.maximum(x, 0.0) for x in (of_crude, _covariance(weighted, second, second))]
+        variances = [jnp.maximum(x, 0.0) for x in (of_crude, _covariance(weighted, second, second))]
+        if not binned:
+            return variances
+        if parameters is None:
+            by_crude = _binning(crude, first)
+        else:
+            by_crude = jnp.abs(first) @ jax.vmap(_binning, (None, 0))(crude, slopes)
+        return [*variances, by_crude + _binning(weighted, second)]
 
-    by_kind = jax.vmap(variances)(jnp.diag(1 / units))
+    by_kind = jax.vmap(errors)(jnp.diag(1 / units))
     return [Spread(*row) for row in zip(values, units, *by_kind, strict=True)], extra
 
 
-def _covariance_of(function: Callable[[Any], Array], tallies: Any) -> tuple[Array, Array]:
-    """Sizes for the function's values, such that squares survive; and their covariance over those."""
+def _slopes_of(function: Callable[[Any], Array], tallies: Any) -> tuple[Array, Any]:
+    """Sizes for the function's values, such that squares survive; and their gradients over those."""
     values, pull_back = jax.vjp(function, tallies)
     sizes = lax.stop_gradient(jnp.where(values == 0, 1.0, jnp.clip(jnp.abs(values), 1e-300, 1.0)))
-    slopes = jax.vmap(pull_back)(jnp.diag(1 / sizes))[0]
-    row = jax.vmap(lambda one, other: _covariance(tallies, one, other), (None, 0))
-    return sizes, jax.vmap(row, (0, None))(slopes, slopes)
+    return sizes, jax.vmap(pull_back)(jnp.diag(1 / sizes))[0]
+
+
+def _binning(tallies: Any, slopes: Any) -> Any:
+    """The error that their grid brings to a statistic with these gradients."""
+    return sum(
+        binning_error(part.points, part.mass, slope.mass)
+        for pair in zip(tallies, slopes, strict=True)
+        for part, slope in _parts(*pair)
+    )
 
 
 def _covariance(tallies: Any, first: Any, second: Any) -> Any:

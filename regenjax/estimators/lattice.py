@@ -88,7 +88,7 @@ class LatticeRenewal(Renewal):
         phase = jnp.where(elapsed < 2.0**52, elapsed % span, 0.0)
         rounded = span * jnp.ceil(jnp.maximum(hit.points - hit.shortest - phase, 0) / span)
         on_lattice = self.fit._replace(hit=hit._replace(points=rounded))
-        aligned = Renewal(on_lattice, self.terms, self.careful)
+        aligned = Renewal(on_lattice, self.terms, self.shared)
         point = aligned.at(elapsed - phase + span / 2, tail)
         offset = hit.mass @ (hit.points - hit.shortest - rounded) + span / 2 - phase - t % 1
         return point._replace(overshoot=point.overshoot + offset)

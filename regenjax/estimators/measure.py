@@ -11,6 +11,8 @@ from regenjax.estimators.tally import Part, Tally
 
 MAX_EXPONENT = 600.0
 """Exponents are cut here, so that an empty point far out gives 0 and not 0 times infinity."""
+STRIDE = 8
+"""About the square root of the number of a transform's terms."""
 
 
 def ratio(top: ArrayLike, bottom: Array) -> Array:
@@ -63,29 +65,62 @@ class Measure(NamedTuple):
         )
 
     def transform(
-        self, t: Array, real: Array, terms: int, careful: bool = False
+        self, t: Array, real: Array, terms: int, shared: bool = False
     ) -> tuple[Array, Array]:
         """E[exp(-z length / t)] and 1 minus it, at z = real + i pi k for k < terms.
 
-        The second has no cancellation. If `careful`, neither has the first, at some more cost.
+        Neither has any cancellation. With `shared`, the work is ordered to suit a batch whose
+        members differ only in their masses.
         """
-        x, z = self.points / t, real[None] if terms == 1 else real + 1j * np.pi * np.arange(terms)
+        x = self.points / t
         exponent = jnp.minimum(-real * x, MAX_EXPONENT)
-        start = jnp.stack([-jnp.expm1(exponent), jnp.exp(exponent)][: 1 + careful])
-        if terms == 1:
-            sums = (start @ self.mass)[None]
-        else:
-            sine, cosine = jnp.sin(np.pi / 2 * x), jnp.cos(np.pi / 2 * x)
-            turn = lax.complex(2 * sine**2, 2 * sine * cosine)[None]  # 1 - exp(-i pi x)
-            limit = np.array([[1.0], [0.0]][: 1 + careful])
-            _, basis = lax.scan(lambda d, _: (d + turn * (limit - d), d), start + 0j, length=terms)
-            sums = lax.complex(basis.real @ self.mass, basis.imag @ self.mass)
-        complement = sums[:, 0]
-        whole = sums[:, 1] if careful else 1 - complement
+        damping = jnp.exp(exponent)
+        whole = (self.mass @ damping)[None]
+        complement = (self.mass @ -jnp.expm1(exponent))[None]
+        z = real[None]
+        if terms > 1:
+            turned = (_turned_shared if shared else _turned)(self.mass, damping, x, terms)
+            whole, complement = whole - turned, complement + turned
+            z = real + 1j * np.pi * np.arange(terms)
         if self.lead is None:
             return whole, complement
         led = z * (self.lead / t)
         return whole / (1 + led), (complement + led) / (1 + led)
+
+
+def _turn(x: Array) -> Array:
+    """1 - exp(-i pi x)."""
+    sine, cosine = jnp.sin(np.pi / 2 * x), jnp.cos(np.pi / 2 * x)
+    return lax.complex(2 * sine**2, 2 * sine * cosine)
+
+
+def _multiples(turn: Array, count: int) -> tuple[Array, Array]:
+    """From `_turn(x)`: `_turn(count * x)`, and a row of `_turn(k * x)` for each k below `count`."""
+    return lax.scan(lambda row, _: (row + turn * (1 - row), row), 0 * turn, length=count)
+
+
+def _turned_shared(mass: Array, damping: Array, x: Array, terms: int) -> Array:
+    """The sum of mass * damping * _turn(k * x), for each k. A batch shares all but one product."""
+    rows = _multiples(_turn(x), terms)[1]
+    real, imaginary = (jnp.concatenate([rows.real, rows.imag]) * damping[None] @ mass).reshape(
+        2, -1
+    )
+    return lax.complex(real, imaginary)
+
+
+def _turned(mass: Array, damping: Array, x: Array, terms: int) -> Array:
+    """The same from far fewer rows, by writing k as a long stride and a short one.
+
+    If their turns are `long` and `short`, that of k is `long + (1 - long) * short`.
+    """
+    stride, short = _multiples(_turn(x), STRIDE)
+    long = _multiples(stride, -(-terms // STRIDE))[1]
+    weight = mass * damping
+    left = jnp.stack([(1 - long.real) * weight[None, :], -long.imag * weight[None, :]])
+    products = jnp.einsum("raj,sbj->rsab", left, jnp.stack([short.real, short.imag]))
+    both = lax.complex(products[0, 0] - products[1, 1], products[0, 1] + products[1, 0])
+    alone = lax.complex(long.real @ weight, long.imag @ weight)
+    return (alone[:, None] + both).ravel()[:terms]
 
 
 def measure(tally: Tally, part: Part) -> Measure:

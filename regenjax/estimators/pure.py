@@ -1,7 +1,7 @@
 """The public estimators: pure functions of two records of cycles."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from regenjax.basics import valid
-from regenjax.basics.backend import z_score
+from regenjax.basics.backend import namespace, z_score
+from regenjax.basics.batching import in_chunks
 from regenjax.basics.programs import jit
-from regenjax.basics.pytree import is_concrete, replaced
+from regenjax.basics.pytree import is_concrete, moving_tangents, split_leaves
 from regenjax.cycles import Cycles
-from regenjax.estimators import bootstrap, evaluate
+from regenjax.estimators import binned, bootstrap, evaluate
 from regenjax.estimators.interval import Estimate
 from regenjax.estimators.reading import Method, check_method
-from regenjax.estimators.sample import Sample
-from regenjax.estimators.tally import tally
+from regenjax.estimators.sample import exact_sample
 from regenjax.estimators.weights import require_a_probability
+
+CPU_CYCLES, ACCELERATOR_CYCLES = 2**14, 2**22
+"""Under `vmap`, about how many cycles are read together where they are not binned."""
 
 
 def check_cycles(crude: Cycles, weighted: Cycles) -> None:
@@ -35,24 +38,60 @@ def check_cycles(crude: Cycles, weighted: Cycles) -> None:
         require_a_probability(weighted)
 
 
-def exact_sample(crude: Cycles, weighted: Cycles, *, conditional: bool = True) -> Sample:
-    """A sample that keeps every cycle as a point."""
-    if not conditional and crude.holding == "both":
-        crude, weighted = (replaced(cycles, holding="sampled") for cycles in (crude, weighted))
-    return Sample(tally(crude), tally(weighted, misses=False))
+class _Question(NamedTuple):
+    """What is static in a call."""
+
+    quantity: str
+    method: Method
 
 
-@jit("quantity", "method")
-def _estimate(
-    crude: Cycles, weighted: Cycles, at: Any, level: Any, key: Any, quantity: str, method: str
+@jit("question")
+def _by_every_cycle(
+    question: _Question, crude: Cycles, weighted: Cycles, at: Any, z: Any
 ) -> Estimate:
-    sample = exact_sample(crude, weighted, conditional=method != "bootstrap")
-    one: Any = functools.partial(evaluate.of_sample, sample, method=Method(method))
-    if method == "bootstrap":
-        resamples = bootstrap.resample(sample, key, len(crude.hit) + len(weighted.hit))
-        one = functools.partial(evaluate.of_resamples, sample, resamples)
-    each = jax.lax.map(lambda x: one(x, z_score(level), quantity), jnp.ravel(at))
-    return jax.tree.map(lambda x: x.reshape(jnp.shape(at)), each)
+    return binned.by_every_cycle(crude, weighted, at, z, *question)
+
+
+@jit("question")
+def _quickest(question: _Question, crude: Cycles, weighted: Cycles, at: Any, z: Any) -> Estimate:
+    if question.quantity != "mean" and len(at) and binned.can_be_binned(crude, weighted):
+        return binned.by_bins(crude, weighted, at, z, *question)
+    most = CPU_CYCLES if jax.default_backend() == "cpu" else ACCELERATOR_CYCLES
+    together = max(most // (len(crude.hit) + len(weighted.hit)), 1)
+    return in_chunks(functools.partial(_by_every_cycle, question), together)(crude, weighted, at, z)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiable(question: _Question, *given: Any) -> Estimate:
+    return _quickest(question, *given)
+
+
+def _differentiable_jvp(question: _Question, given: Any, tangents: Any) -> Any:
+    """Derivatives come from every cycle, since a length has none through its bin."""
+    moving = moving_tangents(tangents)
+    values, rebuild = split_leaves(given, list(moving))
+    return jax.jvp(
+        lambda x: _by_every_cycle(question, *rebuild(x)), (values,), ([*moving.values()],)
+    )
+
+
+_differentiable.defjvp(_differentiable_jvp, symbolic_zeros=True)
+
+
+@jit("quantity")
+def _by_bootstrap(
+    quantity: str, crude: Cycles, weighted: Cycles, at: Any, z: Any, key: Array
+) -> Estimate:
+    sample = exact_sample(crude, weighted, conditional=False)
+    resamples = bootstrap.resample(sample, key, len(crude.hit) + len(weighted.hit))
+    return jax.lax.map(lambda x: evaluate.of_resamples(sample, resamples, x, z, quantity), at)
+
+
+def _by_law(question: _Question, *given: Any) -> Estimate:
+    """A few cycles whose values are known need no compiling."""
+    if is_concrete(given) and (found := _by_every_cycle.in_numpy(1, question, *given)) is not None:
+        return jax.device_put(found)
+    return _differentiable(question, *given)
 
 
 def _entry(
@@ -60,12 +99,15 @@ def _entry(
 ) -> Estimate:
     check_cycles(crude, weighted)
     check_method(method, "bootstrap", mean=quantity == "mean")
-    if method == "bootstrap":
-        key = valid.random_key(key)
     at, level = valid.argument_of(quantity, at), valid.probability("level", level)
-    estimate = _estimate(crude, weighted, at, level, key, quantity, method)
-    evaluate.raise_if_failed(estimate.status)
-    return estimate
+    given = crude, weighted, namespace(at).ravel(at), z_score(level)
+    if method == "bootstrap":
+        each = _by_bootstrap(quantity, *given, valid.random_key(key))
+    else:
+        # A cdf near 1 has all its digits without the search that the far tail needs.
+        each = _by_law(_Question(quantity, Method(method, tail=quantity != "cdf")), *given)
+    evaluate.raise_if_failed(each.status)
+    return jax.tree.map(lambda x: x.reshape(jnp.shape(at)), each)
 
 
 def mean(

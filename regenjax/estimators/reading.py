@@ -12,7 +12,15 @@ from regenjax.estimators.delta import Spread, delta_method
 from regenjax.estimators.lattice import LatticeRenewal
 from regenjax.estimators.law import Law
 from regenjax.estimators.renewal import TERMS, Renewal
-from regenjax.estimators.sample import Fit, Sample, from_start, unseen, unseen_in_the_tail
+from regenjax.estimators.sample import (
+    OK,
+    TOO_COARSE,
+    Fit,
+    Sample,
+    from_start,
+    unseen,
+    unseen_in_the_tail,
+)
 
 LAWS: dict[str, type[Law]] = {
     "renewal": Renewal,
@@ -37,6 +45,10 @@ class Method(NamedTuple):
     terms: int = TERMS
     tail: bool = True
     """Whether the far tails matter; see `Law.at`."""
+    shared: bool = False
+    """Whether a batch of samples has its points and its times in common; see `Measure.transform`."""
+    tolerance: float | None = None
+    """For a sample on a grid: the relative error from that above which a reading is `TOO_COARSE`."""
 
     def law(self, sample: Sample, fit: Fit, nudge: Any = 0.0) -> Law:
         kind = LAWS[MEANS.get(self.name, self.name)]
@@ -44,7 +56,7 @@ class Method(NamedTuple):
             return kind(fit, nudge)
         if kind is not Renewal:
             return kind(fit)
-        return (LatticeRenewal if sample.crude.discrete else Renewal)(fit, self.terms, self.tail)
+        return (LatticeRenewal if sample.crude.discrete else Renewal)(fit, self.terms, self.shared)
 
 
 class Reading(NamedTuple):
@@ -91,7 +103,8 @@ def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) 
     kind, parameters = LAWS[MEANS.get(method.name, method.name)], None
     if issubclass(kind, closed_form.ClosedForm) and "mean" not in statistics:
         parameters = kind.parameters_of
-    spreads, (error, hazard, slope, fit) = delta_method(statistic, sample, parameters)
+    binned = method.tolerance is not None
+    spreads, (error, hazard, slope, fit) = delta_method(statistic, sample, parameters, binned)
     law = method.law(sample, fit)
     short_hit: Any = 0.0
     if timed and law.from_hit_lengths:
@@ -108,6 +121,9 @@ def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) 
     named, long_cycle = dict(zip(statistics, spreads, strict=True)), jnp.zeros(())
     if "hazard" in named and method.name == "renewal":
         long_cycle = unseen_in_the_tail(*lax.stop_gradient((sample, fit, t, hazard)))
+    status = sample.status(fit)
+    if binned:
+        status = jnp.where((status != OK) | _is_fine_enough(named, method), status, TOO_COARSE)
     return Reading(
         spreads=named,
         unseen=unseen(lax.stop_gradient(sample), fit, law.crude_hit_shift()),
@@ -115,8 +131,17 @@ def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) 
         short_hit=slope * short_hit,
         long_cycle=slope * long_cycle,
         span=law.span() if timed else None,
-        status=sample.status(fit),
+        status=status,
     )
+
+
+def _is_fine_enough(spreads: dict[str, Spread], method: Method) -> Array:
+    """The relative error of a far tail is the absolute error of its hazard."""
+    errors = [spread.binning for spread in spreads.values()]
+    if method.tail and "hazard" in spreads:
+        errors.append(spreads["hazard"].binning * spreads["hazard"].unit)
+    positive = jnp.stack([spread.value for spread in spreads.values()]) > 0
+    return jnp.all(positive) & jnp.all(jnp.stack(errors) <= method.tolerance)
 
 
 jitted_read = Jitted(read, ["method", "statistics"])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,9 +26,9 @@ class Renewal(Law):
     bias at any p, whose cost does not depend on p. It is the default.
     """
 
-    def __init__(self, fit: Fit, terms: int = TERMS, careful: bool = True) -> None:
+    def __init__(self, fit: Fit, terms: int = TERMS, shared: bool = False) -> None:
         super().__init__(fit)
-        self.terms, self.careful = terms, careful
+        self.terms, self.shared = terms, shared
 
     def log_mean(self, mean: Callable[[Measure], Array] = lambda law: law.mean) -> Array:
         fit = self.fit
@@ -40,8 +41,8 @@ class Renewal(Law):
     def transform(self, t: Array, real: Array, terms: int) -> tuple[Array, Array, Array]:
         """E[exp(-zT/t)] and its complement at the nodes, and whether they converge there."""
         fit, p = self.fit, self.fit.p
-        missed = (1 - p) * fit.miss.transform(t, real, terms)[1]
-        hit, not_hit = fit.hit.transform(t, real, terms, self.careful)
+        missed = (1 - p) * fit.miss.transform(t, real, terms, self.shared)[1]
+        hit, not_hit = fit.hit.transform(t, real, terms, self.shared)
         # Scale the fraction to order 1: its derivative squares the denominator.
         scale = lax.stop_gradient(1 / jnp.maximum(p, jnp.abs(missed[0])))
         p, missed = p * scale, missed * scale
@@ -49,8 +50,8 @@ class Renewal(Law):
         whole, complement = p * hit / (p + missed), (p * not_hit + missed) / (p + missed)
         if (first := fit.opening) is None:
             return whole, complement, converges
-        hit, not_hit = first.hit.transform(t, real, terms, self.careful)
-        arrives, not_yet = first.miss.transform(t, real, terms)
+        hit, not_hit = first.hit.transform(t, real, terms, self.shared)
+        arrives, not_yet = first.miss.transform(t, real, terms, self.shared)
         return (
             first.p * hit + (1 - first.p) * arrives * whole,
             first.p * not_hit + (1 - first.p) * (not_yet + arrives * complement),
@@ -66,7 +67,7 @@ class Renewal(Law):
 
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
-            here, right = lax.map(bound, jnp.stack([middle, middle + 0.1]))
+            here, right = jax.vmap(bound)(jnp.stack([middle, middle + 0.1]))
             rising = right > here
             return jnp.where(rising, ends[0], middle), jnp.where(rising, middle, ends[1])
 
@@ -75,15 +76,17 @@ class Renewal(Law):
         longest = jnp.max(jnp.where(hit.mass != 0, hit.points, t))
         reach = jnp.where(bounded, 20.0, MAX_EXPONENT) * jnp.minimum(t / longest, 1.0)
         saddle = lax.fori_loop(0, 11, halve, (-reach, jnp.zeros(())))[1]
-        # It cannot lie so far left before half the mean, whatever rounding says.
-        return jnp.where((saddle < -2) & (jnp.log(2 * t) > self.log_mean()), saddle, 0.0)
+        return jnp.where(saddle < -2, saddle, 0.0)
 
     def at(self, t: Array, tail: bool) -> Point:
         rule, fit = euler(self.terms), self.fit
         shift = jnp.zeros(())
         if tail:
-            positive = Renewal(_without_signs(lax.stop_gradient(fit)), self.terms, careful=False)
-            shift = positive._saddle(lax.stop_gradient(t))
+            positive = Renewal(_without_signs(lax.stop_gradient(fit)), self.terms)
+            when = lax.stop_gradient(t)
+            # Before half the mean the saddle is near 0, whatever rounding says.
+            late = jnp.log(2 * when) > positive.log_mean()
+            shift = lax.cond(late, positive._saddle, jnp.zeros_like, when)
         real = rule.offset + shift
         real = jnp.where(jnp.abs(real) < 0.25, 0.25, real)  # keep off the removable pole at 0
         z = real + 1j * rule.heights

@@ -8,10 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from regenjax.basics.pytree import Node, replaced
+from regenjax.cycles import Cycles
 from regenjax.estimators.measure import MAX_EXPONENT, Measure, measure, ratio
-from regenjax.estimators.tally import Tally
+from regenjax.estimators.tally import Tally, tally
 
 OK, NO_HIT, CAPPED, OUT_OF_RANGE, TOO_LONG = range(5)
+TOO_COARSE = -1
+"""A reading's status where the bins will not do. `binned` mends those, so no user sees it."""
 FAILURES = {
     NO_HIT: "No weighted cycle hit the target, so nothing can be estimated. Use a sampler that "
     "drives cycles to the target (sampler=None lets the library choose), or more cycles.",
@@ -120,7 +123,7 @@ class Sample(Node):
     def status(self, fit: Fit) -> Array:
         """`OK`, or the key of a message in `FAILURES`."""
         log_mean = jnp.log(fit.miss.mean * fit.miss.share + fit.p * fit.hit.mean) - fit.log_p
-        capped = sum(tally.capped for tally in self.tallies) > 0
+        capped = sum(each.capped for each in self.tallies) > 0
         in_range = (fit.log_p > -690) & (log_mean < 690)
         found = (fit.hit.total > 0) & (self.ends[0].hits > 0 if self.ends else True)
         faults = [capped, ~found, ~in_range]
@@ -143,6 +146,13 @@ def _given_reached(fit: Fit, ends: list[Measure]) -> Fit:
         log_reach = at_most_one(jnp.log(first.hit.share + later))
         first = first._replace(hit=first.hit._replace(log_scale=first.hit.log_scale - log_reach))
     return Fit(fit.miss, fit.crude_hit, with_share(fit.hit, ends[0].log_share), first, log_reach)
+
+
+def exact_sample(crude: Cycles, weighted: Cycles, *, conditional: bool = True) -> Sample:
+    """A sample that keeps every cycle as a point."""
+    if not conditional and crude.holding == "both":
+        crude, weighted = (replaced(cycles, holding="sampled") for cycles in (crude, weighted))
+    return Sample(tally(crude), tally(weighted, misses=False))
 
 
 def assemble(tallies: Sequence[Tally], exact_weights: Any, unexplored: Any) -> Sample:
@@ -199,9 +209,9 @@ def unseen(sample: Sample, fit: Fit, crude_hit_shift: Array | float) -> Array:
         opening = (jnp.minimum(length, 1.0) / sample.opening.crude.count) ** 2
         one_hit = fit.opening.p / sample.opening.weighted.count
         opening += jnp.where(sample.exact_weights, 0.0, one_hit) ** 2
-    for tally in sample.ends or ():
+    for ends in sample.ends or ():
         opening += (
-            jnp.where(sample.exact_weights, 0.0, 1 / jnp.maximum(tally.hit.mass.sum(), 1)) ** 2
+            jnp.where(sample.exact_weights, 0.0, 1 / jnp.maximum(ends.hit.mass.sum(), 1)) ** 2
         )
     return (
         opening

@@ -15,6 +15,7 @@ from jax import Array, lax
 from regenjax.basics.backend import namespace
 from regenjax.basics.pytree import Node, replaced, static
 from regenjax.cycles import Cycles
+from regenjax.estimators.grid import Grid
 
 
 class Part(NamedTuple):
@@ -55,61 +56,14 @@ class Tally(Node):
     sampled: bool = static()
     """False if only expected lengths are known, which say nothing of the law's shape."""
 
+    def on_points(self, points: Array, lead: Any) -> "Tally":
+        """With these in place of its own, which are equal.
 
-class Grid(NamedTuple):
-    """Bins of equal relative width, each with a point at both ends and one in the middle.
-
-    A cycle's weight is shared among the three points of its bin so as to keep every quadratic in
-    its length. What is lost is of fourth order in the bins' width, as in Simpson's rule.
-    """
-
-    bits: int
-    """An octave has 2 ** bits bins."""
-    octaves: int
-
-    @property
-    def bins(self) -> int:
-        return (self.octaves + 1) << self.bits
-
-    def points(self, top: Array | float) -> Array:
-        """The points up to `top`. Below the lowest octave they are evenly spaced."""
-        octave, within = np.divmod(np.arange(2 * self.bins + 1), 2 << self.bits)
-        shifted = 2.0**octave * (1 + within / (2 << self.bits))
-        lowest = np.arange(2 * self.bins + 1) < 2 << self.bits
-        return jnp.where(lowest, shifted - 1, shifted / 2) * (top / 2.0**self.octaves)
-
-    def locate(self, x: Array) -> Array:
-        """The bin of a length that is x times the grid's end, read from its float's bits."""
-        scaled = x * 2.0**self.octaves
-        # The lowest octave, [0, 1), is mapped to [1, 2), and [1, 2 ** octaves) follows it.
-        word = lax.bitcast_convert_type(jnp.maximum(scaled + 1, 2 * scaled), np.int64)
-        index = (word >> 52 - self.bits).astype(np.int32) - (1023 << self.bits)
-        return jnp.clip(index, 0, self.bins - 1)
-
-    def spread(self, one: Array, x: Array, xx: Array) -> Array:
-        """From each bin's weighted sums of 1, x and x * x, the masses at the points."""
-        edges = self.points(1.0)[::2]
-        left, width = edges[:-1], jnp.diff(edges)
-        u, uu = (x - left * one) / width, (xx - left * (2 * x - left * one)) / width**2
-        ends = jnp.pad(one - 3 * u + 2 * uu, (0, 1)) + jnp.pad(2 * uu - u, (1, 0))
-        return jnp.append(jnp.stack([ends[:-1], 4 * (u - uu)], axis=1), ends[-1])
-
-    def sums(self, x: Array, side: Array, sides: int, columns: list[Array]) -> list[list[Array]]:
-        """For each side and each column of weights, the masses at the points."""
-        # Under JAX 0.12, a lone column that is fused into the product makes that 20 times slower.
-        x, columns = jax.tree.map(lax.optimization_barrier, (x, columns))
-        # Four numbers a column fill a vector register, and scatter faster than three.
-        power, along = np.arange(4)[None], x[:, None]
-        bins = jnp.zeros((sides * self.bins, 4)).at[self.locate(x) + self.bins * side]
-
-        def summed(weight: Array) -> Array:
-            values = weight[:, None] * jnp.where(power > 0, along, 1.0)
-            values *= jnp.where(power > 1, along, 1.0)
-            return bins.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-
-        table = jnp.stack(list(map(summed, columns))).reshape(-1, self.bins, 4)
-        masses = jax.vmap(self.spread)(*(table[..., k] for k in range(3)))
-        return [list(masses[side::sides]) for side in range(sides)]
+        A loop over a batch gives each member its own copy. With one for all, the estimators do their
+        work on those only once.
+        """
+        miss = self.miss and self.miss._replace(points=points)
+        return replaced(self, miss=miss, hit=self.hit._replace(points=points), lead=lead)
 
 
 def _count(flags: Array) -> Array:

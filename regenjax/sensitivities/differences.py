@@ -18,7 +18,7 @@ from regenjax.basics.pytree import Node, split_floats
 from regenjax.cycles import Cycles
 from regenjax.engine.stream import SENSITIVITY
 from regenjax.estimators.evaluate import raise_if_failed
-from regenjax.estimators.pure import exact_sample
+from regenjax.estimators.sample import exact_sample
 from regenjax.models.base import Parameter
 from regenjax.planning.plan import Plan, make_plan
 from regenjax.sensitivities.slopes import GROUPS, Request, Slopes, law_values, require_hits_in_time
@@ -28,6 +28,8 @@ STEPS = (0.025, 0.005, 0.001)
 """In the parameter's logarithm. A shorter one is tried if a run fails, or if the answers bend."""
 STENCIL = {-1: -8 / 12, 1: 8 / 12, -2: 1 / 12, 2: -1 / 12}
 """Its error is of fourth order. That of two points would show beside so little noise."""
+RUNS = 13
+"""Those of a model with three parameters."""
 BEND = 0.05
 """The largest second difference in the logarithm of an answer. A queue near load 1 exceeds it."""
 
@@ -47,7 +49,7 @@ def answers(request: Request, plan: Plan) -> tuple[np.ndarray, Cycles]:
     """Each group's answers, and the weighted cycles."""
     count = request.cycles // (2 * GROUPS) * GROUPS
     crude, weighted = (source.take(count) for source in plan.sources(request.seed, SENSITIVITY))
-    values, status = jax.device_get(_group_values(crude, weighted, request.times, request.levels))
+    values, status = _group_values.for_calls(RUNS)(crude, weighted, request.times, request.levels)
     raise_if_failed(status)
     require_hits_in_time(np.where(values > 0, values, np.nan))
     return values, weighted

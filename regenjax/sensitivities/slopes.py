@@ -11,19 +11,19 @@ from jax import Array, lax
 from regenjax.basics.programs import jit
 from regenjax.basics.pytree import replaced, split_floats
 from regenjax.cycles import Cycles
-from regenjax.engine.stream import SENSITIVITY, key_for
+from regenjax.engine.layout import Layout, layout_of
+from regenjax.engine.stream import SENSITIVITY, keys_for
 from regenjax.estimators import quantities
 from regenjax.estimators.evaluate import raise_if_failed
-from regenjax.estimators.pure import exact_sample
 from regenjax.estimators.reading import Method, read
-from regenjax.estimators.sample import Sample
+from regenjax.estimators.sample import Sample, exact_sample
 from regenjax.planning.plan import Plan
 from regenjax.states.views import Rebased
 from regenjax.tuning.gradients import reweighted
 
 GROUPS = 32
 """Independent estimates, whose spread gives the standard errors."""
-CYCLES_TOGETHER = 32_768
+CYCLES_TOGETHER, CYCLES_ON_TABLES = 16_384, 65_536
 """Small groups run side by side, up to this many cycles of a kind, to fill the lanes."""
 
 
@@ -84,7 +84,14 @@ def require_hits_in_time(log_values: Any) -> None:
 
 @jit("cycles", "max_steps")
 def _groups(
-    model: Any, regeneration: Any, samplers: Any, keys: Array, at: Any, cycles: int, max_steps: Any
+    model: Any,
+    regeneration: Any,
+    samplers: Any,
+    layouts: list[Layout | None],
+    keys: Array,
+    at: Any,
+    cycles: int,
+    max_steps: Any,
 ) -> Any:
     floats, rebuild = split_floats(model)
 
@@ -95,7 +102,14 @@ def _groups(
             starts = (regeneration, own.initial_state())
             stages = [Rebased(own, begin, regeneration) for begin in starts]
         records = [
-            reweighted(stage, each, jax.random.fold_in(key, 2 * i + j), cycles, max_steps).cycles
+            reweighted(
+                stage,
+                each,
+                jax.random.fold_in(key, 2 * i + j),
+                cycles,
+                max_steps,
+                layout=layouts[i],
+            ).cycles
             for i, stage in enumerate(stages)
             for j, each in enumerate(samplers)
         ]
@@ -111,13 +125,15 @@ def _groups(
 def by_likelihood_ratios(plan: Plan, request: Request) -> Slopes:
     """One run gives them all, however many parameters there are."""
     model = plan.choice.survey.whole.model if plan.opens else plan.stages[0].model
-    fixed, at = (model, plan.regeneration, plan.samplers), request[:2]
     size = request.cycles // (2 * len(plan.stages) * GROUPS)
-    keys = jnp.stack([key_for(request.seed, SENSITIVITY, i) for i in range(GROUPS)])
-    together = max(n for n in (1, 2, 4, 8) if n == 1 or n * size <= CYCLES_TOGETHER)
-    batches = []
-    for some in keys.reshape(-1, together):
-        batches.append(jax.device_get(_groups(*fixed, some, at, size, plan.least_cap)))
+    layouts = [layout_of(stage, size) for stage in plan.stages]
+    fixed, at = (model, plan.regeneration, plan.samplers, layouts), request[:2]
+    most = CYCLES_ON_TABLES if all(layouts) else CYCLES_TOGETHER
+    together = max(n for n in (1, 2, 4, 8, 16, 32) if n == 1 or n * size <= most)
+    run, batches = _groups.for_calls(GROUPS // together), []
+    for first in range(0, GROUPS, together):
+        paths = [(request.seed, SENSITIVITY, i) for i in range(first, first + together)]
+        batches.append(run(*fixed, keys_for(paths), at, size, plan.least_cap))
         request.advance(together / GROUPS)
     slopes, (values, status, weighted) = jax.tree.map(lambda *x: np.concatenate(x), *batches)
     raise_if_failed(status)

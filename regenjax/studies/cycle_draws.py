@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax.basics.batching import any_lane
 from regenjax.basics.pytree import replaced
 from regenjax.cycles import Cycles
 from regenjax.engine import table_kernel
-from regenjax.engine.lanes import any_lane, gather, stored
+from regenjax.engine.lanes import gather, stored
 from regenjax.engine.outcome import HIT, MISS, Outcome, record
 from regenjax.engine.stream import U64, Stream, open_stream, uniform_pair
 from regenjax.engine.tables import PathTable
@@ -163,14 +164,6 @@ def draw_tallies(
 
     start = (jnp.zeros((), int), tallies)
     tallies = lax.while_loop(lambda carry: any_lane(carry[0] < wanted), add_block, start)[1]
-    # `vmap` has given each replication its own copy of the points and the lead. With one for all,
-    # the estimators do their work on those only once.
     no_stream = Stream(*jnp.zeros(3, U64))
     shared = sum_up(replaced(_common(tables, no_stream, 1, holding)[0], log_weight=jnp.zeros(1)))
-    return list(map(_on_points_of, shared, tallies))
-
-
-def _on_points_of(shared: Tally, tally: Tally) -> Tally:
-    miss = tally.miss and tally.miss._replace(points=shared.hit.points)
-    hit = tally.hit._replace(points=shared.hit.points)
-    return replaced(tally, miss=miss, hit=hit, lead=shared.lead)
+    return [own.on_points(x.hit.points, x.lead) for own, x in zip(tallies, shared, strict=True)]

@@ -16,10 +16,10 @@ from regenjax.engine.simulate import MAX_STEPS, Program, compile_model
 from regenjax.engine.stream import PILOT, REPLICATIONS, key_for
 from regenjax.engine.tables import PathTable
 from regenjax.estimators import bootstrap
+from regenjax.estimators.grid import Grid
 from regenjax.estimators.reading import MEANS, NEEDS_START, check_method
 from regenjax.estimators.renewal import FEW_TERMS, TERMS
 from regenjax.estimators.sample import FAILURES, TOO_LONG
-from regenjax.estimators.tally import Grid
 from regenjax.exact.law import ExactLaw
 from regenjax.planning.plan import Plan
 from regenjax.samplers import Crude, Sampler

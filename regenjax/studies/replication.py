@@ -15,11 +15,12 @@ from regenjax.cycles import Cycles
 from regenjax.engine.simulate import Program, run
 from regenjax.engine.tables import PathTable
 from regenjax.estimators import bootstrap, copies, quantities
+from regenjax.estimators.grid import Grid
 from regenjax.estimators.interval import Estimate
 from regenjax.estimators.reading import MEANS, Method, read
 from regenjax.estimators.renewal import FEW_TERMS
 from regenjax.estimators.sample import CAPPED, OK, OUT_OF_RANGE, Sample, assemble
-from regenjax.estimators.tally import Grid, Tally, tally
+from regenjax.estimators.tally import Tally, tally
 from regenjax.studies.cycle_draws import Tables, draw_tallies
 from regenjax.studies.cycle_table import CycleTable
 
@@ -106,8 +107,9 @@ def _by_law(design: Design, sample: Sample, name: str) -> Estimates:
     method, z = Method(name, design.terms, tail=False), design.z
     estimates = {"mean": quantities.mean(sample, None, z, method)[0]}
     if len(design.times) and name not in MEANS:
+        shared = method._replace(shared=design.grid is not None)
         estimates["cdf"] = _each(
-            lambda t: quantities.tails(sample, t, z, method)[0], design.times, sample
+            lambda t: quantities.tails(sample, t, z, shared)[0], design.times, sample
         )
     if len(design.levels) and name not in MEANS:
         both = _each(lambda q: quantities.risks(sample, q, z, method), design.levels, sample)
@@ -130,7 +132,7 @@ def draw_shares(key: Array, cdf: Array, times: Array, count: int) -> Array:
 
 def draw_times(key: Array, sample: Sample, knots: Array, count: int) -> Array:
     """Draws from the renewal law, by inverting its hazard, which is nearly a line on log axes."""
-    method = Method("renewal", FEW_TERMS, tail=False)
+    method = Method("renewal", FEW_TERMS, tail=False, shared=True)
     hazard = jax.vmap(lambda t: read(sample, t, method, ("hazard",)).spreads["hazard"].value)(knots)
     log_hazard = jax.lax.cummax(jnp.log(jnp.maximum(hazard, 1e-30)))
     drawn = jnp.log(jax.random.exponential(key, (count,)))

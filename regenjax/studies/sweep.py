@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from regenjax.basics import valid
 from regenjax.basics.budget import Budget
 from regenjax.basics.pytree import replaced
-from regenjax.estimators.tally import Grid
+from regenjax.estimators.grid import Grid
 from regenjax.io.store.archive import PathLike
 from regenjax.studies.checkpoint import Checkpoint
 from regenjax.studies.design import true_law

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from jax import Array
 
-from regenjax.models.jump import moves_from
+from regenjax.basics.programs import jit
+from regenjax.models.jump import JumpModel, moves_from
 from regenjax.states.listing import MAX_STATES, Listing, state_numbers
 from regenjax.states.names import names_of
 from regenjax.states.regeneration import state_name
@@ -51,6 +53,11 @@ def reaching(survey: Survey, listing: Listing | None) -> Survey:
     return _stopped(survey, Reaching, listing)
 
 
+@jit()
+def _rates_from(model: JumpModel, state: Array) -> Array:
+    return moves_from(model, state)[0].rates
+
+
 def marked(survey: Survey, entries: bool, state: Any = None) -> Survey:
     """The model going on past its target, with marks on its time there, or on its entries.
 
@@ -59,7 +66,7 @@ def marked(survey: Survey, entries: bool, state: Any = None) -> Survey:
     model, found, moves = survey.whole.model, survey.recurrent, None
     if state is None:
         state = found.listing.states[0] if found and survey.whole is survey else survey.landmarks[1]
-    rates = np.asarray(moves_from(model, state)[0].rates)
+    rates = _rates_from.once(model, np.asarray(state))
     log_rate = FAINT + (0 if entries else int(np.log(rates.sum().clip(1e-200, 1e200))))
     if found:
         whole, rate = found.listing, (found.entering if entries else found.down) * np.exp(log_rate)

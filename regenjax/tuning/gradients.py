@@ -13,12 +13,14 @@ from regenjax.basics.programs import jit
 from regenjax.basics.pytree import replaced
 from regenjax.cycles import Cycles
 from regenjax.engine.dispatch import Walk
-from regenjax.engine.outcome import record
+from regenjax.engine.layout import Layout, layout_of
+from regenjax.engine.move_table import Listed, MoveTable
+from regenjax.engine.outcome import Outcome, record
 from regenjax.engine.replay import Terms, path_slopes, path_sums
 from regenjax.engine.simulate import checked_run, differentiable, step_cap, stepper_for
 from regenjax.engine.step_kernel import run_steps
 from regenjax.engine.stepper import Stepper
-from regenjax.engine.stream import open_stream
+from regenjax.engine.stream import Stream, open_stream
 from regenjax.estimators.allocation import crude_count
 from regenjax.estimators.evaluate import PAIRS, raise_if_failed
 from regenjax.estimators.sample import CAPPED, NO_HIT, OK
@@ -44,24 +46,70 @@ def _terms(drawn: Stepper, other: Stepper, *where: Any) -> tuple[Array, ...]:
     return *weights, replaced(other, sampler=Crude()).step(*where).gained.expected
 
 
-@jit("cycles", "conditional")
-def _reweight(
-    drawn_with: Any, other: Any, key: Array, max_steps: Any, cycles: int, conditional: bool
-) -> Reweighted:
+class _Paths(NamedTuple):
+    """Cycles as they were drawn; and with derivatives, what another model and sampler make of them."""
+
+    outcome: Outcome
+    log_weight: Array
+    log_ratio: Array
+    expected: Array
+    lead: Array | None
+
+
+def _by_steps(
+    drawn_with: Any, other: Stepper, stream: Stream, max_steps: Any, cycles: int
+) -> _Paths:
     drawn = lax.stop_gradient(other if drawn_with is None else replaced(other, sampler=drawn_with))
-    stream, terms = open_stream(key, cycles), Terms(_terms, 3, own=drawn_with is None)
+    terms = Terms(_terms, 3, own=drawn_with is None)
     walk = Walk(drawn, stream.as_batch(), cycles, cycles, max_steps, True)
     outcome = drawn.outcome(run_steps(walk)[0], stream, max_steps)
     known = outcome.log_weight, outcome.log_weight, outcome.expected
     sums = known if terms.own else path_sums(terms, walk, other)
     log_weight, same_model, expected = map(jnp.add, sums, path_slopes(terms, walk, other))
+    return _Paths(outcome, log_weight, outcome.log_weight - same_model, expected, other.lead())
+
+
+def _on_table(
+    drawn_with: Any, other: Listed, stream: Stream, max_steps: Any, cycles: int
+) -> _Paths:
+    table, sampler = MoveTable(other), other.stepper.sampler
+    proposal = table.log_proposal(sampler)
+    drawn = proposal if drawn_with is None else table.log_proposal(drawn_with)
+    walk = table.walk(drawn, stream, cycles, max_steps, halt=True)
+    if drawn_with is None:
+        outcome, log_ratio = table.run(walk, sampler, drawn)
+    else:
+        outcome, log_ratio = table.run(walk, drawn_with, drawn, proposal)
+    slopes = table.slopes(walk, proposal, timed=True)
+    log_ratio += slopes.log_proposal
+    log_weight = outcome.log_weight + slopes.log_path - log_ratio
+    expected = outcome.expected + slopes.expected
+    return _Paths(lax.stop_gradient(outcome), log_weight, log_ratio, expected, table.lead)
+
+
+@jit("cycles", "conditional")
+def _reweight(
+    drawn_with: Any,
+    other: Any,
+    layout: Layout | None,
+    key: Array,
+    max_steps: Any,
+    cycles: int,
+    conditional: bool,
+) -> Reweighted:
+    stream = open_stream(key, cycles)
+    if layout is None:
+        paths = _by_steps(drawn_with, other, stream, max_steps, cycles)
+    else:
+        paths = _on_table(drawn_with, Listed(other, layout), stream, max_steps, cycles)
+    outcome, log_weight = paths.outcome, paths.log_weight
     seen = record(outcome, "both" if conditional else "sampled", other.model.time == "discrete")
     if conditional and isinstance(other.model, JumpModel):
-        seen = replaced(seen, lead=other.lead(), expected_rest=expected)
-    elif outcome.lead is not None:  # the first holding time was sampled, so it has a ratio too
-        faster = outcome.lead / other.lead()
+        seen = replaced(seen, lead=paths.lead, expected_rest=paths.expected)
+    elif outcome.lead is not None and paths.lead is not None:
+        faster = outcome.lead / paths.lead  # the first holding time was sampled, so it has a ratio
         log_weight += jnp.log(faster) - (faster - 1) * outcome.lead_draw
-    return Reweighted(replaced(seen, log_weight=log_weight), outcome.log_weight - same_model)
+    return Reweighted(replaced(seen, log_weight=log_weight), paths.log_ratio)
 
 
 def reweight(
@@ -92,7 +140,9 @@ def reweight(
     if drawn_with is not None:
         drawn_with = checked_sampler(survey, drawn_with)
         stepper_for(model, drawn_with)  # which refuses a sampler that does not fit
-    return reweighted(survey.model, sampler, key, cycles, max_steps, drawn_with, conditional)
+    options: dict[str, Any] = {"drawn_with": drawn_with, "conditional": conditional}
+    layout = layout_of(survey, cycles)
+    return reweighted(survey.model, sampler, key, cycles, max_steps, layout=layout, **options)
 
 
 def reweighted(
@@ -103,10 +153,12 @@ def reweighted(
     max_steps: int | None,
     drawn_with: Any = None,
     conditional: bool = True,
+    layout: Layout | None = None,
 ) -> Reweighted:
-    """`reweight`, for a model and samplers that have been checked."""
+    """`reweight`, for a model and samplers that have been checked. With a `layout`, on a table."""
     other, cycles = differentiable(model, sampler), valid.batch_size(cycles)
-    return _reweight(drawn_with, other, key, step_cap(max_steps, other), cycles, conditional)
+    cap = step_cap(max_steps, other)
+    return _reweight(drawn_with, other, layout, key, cap, cycles, conditional)
 
 
 def _checked(value: Array, cycles: Cycles) -> Array:
@@ -183,6 +235,7 @@ def estimator_variance(
     survey, sampler, cycles = checked_run(model, sampler, key, cycles)
     count = crude_count(cycles, share)
     options: dict[str, Any] = {"conditional": conditional, "max_steps": max_steps}
+    options["layout"] = layout_of(survey, cycles)
     keys, model = jax.random.split(key), lax.stop_gradient(survey.model)
     crude = reweighted(model, Crude(), keys[0], count, **options).cycles
     weighted, log_ratio = reweighted(model, sampler, keys[1], cycles - count, **options)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from regenjax.basics.programs import jit
 from regenjax.basics.pytree import split_floats
+from regenjax.engine.layout import Layout
 from regenjax.samplers.classic import bounded, unbounded
 from regenjax.tuning import bellman
 from regenjax.tuning.gradients import relative_weights, reweighted, sample_relative_variance
@@ -37,8 +38,10 @@ class Progress(NamedTuple):
     seeds: Any
 
 
-def _cycle_loss(sampler: Any, model: Any, key: Array, schedule: Schedule) -> Array:
-    paths = reweighted(model, sampler, key, schedule.cycles, schedule.max_steps)
+def _cycle_loss(
+    sampler: Any, model: Any, layout: Layout | None, key: Array, schedule: Schedule
+) -> Array:
+    paths = reweighted(model, sampler, key, schedule.cycles, schedule.max_steps, layout=layout)
     if schedule.objective == "variance":
         loss = jnp.log(sample_relative_variance(paths) + 1e-12)
     else:  # the divergence from the zero-variance sampler. Scores have mean 0, hence the 1.
@@ -61,7 +64,13 @@ def sampler_at(sampler: Any, values: list[Array]) -> Any:
 
 @jit("schedule")
 def train(
-    model: Any, sampler: Any, progress: Progress, key: Array, steps: Array, schedule: Schedule
+    model: Any,
+    layout: Layout | None,
+    sampler: Any,
+    progress: Progress,
+    key: Array,
+    steps: Array,
+    schedule: Schedule,
 ) -> tuple[Progress, Array]:
     """Take the numbered steps, and give each one's loss. A step that is not finite is skipped."""
     optimiser = optax.with_extra_args_support(schedule.optimiser)
@@ -70,7 +79,7 @@ def train(
         def loss(values: list[Array]) -> tuple[Array, Any]:
             current, here = sampler_at(sampler, values), jax.random.fold_in(key, number)
             if schedule.objective != "bellman":
-                return _cycle_loss(current, model, here, schedule), None
+                return _cycle_loss(current, model, layout, here, schedule), None
             rarity = jnp.minimum(number / (0.4 * schedule.steps), 1.0) if schedule.anneal else 1.0
             return bellman.residual_loss(
                 current, model, progress.chains, here, rarity, progress.seeds

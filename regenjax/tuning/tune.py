@@ -14,6 +14,7 @@ from regenjax.basics.fingerprint import has_own_code, unmarked
 from regenjax.basics.pytree import replaced, split_floats
 from regenjax.checks.every import warnings_about
 from regenjax.checks.sampler import Hurried, Tuned
+from regenjax.engine.layout import layout_of
 from regenjax.engine.stream import TUNING, key_for
 from regenjax.exploration.explore import LONG_CYCLE, Exploration, explore
 from regenjax.models.jump import JumpModel, defines, next_states
@@ -191,7 +192,7 @@ def tuned(
             _schedule(model, first, options, seeds is not None),
             key_for(seed, TUNING, 0),
         )
-        trained, history = _optimise(model, first, schedule, key, seeds, budget)
+        trained, history = _optimise(survey, first, schedule, key, seeds, budget)
         if seeds is not None and found is not None and found.steps[0] > LONG_CYCLE:
             trained = held_back(model, trained, check)
         return judged(trained, history, schedule.objective)
@@ -227,14 +228,16 @@ def tuned(
 
 
 def _optimise(
-    model: Any, start: Any, schedule: train.Schedule, key: jax.Array, seeds: Any, budget: Budget
+    survey: Survey, start: Any, schedule: train.Schedule, key: jax.Array, seeds: Any, budget: Budget
 ) -> tuple[Any, np.ndarray]:
     """Train in rounds, so that Ctrl-C is heard, and a start with no signal is soon given up."""
+    model = survey.model
+    layout = None if schedule.objective == "bellman" else layout_of(survey, schedule.cycles)
     progress, losses = train.begin(model, start, schedule, seeds), []
     size = next(n for n in range(-(-schedule.steps // ROUNDS), 0, -1) if schedule.steps % n == 0)
     with budget.bar(schedule.steps, "steps", "Tuning") as bar:
         for numbers in np.arange(schedule.steps).reshape(-1, size):
-            progress, loss = train.train(model, start, progress, key, numbers, schedule)
+            progress, loss = train.train(model, layout, start, progress, key, numbers, schedule)
             losses.append(np.asarray(loss))
             bar.update(size)
             if budget.is_spent() or not np.isfinite(np.concatenate(losses)[-20:]).any():

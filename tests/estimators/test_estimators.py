@@ -11,8 +11,9 @@ from support import assert_close, assert_near
 import regenjax as rj
 from regenjax import estimators
 from regenjax.estimators.answers import Answers
+from regenjax.estimators.grid import Grid
 from regenjax.estimators.sample import Sample
-from regenjax.estimators.tally import Grid, merge, tally
+from regenjax.estimators.tally import merge, tally
 
 pytestmark = pytest.mark.usefixtures("x64")
 N, P = 4000, 0.05

@@ -18,7 +18,7 @@ from regenjax.engine.lanes import lane_count
 from regenjax.engine.simulate import stepper_for
 from regenjax.engine.tables import PathTable
 from regenjax.estimators import bootstrap
-from regenjax.estimators.pure import exact_sample
+from regenjax.estimators.sample import exact_sample
 from regenjax.models import MM1, Cascade
 from regenjax.planning.plan import make_plan
 from regenjax.samplers import Crude, RateSwap

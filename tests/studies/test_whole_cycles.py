@@ -14,10 +14,10 @@ import regenjax as rj
 from regenjax.basics.pytree import replaced
 from regenjax.engine.simulate import compile_model
 from regenjax.engine.tables import HIT, MISS
-from regenjax.estimators.pure import exact_sample
+from regenjax.estimators.grid import Grid
 from regenjax.estimators.reading import Method, read
-from regenjax.estimators.sample import CAPPED
-from regenjax.estimators.tally import Grid, add, tally
+from regenjax.estimators.sample import CAPPED, exact_sample
+from regenjax.estimators.tally import add, tally
 from regenjax.models import HRMS, MM1, Chain
 from regenjax.planning.plan import make_plan
 from regenjax.samplers import BalancedFailureBiasing, Crude, RateSwap

@@ -44,18 +44,18 @@ def _dynamic_update(eqn: JaxprEqn) -> Operation:
 
 @rule("pad")
 def _pad(eqn: JaxprEqn) -> Operation:
-    padding, shape = eqn.params["padding_config"], shape_of(eqn.outvars[0])
-    if np.min(padding, initial=0) < 0:
-        raise NoRule("negative padding")
-    inside = tuple(
-        slice(before, length - after, between + 1)
-        for (before, after, between), length in zip(padding, shape, strict=True)
-    )
+    """A negative width crops."""
+    padding = eqn.params["padding_config"]
+    shape, inside, kept = [], [], []
+    for (before, after, between), length in zip(padding, shape_of(eqn.outvars[0]), strict=True):
+        shape.append(whole := length + max(-before, 0) + max(-after, 0))
+        inside.append(slice(max(before, 0), whole - max(after, 0), between + 1))
+        kept.append(slice(max(-before, 0), whole - max(-after, 0)))
 
     def pad(x: np.ndarray, filler: np.ndarray) -> np.ndarray:
         result = np.full(shape, filler)
-        result[inside] = x
-        return result
+        result[tuple(inside)] = x
+        return result[tuple(kept)]
 
     return pad
 
