@@ -81,18 +81,16 @@ def after(chain: ChainState, stride: Stride, max_steps: Array) -> ChainState:
     end = jnp.where(stride.hit, U32(HIT), jnp.where(stride.regenerated, U32(MISS), end))
     reached = jnp.where(stride.sound & stride.clean, end, U32(CUT))
     mark = jnp.where(going, steps << 2 | reached, chain.mark)
-    sums = (
-        None if gain is None else total + jnp.where(going, gain, 0.0)
-        for total, gain in zip(chain.sums, stride.gained, strict=True)
+    sums = jax.tree.map(
+        lambda total, gain: total + jnp.where(going, gain, 0.0), chain.sums, stride.gained
     )
     state = pick(mark & 3 == OPEN, stride.state, chain.state)
-    return chain._replace(mark=mark, state=state, sums=Sums(*sums))
+    return chain._replace(mark=mark, state=state, sums=sums)
 
 
 def opening(stepper: Stepper) -> ChainState:
     """A chain that is about to begin a cycle."""
-    sums = Sums(*(jnp.zeros(()) if name in stepper.adds_to() else None for name in Sums._fields))
-    return ChainState(jnp.asarray(OPEN, U32), stepper.start(), sums)
+    return ChainState(jnp.asarray(OPEN, U32), stepper.start(), stepper.no_sums())
 
 
 def lane_program(

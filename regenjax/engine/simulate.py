@@ -18,8 +18,8 @@ from regenjax.engine.jump_stepper import JumpStepper
 from regenjax.engine.layout import layout_of
 from regenjax.engine.move_table import Listed, run_listed
 from regenjax.engine.outcome import record
-from regenjax.engine.replay import Terms, path_slopes
-from regenjax.engine.step_kernel import run_steps
+from regenjax.engine.replay import Terms
+from regenjax.engine.scores import run_with_slopes
 from regenjax.engine.stepper import Stepper
 from regenjax.engine.stream import Stream, open_stream
 from regenjax.engine.table_kernel import run_table
@@ -148,9 +148,8 @@ def run(
         outcome, culprit = run_core(program, walk, stream)
         return record(outcome, holding, program.table.discrete), culprit
     walk = Walk(lax.stop_gradient(program), stream.as_batch(), cycles, wanted, max_steps, halt)
-    ledger, culprit = run_steps(walk)
+    ledger, culprit, slopes = run_with_slopes(Terms(_own_terms, 3, own=True), walk, program)
     outcome = program.outcome(ledger, stream, max_steps)
-    slopes = path_slopes(Terms(_own_terms, 3, own=True), walk, program)
     names = ("expected", "sampled", "log_weight")
     sums = {name: getattr(outcome, name) + x for name, x in zip(names, slopes, strict=True)}
     return record(outcome._replace(**sums), holding, program.model.time == "discrete"), culprit

@@ -3,6 +3,7 @@
 import abc
 from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 from jax import Array
 
 from regenjax.basics.pytree import Node
@@ -53,6 +54,10 @@ class Stepper(Node, abc.ABC):
     @abc.abstractmethod
     def held_fixed(self) -> Self:
         """The same, to draw paths that stay as they are while this one is differentiated."""
+
+    def no_sums(self) -> Sums:
+        """Those of a cycle that is about to begin."""
+        return Sums(*(jnp.zeros(()) if name in self.adds_to() else None for name in Sums._fields))
 
     def made_ready(self) -> Self:
         """The same, with any work done that a kernel need not do. It has no derivatives."""

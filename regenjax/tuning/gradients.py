@@ -16,9 +16,9 @@ from regenjax.engine.dispatch import Walk
 from regenjax.engine.layout import Layout, layout_of
 from regenjax.engine.move_table import Listed, MoveTable
 from regenjax.engine.outcome import Outcome, record
-from regenjax.engine.replay import Terms, path_slopes, path_sums
+from regenjax.engine.replay import Terms, path_sums
+from regenjax.engine.scores import run_with_slopes
 from regenjax.engine.simulate import checked_run, differentiable, step_cap, stepper_for
-from regenjax.engine.step_kernel import run_steps
 from regenjax.engine.stepper import Stepper
 from regenjax.engine.stream import Stream, open_stream
 from regenjax.estimators.allocation import crude_count
@@ -62,10 +62,11 @@ def _by_steps(
     drawn = lax.stop_gradient(other if drawn_with is None else replaced(other, sampler=drawn_with))
     terms = Terms(_terms, 3, own=drawn_with is None)
     walk = Walk(drawn, stream.as_batch(), cycles, cycles, max_steps, True)
-    outcome = drawn.outcome(run_steps(walk)[0], stream, max_steps)
+    ledger, _, slopes = run_with_slopes(terms, walk, other)
+    outcome = drawn.outcome(ledger, stream, max_steps)
     known = outcome.log_weight, outcome.log_weight, outcome.expected
     sums = known if terms.own else path_sums(terms, walk, other)
-    log_weight, same_model, expected = map(jnp.add, sums, path_slopes(terms, walk, other))
+    log_weight, same_model, expected = map(jnp.add, sums, slopes)
     return _Paths(outcome, log_weight, outcome.log_weight - same_model, expected, other.lead())
 
 
