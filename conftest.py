@@ -1,11 +1,9 @@
 """Fixtures for the tests and the doctests."""
 
 import contextlib
-import gc
 import os
 import shutil
 import tempfile
-from pathlib import Path
 
 import jax
 import pytest
@@ -23,15 +21,6 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
         os.environ |= {"JAX_COMPILATION_CACHE_DIR": folder, "MPLBACKEND": "Agg"}
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
-
-
-@pytest.fixture(autouse=True)
-def _room_to_compile():
-    """Each fused loop is mapped into memory, and a process crashes at Linux's limit of 65,530 maps."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture

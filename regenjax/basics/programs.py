@@ -9,7 +9,7 @@ import functools
 import inspect
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from typing import Generic, ParamSpec, TypeVar
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
@@ -20,7 +20,6 @@ from regenjax.basics.host.keys import is_default_key
 from regenjax.basics.host.rules import NoRule
 from regenjax.basics.pytree import is_concrete
 
-P = ParamSpec("P")
 R = TypeVar("R")
 
 MOST_OPERATIONS = 100_000
@@ -109,13 +108,13 @@ def _recall(key: Hashable, make: Callable[[], _Program]) -> _Program:
 def _kind(leaf: object) -> Hashable:
     if isinstance(leaf, jax.Array | np.ndarray | np.generic):
         return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
-    return type(leaf)
+    return type(leaf).__name__
 
 
-class Jitted(Generic[P, R]):
+class Jitted(Generic[R]):
     """As `jax.jit(function, static_argnames=static)`."""
 
-    def __init__(self, function: Callable[P, R], static: Sequence[str] = ()) -> None:
+    def __init__(self, function: Callable[..., R], static: Sequence[str] = ()) -> None:
         functools.update_wrapper(self, function)
         self._function, self._static = function, static
         self._signature = inspect.signature(function)
@@ -131,26 +130,26 @@ class Jitted(Generic[P, R]):
         program.trace(traced)
         return program, traced
 
-    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+    def __call__(self, *args: object, **kwargs: object) -> R:
         program, traced = self._program(args, kwargs)
         return program.run_compiled(traced)
 
-    def eval_shape(self, *args: P.args, **kwargs: P.kwargs) -> R:
+    def eval_shape(self, *args: object, **kwargs: object) -> R:
         """The shapes and types of the results. Nothing is compiled."""
         return self._program(args, kwargs)[0].shapes
 
-    def lower(self, *args: P.args, **kwargs: P.kwargs) -> jax.stages.Lowered:
+    def lower(self, *args: object, **kwargs: object) -> jax.stages.Lowered:
         program, traced = self._program(args, kwargs)
         return program.jitted.lower(traced)
 
-    def for_calls(self, calls: float) -> Callable[P, R]:
+    def for_calls(self, calls: float) -> Callable[..., R]:
         """The function for a job of about so many calls, giving NumPy arrays.
 
         It is run in NumPy unless the job repays compiling. That goes by sizes alone, and not by
         the clock or by what has been compiled already, so that a seed fixes a result's last digit.
         """
 
-        def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        def call(*args: object, **kwargs: object) -> R:
             with jax.core.eval_context():  # type: ignore[attr-defined]
                 program, traced = self._program(args, kwargs)
                 found = program.run_in_numpy(traced, calls)
@@ -158,18 +157,18 @@ class Jitted(Generic[P, R]):
 
         return call
 
-    def in_numpy(self, calls: float, *args: P.args, **kwargs: P.kwargs) -> R | None:
+    def in_numpy(self, calls: float, *args: object, **kwargs: object) -> R | None:
         """One of so many calls; or None if they repay compiling, which is left to the caller."""
         with jax.core.eval_context():  # type: ignore[attr-defined]
             program, traced = self._program(args, kwargs)
             return program.run_in_numpy(traced, calls)
 
     @property
-    def once(self) -> Callable[P, R]:
+    def once(self) -> Callable[..., R]:
         """The function for a job of one call."""
         return self.for_calls(1)
 
 
-def jit(*static: str) -> Callable[[Callable[P, R]], Jitted[P, R]]:
+def jit(*static: str) -> Callable[[Callable[..., R]], Jitted[R]]:
     """Decorate a function, naming the arguments that are static."""
     return lambda function: Jitted(function, static)

@@ -30,7 +30,7 @@ def explain_general_cap(stepper: GeneralStepper, state: Any, max_steps: int, nev
     name, lead = type(stepper.model).__name__, stepper.lead()
     if lead is not None and not 0 < lead < np.inf:
         return f"{name}.mean_lead must be finite and positive, not {lead}. For no lead, give None."
-    steps, rules = jax.device_get(_try_steps(stepper, state))
+    steps, rules = _try_steps.once(stepper, state)
     for rule, kept in rules.items():
         if not kept.all():
             step = _plain(jax.tree.map(lambda x: x[kept.argmin()], steps))  # noqa: B023

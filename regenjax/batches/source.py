@@ -34,6 +34,8 @@ HEADROOM = 2.0**12
 LARGE_BATCH = 131_072
 LONG_RUN, LARGE_WORK = 5e10, 1e9
 """In the units of `step_work`: some seconds, which repay another compilation; and a large batch."""
+NEUTRAL = 1e-7
+"""A stand-in's log weights are below this, if they are 0 but for rounding."""
 KEPT = 1_000_000
 """The records of this many cycles are kept for the user, and for the bootstrap."""
 
@@ -123,13 +125,13 @@ class Source:
         stand_in: Sampler | None = None,
     ) -> None:
         """With `long`, the cycles are worth tables however few they are. A `stand_in` for `Crude`
-        has no effect, and runs the small batches on a kernel that is compiled anyway."""
+        should have no effect, and runs the small batches on a kernel that is compiled anyway."""
         self.holding, self.path, self.misses = holding, path, misses
         self.stepper = stepper_for(survey.model, sampler)
         self.program_for = functools.partial(compile_model, survey, sampler, holding)
         self.program = compile_model(survey, stand_in or sampler, holding, math.inf if long else 0)
         self._in_numpy = NumpyRunner(self.program) if isinstance(self.program, PathTable) else None
-        self._crude = stand_in is not None
+        self._standing_in = stand_in is not None
         self.max_steps = step_cap(self.program)
         self.count, self.seconds = 0, 0.0
         self.tally: Any = None
@@ -151,6 +153,14 @@ class Source:
             record = self._in_numpy.run(stream, size, self.max_steps, self.holding)
             if record is not None:
                 return first_cycles(record, size), None
+        cycles, culprit = self._on_kernel(stream, size)
+        record = first_cycles(cycles, size)
+        if not self._standing_in:
+            return record, culprit
+        if np.all(np.abs(record.log_weight) < NEUTRAL) and not record.capped.any():
+            return replaced(record, log_weight=np.zeros(size)), culprit
+        # A user's code may treat the untwisted parameters otherwise when they are traced.
+        self.program, self._standing_in = self.program_for(), False
         cycles, culprit = self._on_kernel(stream, size)
         return first_cycles(cycles, size), culprit
 
@@ -178,8 +188,6 @@ class Source:
 
     def _small(self, size: int) -> _Batch:
         record, culprit = self._simulate(size)
-        if self._crude:  # its weights are 1 but for rounding
-            record = replaced(record, log_weight=np.zeros(size))
         if record.capped.any():
             back = ~(record.capped | record.hit)
             raise self._refuse(culprit, bool(self._top or not self.misses or back.any()))

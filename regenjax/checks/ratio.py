@@ -84,7 +84,7 @@ def wrong_weights(setup: Setup) -> Iterator[str]:
 def ratio_fault(stepper: GeneralStepper, key: Array) -> str | None:
     """What is wrong, if the model's `log_weight` is not that of its `draw`."""
     name, sampler = type(stepper.model).__name__, stepper.sampler
-    weighted, crude, untwisted = jax.device_get(_trials(stepper, key))
+    weighted, crude, untwisted = _trials.once(stepper, key)
     if not np.allclose(crude.outcome, untwisted.outcome, rtol=1e-9, atol=1e-12, equal_nan=True):
         return (
             f"Given the same inputs, {name}.step goes another way under {sampler!r} than under "

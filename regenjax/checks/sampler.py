@@ -73,7 +73,7 @@ def blind_spot(setup: Setup) -> Iterator[str]:
     if type(sampler) is Crude or not isinstance(model, JumpModel):
         return
     if exact is None:
-        blind, sources, dests = jax.device_get(_search(model, sampler, key_for(0, PROBE, 1)))
+        blind, sources, dests = _search.once(model, sampler, key_for(0, PROBE, 1))
         if not blind.any():
             return
         source, dest = sources[blind][0], f"state {state_name(model, dests[blind][0])}"

@@ -7,7 +7,7 @@ does not depend on which lane runs it.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,11 +59,11 @@ def key_for(seed: int, *path: int) -> jax.Array:
 
 def keys_for(places: Sequence[tuple[int, ...]]) -> jax.Array:
     """An array of such keys, each for a seed and a path."""
-    data = np.stack([_key_data(*place) for place in places])
+    data: Any = np.stack([_key_data(*place) for place in places])
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
-def _key_data(seed: int, *path: int) -> np.ndarray:
+def _key_data(seed: int, *path: int) -> Any:
     return np.random.SeedSequence(seed, spawn_key=path).generate_state(2)
 
 

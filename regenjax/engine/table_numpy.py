@@ -4,6 +4,8 @@ They are the kernel's own cycles, but for the last bit of a sampled holding time
 size here, so there are no lanes: each round takes one path of every cycle that is still open.
 """
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -30,9 +32,9 @@ class NumpyRunner:
     def run(self, stream: Stream, count: int, max_steps: int, holding: str) -> Cycles | None:
         """The stream's first `count` cycles, or None if the allowance runs out."""
         table = self._table
-        links = np.full(count, table.start)
+        links: Any = np.full(count, table.start)
         sums = Sums(*np.zeros((len(Sums._fields), count)))
-        going = np.arange(count)
+        going: Any = np.arange(count)
         while len(going):
             self._left -= ROUND_COST + len(going)
             if self._left < 0:

@@ -12,15 +12,16 @@ from regenjax.engine.stream import RESAMPLING, key_for
 from regenjax.estimation import direct
 from regenjax.estimation.record import RunRecord
 from regenjax.estimators import bootstrap, evaluate
+from regenjax.estimators.answers import READINGS
 from regenjax.estimators.evaluate import EstimationError
 from regenjax.estimators.interval import Estimate
 from regenjax.estimators.reading import NEEDS_START
 from regenjax.estimators.sample import FAILURES, TOO_LONG, exact_sample
 from regenjax.planning.plan import Plan
 
-_resample = Jitted(bootstrap.resample, ["count"])
-_of_times = Jitted(evaluate.of_times, ["quantity"])
-_of_resamples = Jitted(evaluate.of_resamples, ["quantity"])
+_resample = Jitted(bootstrap.resample, ["count"]).once
+_of_times = Jitted(evaluate.of_times, ["quantity"]).for_calls(READINGS)
+_of_resamples = Jitted(evaluate.of_resamples, ["quantity"]).for_calls(READINGS)
 
 
 def _size(record: RunRecord, method: str) -> tuple[int, float]:

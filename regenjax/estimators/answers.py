@@ -11,17 +11,20 @@ from regenjax.estimators.interval import Estimate
 from regenjax.estimators.quantities import FEW_IN_THE_TAIL
 from regenjax.estimators.reading import MEANS, Method, Reading, jitted_read
 from regenjax.estimators.sample import Sample
+from regenjax.estimators.tally import trimmed
 
 OF_MEAN, OF_TIME = ("mean",), ("hazard", "overshoot")
-READINGS = 20
-"""About how many a result takes to answer a few questions, at some seven for a quantile."""
+READINGS = 7
+"""About how many a quantile takes. They go to NumPy unless even so few repay compiling."""
 
 
 class Answers:
     """A sample, and the readings taken from it so far. A quantile and its CTE share theirs."""
 
     def __init__(self, sample: Sample) -> None:
-        self.sample = jax.device_get(sample)
+        sample = jax.device_get(sample)
+        kinds = sample.crude_tallies, sample.weighted_tallies
+        self.sample = sample.with_tallies(*(tuple(map(trimmed, tallies)) for tallies in kinds))
         self._readings: dict[tuple[float, Method, tuple[str, ...]], Reading] = {}
 
     def read(self, sample: Sample, t: Any, method: Method, statistics: tuple[str, ...]) -> Reading:

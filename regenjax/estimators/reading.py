@@ -122,8 +122,9 @@ def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) 
     if "hazard" in named and method.name == "renewal":
         long_cycle = unseen_in_the_tail(*lax.stop_gradient((sample, fit, t, hazard)))
     status = sample.status(fit)
-    if binned:
-        status = jnp.where((status != OK) | _is_fine_enough(named, method), status, TOO_COARSE)
+    if method.tolerance is not None:
+        fine = _is_fine_enough(named, method.tolerance, method.tail)
+        status = jnp.where((status != OK) | fine, status, TOO_COARSE)
     return Reading(
         spreads=named,
         unseen=unseen(lax.stop_gradient(sample), fit, law.crude_hit_shift()),
@@ -135,13 +136,13 @@ def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) 
     )
 
 
-def _is_fine_enough(spreads: dict[str, Spread], method: Method) -> Array:
+def _is_fine_enough(spreads: dict[str, Spread], tolerance: float, tail: bool) -> Array:
     """The relative error of a far tail is the absolute error of its hazard."""
     errors = [spread.binning for spread in spreads.values()]
-    if method.tail and "hazard" in spreads:
+    if tail and "hazard" in spreads:
         errors.append(spreads["hazard"].binning * spreads["hazard"].unit)
     positive = jnp.stack([spread.value for spread in spreads.values()]) > 0
-    return jnp.all(positive) & jnp.all(jnp.stack(errors) <= method.tolerance)
+    return jnp.all(positive) & jnp.all(jnp.stack(errors) <= tolerance)
 
 
 jitted_read = Jitted(read, ["method", "statistics"])

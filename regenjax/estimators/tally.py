@@ -194,6 +194,20 @@ def merge(first: Tally, second: Tally | None = None) -> Tally:
     return functools.reduce(add, tallies)
 
 
+def trimmed(tally: Tally) -> Tally:
+    """A merged tally without most of the padding of its lattice, which costs as much as any point.
+
+    Few sizes are used, so that few programs serve them all.
+    """
+    parts = [part for part in (tally.miss, tally.hit) if part is not None]
+    if not tally.discrete or len(tally.hit.points) != LATTICE_POINTS:
+        return tally
+    used = max(np.flatnonzero((x.mass != 0) | (x.square != 0)).max(initial=0) for x in parts)
+    size = next(size for size in (128, 512, LATTICE_POINTS) if size > used)
+    miss, hit = jax.tree.map(lambda x: x[:size] if np.ndim(x) else x, (tally.miss, tally.hit))
+    return replaced(tally, miss=miss, hit=hit)
+
+
 def _lattice(lengths: np.ndarray) -> np.ndarray:
     """Points among the lengths: all of them, or if there are too many, only some of the longer."""
     points = np.unique(lengths) if len(lengths) else np.ones(1)

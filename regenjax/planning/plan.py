@@ -25,6 +25,7 @@ from regenjax.models.jump import JumpModel, next_states
 from regenjax.planning.choice import Choice, choose
 from regenjax.samplers import Crude, Sampler
 from regenjax.samplers.explored import Explored
+from regenjax.samplers.twist import Twist, as_twist
 from regenjax.solver.solution import Solution
 from regenjax.survey import views
 from regenjax.survey.survey import MayMiss, Survey
@@ -110,10 +111,13 @@ class Plan:
                 found.lingering[kind % 2],
             )
             long = left * (moves.size if left > UNEVEN * mean else len(moves)) > LINGERING
-        (stage, sampler), hits, stand_in = self.kinds()[kind], self.choice.sampler, None
+        (stage, sampler), hits = self.kinds()[kind], self.choice.sampler
+        stand_in: Sampler | None = None
         short = found is not None and found.steps[0] < SHORT_CYCLE and not long
         if short and type(sampler) is Crude and isinstance(hits, Explored):
             stand_in = hits.neutral()
+        elif type(sampler) is Crude and isinstance(hits, Twist):
+            stand_in = replaced(hits, parameters=as_twist(stage.model, sampler).parameters)
         how = self.holding, self.step_cap, path
         return Source(stage, sampler, *how, kind % 2 == 0, long, stand_in)
 

@@ -107,7 +107,7 @@ def _reweight(
     seen = record(outcome, "both" if conditional else "sampled", other.model.time == "discrete")
     if conditional and isinstance(other.model, JumpModel):
         seen = replaced(seen, lead=paths.lead, expected_rest=paths.expected)
-    elif outcome.lead is not None and paths.lead is not None:
+    elif outcome.lead is not None and outcome.lead_draw is not None and paths.lead is not None:
         faster = outcome.lead / paths.lead  # the first holding time was sampled, so it has a ratio
         log_weight += jnp.log(faster) - (faster - 1) * outcome.lead_draw
     return Reweighted(replaced(seen, log_weight=log_weight), paths.log_ratio)

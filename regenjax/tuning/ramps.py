@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax import Array
 
 from regenjax.basics.programs import jit
 from regenjax.basics.pytree import replaced
@@ -63,8 +63,8 @@ def _planes(
 
 
 @jit()
-def _at_regeneration(sampler: Learned, model: JumpModel) -> ArrayLike:
-    return sampler.log_value(model, jnp.asarray(model.regeneration_state()))
+def _at_regeneration(sampler: Learned, model: JumpModel) -> Array:
+    return jnp.asarray(sampler.log_value(model, jnp.asarray(model.regeneration_state())))
 
 
 def held_back(model: Any, sampler: Learned, check: Callable[[Any], Trial]) -> Learned:
@@ -76,6 +76,6 @@ def held_back(model: Any, sampler: Learned, check: Callable[[Any], Trial]) -> Le
     crude = check(Crude()).steps
     if crude == np.inf:
         return sampler
-    floor = np.float64(_at_regeneration.once(sampler, model)) + np.log(DAMPING * crude / 4)
+    floor = float(_at_regeneration.once(sampler, model)) + np.log(DAMPING * crude / 4)
     steps = check(replaced(sampler, floor=floor)).steps
     return replaced(sampler, floor=floor + np.log(np.clip(1.2 * crude / steps, 0.01, 20)))

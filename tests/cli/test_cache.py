@@ -225,7 +225,7 @@ def test_stores_that_share_a_folder_never_see_a_torn_entry(folder):
 def test_the_ways_to_turn_it_off(folder, monkeypatch, capsys, flags, variables, used):
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
-    assert main(["solve", "example:mm1", *flags]) == 0
+    assert main(["estimate", "example:ruin", "--cycles", "1000", *flags]) == 0
     assert folder.exists() == used
 
 
@@ -277,7 +277,10 @@ def findings(run):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
-    ["estimate example:gg1", "study example:mm1 --replications 8 --method split --no-coverage"],
+    [
+        "estimate example:gg1",
+        "study example:mm1 --replications 8 --method split --no-coverage --chunk 2",
+    ],
 )
 def test_a_second_command_compiles_nothing(folder, command):
     with started(command) as one, started(command) as other:
@@ -293,6 +296,15 @@ def test_the_users_own_cache_is_used_unless_turned_off(folder, tmp_path, monkeyp
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(own := tmp_path / "own"))
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     for flags, kept in (["--no-cache"], False), ([], True):
-        line = [sys.executable, "-m", "regenjax", "solve", "example:mm1", *flags]
+        line = [
+            sys.executable,
+            "-m",
+            "regenjax",
+            "estimate",
+            "example:ruin",
+            "--cycles",
+            "1000",
+            *flags,
+        ]
         subprocess.run(line, check=True, capture_output=True)
         assert (any(own.glob("*")), folder.exists()) == (kept, False)

@@ -6,6 +6,8 @@ from reference import CASES, LISTED
 from support import Walk, assert_close, assert_near, lazy_chain, pairs
 
 import regenjax as rj
+from regenjax.basics import programs
+from regenjax.engine import table_numpy
 from regenjax.models import HRMS, MM1, Cascade, Chain
 from regenjax.samplers import BalancedFailureBiasing, Crude, RateSwap
 
@@ -113,7 +115,10 @@ def test_cycles_too_rare_to_be_seen_still_widen_the_interval():
         )  # crude hits alone give sqrt(p / n)
 
 
-def test_a_change_of_rate_or_seed_compiles_nothing(compilations):
+def test_a_change_of_rate_or_seed_compiles_nothing(compilations, monkeypatch):
+    monkeypatch.setattr(programs, "_kept", {})
+    monkeypatch.setattr(table_numpy, "ALLOWANCE", 0)  # or else not even the first call compiles
+
     def ask(rate, seed, sampler):
         result = rj.estimate(HRMS([4, 3], 2, rate), seed=seed, sampler=sampler)
         return result.cdf([1.0, 100.0][: 1 + seed]), result.quantile(0.5), result.cte(0.9)

@@ -6,9 +6,12 @@ from reference import CASES
 from support import SIGMAS, Shocks, Walk, assert_close, assert_mean, z_of_mean
 
 import regenjax as rj
+from regenjax.basics import programs
 from regenjax.basics.pytree import replaced
+from regenjax.engine import scores
 from regenjax.models import HRMS, MM1, Cascade
 from regenjax.samplers import BalancedFailureBiasing, Crude, FromGuess
+from regenjax.tuning import gradients
 
 KEYS = 20
 GUESS = FromGuess(lambda n: 0.5 * (n - 8))
@@ -28,7 +31,17 @@ def variance_and_gradient(model, sampler, cycles=20_000, **options):
     )
 
 
-def test_the_cascades_gradient(x64):
+@pytest.fixture(params=["table", "scores", "replay"])
+def every_way(request, monkeypatch):
+    """A listed model runs on a table. Others carry their scores, or replay their steps."""
+    if request.param != "table":
+        monkeypatch.setattr(gradients, "layout_of", lambda *_: None)
+    if request.param == "replay":
+        monkeypatch.setattr(scores, "FEW_PARAMETERS", 0)
+        monkeypatch.setattr(programs, "_kept", {})
+
+
+def test_the_cascades_gradient(x64, every_way):
     value, gradient = variance_and_gradient(CASCADE, BalancedFailureBiasing(0.3))
     assert_mean(value, 1 / 0.3 - 1)
     assert_mean(gradient.bias, -1 / 0.3**2)
@@ -45,7 +58,8 @@ def test_the_gradient_of_balanced_failure_biasing(x64):
 
 
 @pytest.mark.slow
-def test_forward_mode_and_second_derivatives_away_from_the_drawing_sampler(x64):
+@pytest.mark.parametrize("every_way", ["table", "replay"], indirect=True)
+def test_forward_mode_and_second_derivatives_away_from_the_drawing_sampler(x64, every_way):
     def variance(bias, key):
         drawn = BalancedFailureBiasing(0.6)
         return rj.relative_variance(
@@ -57,6 +71,16 @@ def test_forward_mode_and_second_derivatives_away_from_the_drawing_sampler(x64):
     assert_close(forward, reverse, 1e-10)
     assert_mean(reverse, -1 / 0.4**2)
     assert_mean(second, 2 / 0.4**3)
+
+
+@pytest.mark.slow
+def test_scores_have_second_derivatives(x64, monkeypatch):
+    monkeypatch.setattr(gradients, "layout_of", lambda *_: None)
+
+    def variance(bias, key):
+        return rj.relative_variance(CASCADE, BalancedFailureBiasing(bias), key, 5000)
+
+    assert_mean(over_keys(jax.jacfwd(jax.grad(variance)), 0.4), 2 / 0.4**3)
 
 
 @pytest.mark.slow

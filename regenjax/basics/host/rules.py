@@ -4,6 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -11,7 +12,8 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from scipy import special
 
-Operation = Callable[..., np.ndarray | list[np.ndarray]]
+Operation = Callable[..., Any]
+"""From NumPy arrays to one; or for some primitives, to a list of them."""
 Rule = Callable[[JaxprEqn], Operation]
 RULES: dict[str, Rule] = {}
 GIVE_LISTS = ("sort", "split", "unstack")
@@ -71,6 +73,7 @@ ENTRYWISE: dict[str, Operation] = {
     "digamma": special.digamma,
     "eq": operator.eq,
     "erf": special.erf,
+    "erf_inv": special.erfinv,
     "erfc": special.erfc,
     "exp": np.exp,
     "exp2": np.exp2,
@@ -204,6 +207,11 @@ def _iota(eqn: JaxprEqn) -> Operation:
     shape = shape_of(eqn.outvars[0])
     counts = np.indices(shape, result_type(eqn), sparse=True)[eqn.params["dimension"]]
     return lambda: np.broadcast_to(counts, shape)
+
+
+@rule("empty", "empty2")
+def _empty(eqn: JaxprEqn) -> Operation:
+    return lambda: np.zeros(shape_of(eqn.outvars[0]), result_type(eqn))
 
 
 @rule("split")
