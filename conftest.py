@@ -1,6 +1,7 @@
 """Fixtures for the tests and the doctests."""
 
 import contextlib
+import gc
 import os
 import shutil
 import tempfile
@@ -9,6 +10,7 @@ import jax
 import pytest
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(100_000, 20, 20)  # tracing makes millions of objects, which need not be rescanned
 
 
 def pytest_configure(config):

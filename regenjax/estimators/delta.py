@@ -19,7 +19,7 @@ class Spread(NamedTuple):
     unit: Any
     crude: Any
     weighted: Any
-    binning: Any = None
+    binning: Any = 0.0
     """In multiples of `unit`, a bound on what a grid has done to it, if that was asked for."""
 
     @property

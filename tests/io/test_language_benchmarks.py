@@ -16,11 +16,21 @@ import regenjax as rj
 
 FOLDER = os.environ.get("REGENJAX_SHARED") and shared("languages")
 INDEX = json.loads((FOLDER / "index.json").read_text("utf-8")) if FOLDER else {}
-QUESTIONS = [
-    pytest.param(name, question, id=f"{name} {question.get('constants', '')} {question['target']}")
+BY_QUESTION = [
+    ([question["file"]] if "file" in question else entry["files"], question)
     for entry in INDEX.values()
     for question in entry["questions"]
-    for name in ([question["file"]] if "file" in question else entry["files"])
+]
+
+
+def label(name, question):
+    return f"{name} {question.get('constants', '')} {question['target']}"
+
+
+QUESTIONS = [
+    pytest.param(name, question, id=label(name, question))
+    for names, question in BY_QUESTION
+    for name in names
 ]
 pytestmark = pytest.mark.slow
 
@@ -30,12 +40,40 @@ def loaded(name, question, **options):
     return rj.load(FOLDER / name, **given | options)
 
 
+def is_same_chain(one, other):
+    """Whether they differ only in the numbering of their states, and in rounding."""
+    if (one.variables, one.valuations.shape) != (other.variables, other.valuations.shape):
+        return False
+
+    def renumbered(chain):
+        order = np.lexsort(chain.valuations.T)
+        rates = sp.csr_array((chain.rates, chain.columns, chain.row_starts), (len(order),) * 2)
+        marks = [chain.target, order * 0 if chain.avoid is None else chain.avoid, chain.valuations]
+        return rates[order][:, order], [order == chain.start, *(x[order] for x in marks)]
+
+    (ours, our_marks), (theirs, their_marks) = renumbered(one), renumbered(other)
+    same = one.time == other.time and all(map(np.array_equal, our_marks, their_marks))
+    return same and (abs(ours - theirs) - 1e-14 * theirs).max() <= 0
+
+
 @pytest.mark.parametrize(
-    ("name", "question"), [x for x in QUESTIONS if not re.match("p53|hill", x.id)]
+    ("names", "question"),
+    [
+        pytest.param(names, question, id=label(names[0], question))
+        for names, question in BY_QUESTION
+        if not re.match("p53|hill", names[0])
+    ],
 )
-def test_published_values(name, question, monkeypatch):
+def test_published_values(names, question, monkeypatch):
+    """Where the PRISM and the JANI file give the same chain, it is solved once."""
     monkeypatch.setitem(sys.modules, "stormpy", None)
-    law = rj.solve(model := loaded(name, question))
+    first, *others = (loaded(name, question) for name in names)
+    for model in [first, *(x for x in others if not is_same_chain(first, x))]:
+        assert_published(model, question)
+
+
+def assert_published(model, question):
+    law = rj.solve(model)
     if isinstance(question.get("states"), int):
         assert len(model.target) == question["states"]
     for t, truth in question.get("cdf", []):
