@@ -18,7 +18,7 @@ from pathlib import Path
 from common import print_row, print_setting, timed
 
 ROOT = Path(__file__).parent.parent
-EARLIER, ROUNDS = "f57f11c", 3
+EARLIER, ROUNDS = "f57f11c", 2
 
 
 def notebook_sensitivities():

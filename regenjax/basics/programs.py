@@ -85,7 +85,7 @@ class _Program(Generic[R]):
             results = self._interpreter.run(jax.tree.leaves(traced), allowed)
         except TooLong:
             return None
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), map(np.array, results))
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
 
 _kept: dict[Hashable, _Program] = {}

@@ -53,7 +53,9 @@ def by_bins(
     longest = largest_of_batch(jnp.maximum(_longest(crude), _longest(weighted)))
     top = jnp.exp2(jnp.ceil(jnp.log2(jnp.where(longest > 0, longest, 1.0))))
     tallies = _binned(crude, top, misses=True), _binned(weighted, top, misses=False)
-    checked = method._replace(shared=quantity in ("cdf", "sf"), tolerance=TOLERANCE)
+    # A cdf seldom needs the search for the far tail, without which a batch shares its nodes too.
+    is_cdf = quantity == "cdf"
+    checked = method._replace(tail=not is_cdf, shared=is_cdf, tolerance=TOLERANCE)
 
     def read_all(sample: Sample, at: Array, z: Array) -> Estimate:
         return jax.vmap(lambda x: evaluate.of_sample(sample, x, z, quantity, checked))(at)

@@ -104,8 +104,7 @@ def _entry(
     if method == "bootstrap":
         each = _by_bootstrap(quantity, *given, valid.random_key(key))
     else:
-        # A cdf near 1 has all its digits without the search that the far tail needs.
-        each = _by_law(_Question(quantity, Method(method, tail=quantity != "cdf")), *given)
+        each = _by_law(_Question(quantity, Method(method)), *given)
     evaluate.raise_if_failed(each.status)
     return jax.tree.map(lambda x: x.reshape(jnp.shape(at)), each)
 

@@ -11,7 +11,7 @@ from regenjax.estimators import closed_form
 from regenjax.estimators.delta import Spread, delta_method
 from regenjax.estimators.lattice import LatticeRenewal
 from regenjax.estimators.law import Law
-from regenjax.estimators.renewal import TERMS, Renewal
+from regenjax.estimators.renewal import FAR_TAIL, TERMS, Renewal
 from regenjax.estimators.sample import (
     OK,
     TOO_COARSE,
@@ -124,6 +124,8 @@ def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) 
     status = sample.status(fit)
     if method.tolerance is not None:
         fine = _is_fine_enough(named, method.tolerance, method.tail)
+        if timed and isinstance(law, Renewal) and not method.tail:
+            fine &= hazard < FAR_TAIL
         status = jnp.where((status != OK) | fine, status, TOO_COARSE)
     return Reading(
         spreads=named,

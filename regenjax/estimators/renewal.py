@@ -15,6 +15,8 @@ TERMS = 48
 """Nodes of the inversion. They resolve features of the law down to about a twentieth of t."""
 FEW_TERMS = 24
 """Half the work, for a relative error of 1e-6 in place of 2e-9 on a smooth law."""
+FAR_TAIL = 15.0
+"""Past this hazard, an inversion that does not go through the saddle point loses its digits."""
 
 
 class Renewal(Law):

@@ -21,11 +21,12 @@ from regenjax.estimators.answers import Answers
 from regenjax.estimators.sample import Sample, assemble
 from regenjax.exploration.explore import LONG_CYCLE
 from regenjax.models.chain import chance_at_zero
+from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel, next_states
 from regenjax.planning.choice import Choice, choose
 from regenjax.samplers import Crude, Sampler
 from regenjax.samplers.explored import Explored
-from regenjax.samplers.twist import Twist, as_twist
+from regenjax.samplers.twist import neutral_twist
 from regenjax.solver.solution import Solution
 from regenjax.survey import views
 from regenjax.survey.survey import MayMiss, Survey
@@ -116,8 +117,8 @@ class Plan:
         short = found is not None and found.steps[0] < SHORT_CYCLE and not long
         if short and type(sampler) is Crude and isinstance(hits, Explored):
             stand_in = hits.neutral()
-        elif type(sampler) is Crude and isinstance(hits, Twist):
-            stand_in = replaced(hits, parameters=as_twist(stage.model, sampler).parameters)
+        elif type(sampler) is Crude and isinstance(stage.model, RegenerativeModel):
+            stand_in = neutral_twist(stage.model, hits)
         how = self.holding, self.step_cap, path
         return Source(stage, sampler, *how, kind % 2 == 0, long, stand_in)
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from regenjax.basics import valid
-from regenjax.basics.pytree import settle
+from regenjax.basics.pytree import replaced, settle
 from regenjax.models.general import RegenerativeModel, reason_for_default
 from regenjax.models.jump import JumpModel, Moves
 from regenjax.samplers.base import Sampler
@@ -55,6 +55,13 @@ def as_twist(model: RegenerativeModel, sampler: Sampler) -> Twist:
             f"{name} takes a sampler shaped like {untwisted!r}, with other values, not {sampler!r}."
         )
     return sampler
+
+
+def neutral_twist(model: RegenerativeModel, like: Sampler) -> Twist | None:
+    """One of the same class and shapes that changes nothing, if `like` is a twist."""
+    if not isinstance(like, Twist):
+        return None
+    return replaced(as_twist(model, like), parameters=as_twist(model, Crude()).parameters)
 
 
 def _outline(tree: Any) -> Any:

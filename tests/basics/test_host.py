@@ -29,7 +29,15 @@ def on_floats(x):
     a, b = pairs(x)
     functions = "abs ceil floor rint sign exp expm1 log log1p sqrt square tanh isfinite negative"
     results = [getattr(jnp, name)(x) for name in functions.split()]
-    results += [lax.round(x), lax.rsqrt(x), lax.logistic(x), lax.exp2(x), x**3, x**-2]
+    results += [
+        lax.round(x),
+        lax.rsqrt(x),
+        lax.logistic(x),
+        lax.exp2(x),
+        x**3,
+        x**-2,
+        jnp.exp(x - 715),
+    ]
     results += [special.erf(x), special.erfc(x), special.erfinv(x), lax.clamp(-1.0, x, 1.0)]
     results += [a + b, a - b, a * b, a / b, jnp.maximum(a, b), jnp.minimum(a, b), lax.rem(a, b)]
     results += [a < b, a <= b, a > b, a >= b, a == b, a != b, jnp.abs(a) ** b]

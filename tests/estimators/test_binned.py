@@ -8,6 +8,7 @@ from support import assert_close
 
 import regenjax as rj
 from regenjax import estimators
+from regenjax.basics.backend import z_score
 from regenjax.basics.batching import in_chunks
 from regenjax.basics.programs import Jitted
 from regenjax.estimators import binned
@@ -43,9 +44,10 @@ def assert_as_from_every_cycle(quantity, at, method):
     function = getattr(estimators, quantity)
     found = jax.jit(jax.vmap(lambda *cycles: function(*cycles, at, method=method)))(*BATCH)
     assert not np.any(found.status)
-    for member, value in zip(MEMBERS, found.value, strict=True):
-        exact = by_every_cycle(*member, at, 2.0, quantity, Method(method, tail=quantity != "cdf"))
+    for member, value, low in zip(MEMBERS, found.value, found.low, strict=True):
+        exact = by_every_cycle(*member, at, z_score(0.95), quantity, Method(method))
         assert_close(value, exact.value, binned.TOLERANCE)
+        assert_close(low, exact.low, 0.01)
 
 
 def test_the_cdf_is_within_the_tolerance_at_every_time():

@@ -75,7 +75,7 @@ class Interpreter:
         """The results, unless `while` loops take over about so many `seconds`: that is `TooLong`."""
         _allowance.seconds = seconds
         with np.errstate(all="ignore"):
-            return self(*map(_as_numpy, arguments, self._variables))
+            return list(map(_flushed, self(*map(_as_numpy, arguments, self._variables))))
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
         values: list = self._constants.copy()
@@ -158,6 +158,13 @@ def _as_numpy(value: Any, variable: Var | Literal) -> np.ndarray:
     if keys.is_default_key(variable.aval.dtype):  # type: ignore[attr-defined]
         return keys.packed(np.asarray(jax.random.key_data(value)))
     return np.asarray(value, numpy_type(variable))
+
+
+def _flushed(result: np.ndarray) -> np.ndarray:
+    """A copy, with 0 for subnormal numbers, as XLA gives."""
+    if result.dtype.kind != "f":
+        return np.array(result)
+    return np.where(np.abs(result) < np.finfo(result.dtype).tiny, 0, result)
 
 
 def _cond(eqn: JaxprEqn) -> tuple[Operation, float]:
