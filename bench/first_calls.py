@@ -60,10 +60,11 @@ def main(folder, commit=EARLIER):
             rivals = {commit: (script, earlier)}
             if number == 0:
                 rivals["Numba"] = (["scalar_first_estimate.py"], ROOT / "bench")
-            rounds = [
-                [seconds(*run) for run in [(script, ROOT), *rivals.values()]]
-                for _ in range(1 if "sensitivit" in name else ROUNDS)
-            ]
+            if "notebook" in name:  # which took minutes there
+                print_row(name, f"{seconds(script, ROOT):.1f}", "", "", "")
+                continue
+            runs = [(script, ROOT), *rivals.values()]
+            rounds = [[seconds(*run) for run in runs] for _ in range(ROUNDS)]
             ours, *others = map(min, zip(*rounds, strict=True))
             for rival, theirs in zip(rivals, others, strict=True):
                 print_row(name, f"{ours:.1f}", rival, f"{theirs:.1f}", f"{ours / theirs:.2f}")
