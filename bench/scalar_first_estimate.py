@@ -12,21 +12,29 @@ TYPES, SIZE, FATAL, FAILURE_RATE = 3, 5, 4, 1e-4
 def cycles(count, bias):
     """The mean length and hit weight; crude if `bias` is 0, and otherwise with failures biased."""
     lengths = weights = 0.0
+    failed = np.empty(TYPES, np.int64)
     for _ in range(count):
-        failed, weight = np.zeros(TYPES), 1.0
+        for kind in range(TYPES):
+            failed[kind] = 0
+        down, weight = 0, 1.0
         while True:
-            rates = np.concatenate(((SIZE - failed) * FAILURE_RATE, failed))
-            chances = rates / rates.sum()
-            drawn = chances.copy()
-            if bias and failed.sum():
-                drawn[:TYPES], drawn[TYPES:] = bias / TYPES, (1 - bias) * failed / failed.sum()
-            move = min(np.searchsorted(np.cumsum(drawn), np.random.random()), 2 * TYPES - 1)
-            lengths += np.random.exponential() / rates.sum()
-            weight *= chances[move] / drawn[move]
-            failed[move % TYPES] += 1 if move < TYPES else -1
-            if failed.max() == FATAL or not failed.sum():
+            up = TYPES * SIZE - down
+            total = up * FAILURE_RATE + down
+            chance = up * FAILURE_RATE / total
+            drawn = bias if bias and down else chance
+            lengths -= np.log(np.random.random()) / total
+            fails = np.random.random() < drawn
+            weight *= chance / drawn if fails else (1 - chance) / (1 - drawn)
+            rank = np.random.random() * (up if fails else down)
+            for kind in range(TYPES):
+                rank -= SIZE - failed[kind] if fails else failed[kind]
+                if rank < 0:
+                    break
+            failed[kind] += 1 if fails else -1
+            down += 1 if fails else -1
+            if failed[kind] == FATAL or not down:
                 break
-        weights += weight * (failed.max() == FATAL)
+        weights += weight if down else 0.0
     return lengths / count, weights / count
 
 

@@ -100,4 +100,9 @@ def _mended(
         exact = evaluate.of_sample(exact_sample(crude, weighted), at[place], z, quantity, method)
         return jax.tree.map(lambda all_, one: all_.at[place].set(one), estimates, exact)
 
-    return lax.while_loop(lambda x: jnp.any(x.status == TOO_COARSE), mend_next, estimates)
+    def any_left(estimates: Estimate) -> Array:
+        return jnp.any(estimates.status == TOO_COARSE)
+
+    # XLA would lift what is the same in each turn out of the loop, and do it even for no turns.
+    mend_all = functools.partial(lax.while_loop, any_left, mend_next)
+    return lax.cond(any_left(estimates), mend_all, lambda same: same, estimates)
