@@ -23,7 +23,7 @@ from regenjax.basics.pytree import is_concrete
 R = TypeVar("R")
 
 MOST_OPERATIONS = 100_000
-"""In all the programs that are kept. That many take some 20,000 memory maps."""
+"""In all the programs that are kept. In the tests, a process then has up to 15,000 memory maps."""
 LEAST_OPERATIONS = 200
 """A program counts as this large at least, which bounds their number."""
 ALWAYS_KEPT = 16
