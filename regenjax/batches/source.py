@@ -132,6 +132,7 @@ class Source:
         self.program = compile_model(survey, stand_in or sampler, holding, math.inf if long else 0)
         self._in_numpy = NumpyRunner(self.program) if isinstance(self.program, PathTable) else None
         self._standing_in = stand_in is not None
+        self._options: dict[str, Any] = {"cycles": SMALL_BATCH, "holding": holding, "halt": True}
         self.max_steps = step_cap(self.program)
         self.count, self.seconds = 0, 0.0
         self.tally: Any = None
@@ -165,8 +166,7 @@ class Source:
         return first_cycles(cycles, size), culprit
 
     def _on_kernel(self, stream: Stream, size: int) -> tuple[Cycles, Any]:
-        options: dict[str, Any] = {"cycles": SMALL_BATCH, "holding": self.holding, "halt": True}
-        return run(self.program, stream, size, self.max_steps, **options)
+        return run(self.program, stream, size, self.max_steps, **self._options)
 
     @property
     def needs_kernel(self) -> bool:
@@ -179,9 +179,8 @@ class Source:
 
     def blank_tally(self) -> Tally:
         """Zeros in the shapes that the tally will have. Nothing is compiled."""
-        options: dict[str, Any] = {"cycles": SMALL_BATCH, "holding": self.holding, "halt": True}
         stream = stream_of(key_for(0), SMALL_BATCH)
-        shapes, _ = run.eval_shape(self.program, stream, 0, self.max_steps, **options)
+        shapes, _ = run.eval_shape(self.program, stream, 0, self.max_steps, **self._options)
         cycles = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
         blank = _tally_small(cycles, 1.0, self.misses)
         return merge(blank if self.misses else replaced(blank, miss=None))

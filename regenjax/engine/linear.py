@@ -13,6 +13,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from regenjax.basics.host.interpreter import INLINED
+from regenjax.basics.host.rules import shape_of
 
 Flat = Callable[[Sequence[Any], Sequence[Any]], list[Any]]
 Shapes = tuple[Any, ...]
@@ -54,7 +55,7 @@ def _apply(*arguments: Any, count: int, forward: Flat, **_: Any) -> list[Any]:
 
 def _traced(eqn: JaxprEqn) -> ClosedJaxpr:
     """The map's own code, for NumPy to follow."""
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in _shapes([x.aval for x in eqn.invars])]
+    shapes = [jax.ShapeDtypeStruct(shape_of(x), x.aval.dtype) for x in eqn.invars]  # type: ignore[attr-defined]
     return jax.make_jaxpr(lambda *arguments: _apply(*arguments, **eqn.params))(*shapes)
 
 

@@ -20,20 +20,19 @@ from regenjax.engine.lanes import DROP, gather, lane_count, stored
 from regenjax.engine.linear import linear_map
 from regenjax.engine.outcome import HIT, OPEN
 from regenjax.engine.stream import U64, Stream, uniform_pair
+from regenjax.engine.table_kernel import own_or_alias
 
 T = TypeVar("T")
 CUT, FIRST_ROW = OPEN, OPEN + 1
 """A move leads to `MISS`, `HIT`, a fault that cuts the cycle short, or a row from this one on."""
 MOVE_DRAW, HOLD_DRAW, DRAWS_PER_STEP = 0, 1, 2
-ALIAS_BITS = 16
-"""A cell is a threshold, with the place of its alias in so many last bits."""
 
 
 class MoveWalk(Node):
     """Cycles that are fixed by their random numbers. The arrays have one entry a move, row by row."""
 
     cells: Array
-    """Walker's alias table."""
+    """Walker's alias table, as in a `PathTable`."""
     leads_to: Array
     scale: Array
     """Of the holding time before the move. In discrete time, of the periods waited."""
@@ -76,11 +75,10 @@ class _Lanes(NamedTuple):
 
 def _choose(walk: MoveWalk, row: Array, bits: Array) -> Array:
     """The top bits pick a cell, and the others one of its two moves."""
-    low, first = U64(2**ALIAS_BITS - 1), row << walk.row_bits
+    first = row << walk.row_bits
     column = (bits >> U64(64 - walk.row_bits)).astype(np.int32)
     word = stored(gather(walk.cells, first + column))
-    alias = (word & low).astype(np.int32)
-    return stored(first + alias + (bits << U64(ALIAS_BITS) | low < word) * (column - alias))
+    return stored(own_or_alias(first, column, word, bits))
 
 
 def _fold(walk: MoveWalk, add: Callable[[T, _Taken], T], total: T) -> T:

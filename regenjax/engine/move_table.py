@@ -15,7 +15,6 @@ from regenjax.basics.pytree import Node
 from regenjax.engine.jump_stepper import JumpStepper
 from regenjax.engine.layout import Layout
 from regenjax.engine.move_kernel import (
-    ALIAS_BITS,
     CUT,
     FIRST_ROW,
     Gain,
@@ -25,6 +24,7 @@ from regenjax.engine.move_kernel import (
 )
 from regenjax.engine.outcome import HIT, MISS, Ledger, Outcome, Sums, outcome_of
 from regenjax.engine.stream import U64, Stream
+from regenjax.engine.tables import ROW_BITS
 from regenjax.models.jump import moves_from
 from regenjax.samplers.base import Sampler, log_proposal, log_rates
 from regenjax.samplers.classic import Crude
@@ -65,9 +65,9 @@ def alias_cells(probability: Array) -> Array:
     own = jnp.broadcast_to(columns, probability.shape)
     start = width * probability, own, jnp.zeros(probability.shape, bool)
     mass, alias, _ = lax.fori_loop(0, width - 1, fill, start)
-    full = 2.0 ** (64 - ALIAS_BITS)
+    full = 2.0 ** (64 - ROW_BITS)
     thresholds = jnp.clip(jnp.ceil(mass * full), 0, full - 1).astype(U64)
-    return thresholds << U64(ALIAS_BITS) | alias.astype(U64)
+    return thresholds << U64(ROW_BITS) | alias.astype(U64)
 
 
 class MoveTable:

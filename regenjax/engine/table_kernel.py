@@ -48,15 +48,23 @@ def _row(link: Array) -> Array:
 def choose(table: PathTable, row: Array, bits: Array) -> Array:
     """Walker's alias method: the top bits pick a cell, and the other 48 one of its two paths.
 
-    It ends in a product because XLA would compile a `where` here to a branch. In lanes, the
-    look-up has a short loop of its own, in which the CPU can wait for many at once.
+    In lanes, the look-up has a short loop of its own, in which the CPU can wait for many at once.
     """
     alone = stored if bits.ndim else jnp.asarray
-    bits, first, low = alone(bits), row >> 5, U64(2**ROW_BITS - 1)
+    bits, first = alone(bits), row >> 5
     column = (bits >> U64(64 - ROW_BITS)).astype(np.int32) >> (ROW_BITS - (row & 31))
     word = alone(gather(table.cells, alone(first + column)))
+    return alone(own_or_alias(first, column, word, bits))
+
+
+def own_or_alias(first: Array, column: Array, word: Array, bits: Array) -> Array:
+    """The entry that the last 48 bits pick from a cell, in the row that begins at `first`.
+
+    It ends in a product because XLA would compile a `where` here to a branch.
+    """
+    low = U64(2**ROW_BITS - 1)
     alias = (word & low).astype(np.int32)
-    return alone(first + alias + (bits << U64(ROW_BITS) | low < word) * (column - alias))
+    return first + alias + (bits << U64(ROW_BITS) | low < word) * (column - alias)
 
 
 def sums_of(table: PathTable, stream: Stream, position: Array, path: Array) -> Sums:

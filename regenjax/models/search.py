@@ -9,6 +9,7 @@ import numpy as np
 
 from regenjax.basics.budget import UNBOUNDED, Budget
 from regenjax.basics.programs import Jitted, jit
+from regenjax.basics.pytree import Node
 from regenjax.models.jump import JumpModel, as_state, next_states
 
 MAX_DEPTH = 10_000
@@ -44,10 +45,13 @@ def in_batches(function: Jitted, states: np.ndarray, *arguments: Any) -> Any:
     size = 256 if len(states) <= 16_384 else 8192
     firsts = range(0, len(states), size)
     apply = function.for_calls(len(firsts))
+    with jax.core.eval_context():  # type: ignore[attr-defined]
+        # Once, and not for each batch: a chain may hold hundreds of megabytes.
+        on_device = [jax.device_put(x) if isinstance(x, Node) else x for x in arguments]
     parts = []
     for first in firsts:
         batch = states[np.minimum(np.arange(first, first + size), len(states) - 1)]
-        parts.append(apply(*arguments, batch))
+        parts.append(apply(*on_device, batch))
     return jax.tree.map(lambda *part: np.concatenate(part)[: len(states)], *parts)
 
 

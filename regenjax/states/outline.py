@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
+from regenjax.basics.equations import bind
 from regenjax.basics.pytree import is_concrete, split_leaves, static
 from regenjax.models.jump import JumpModel, start_of
 from regenjax.states.views import View
@@ -43,8 +44,7 @@ def _apply(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
     in_doubt = any(x.in_doubt for x in operands)
     if in_doubt and name in CALLS:
         return _follow(eqn.params[CALLS[name]], operands)
-    results = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params))
-    results = results if eqn.primitive.multiple_results else [results]
+    results = bind(eqn, *arrays)
     floats = all(jnp.issubdtype(x.dtype, np.floating) for x in results)
     if in_doubt and not (floats and name in KEEP_NAN):
         raise Undecided(name)

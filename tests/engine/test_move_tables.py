@@ -11,8 +11,8 @@ import regenjax as rj
 from regenjax.basics.programs import Jitted
 from regenjax.engine import scores
 from regenjax.engine.layout import layout_of
-from regenjax.engine.move_kernel import ALIAS_BITS
 from regenjax.engine.move_table import alias_cells
+from regenjax.engine.tables import ROW_BITS
 from regenjax.models import HRMS
 from regenjax.samplers import BalancedFailureBiasing, Crude, FromGuess
 from regenjax.survey.survey import Survey
@@ -33,8 +33,8 @@ def test_cells_give_each_move_its_chance(odds):
     chances = np.array(odds) / np.sum(odds)
     with jax.enable_x64(True):
         (cells,) = cells_of(chances[None])
-    kept = (cells >> np.uint64(ALIAS_BITS)) / 2.0 ** (64 - ALIAS_BITS)
-    aliases = (cells & np.uint64(2**ALIAS_BITS - 1)).astype(int)
+    kept = (cells >> np.uint64(ROW_BITS)) / 2.0 ** (64 - ROW_BITS)
+    aliases = (cells & np.uint64(2**ROW_BITS - 1)).astype(int)
     found = (kept + np.bincount(aliases, 1 - kept, 8)) / 8
     np.testing.assert_allclose(found, chances, rtol=0, atol=1e-14)
     assert not found[chances == 0].any()

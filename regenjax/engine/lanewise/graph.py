@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
 
+from regenjax.basics.equations import bind
 from regenjax.engine.stream import U64, Stream, key_from
 
 UNROLLED = 4000
@@ -49,13 +50,6 @@ class Keys:
     """An array of keys, each known by the number of its name."""
 
     names: np.ndarray
-
-
-def bind(eqn: Any, *arguments: Any) -> list[Any]:
-    """The results of a jaxpr's equation."""
-    with eqn.ctx.manager:
-        results = eqn.primitive.bind(*arguments, **eqn.primitive.get_bind_params(eqn.params))
-    return results if eqn.primitive.multiple_results else [results]
 
 
 class Graph:

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax.basics.equations import bind
 from regenjax.engine.lanes import neutral, stored
 from regenjax.engine.lanewise import rules
-from regenjax.engine.lanewise.graph import Node, bind
+from regenjax.engine.lanewise.graph import Node
 from regenjax.engine.lanewise.indices import (
     Indices,
     are_static,

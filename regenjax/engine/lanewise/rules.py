@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from regenjax.engine.lanewise.graph import Node, bind
+from regenjax.basics.equations import bind
+from regenjax.engine.lanewise.graph import Node
 from regenjax.engine.lanewise.indices import (
     Index,
     Indices,
