@@ -1,28 +1,35 @@
-"""The defaults on random systems that are too large to list, against their exact laws.
+"""The defaults on generated models, against their exact laws.
 
-python bench/random_defaults.py [--first SEED] [--count N] [--each]
+python bench/random_defaults.py [--first SEED] [--count N] [--each] [FAMILY]
 """
 
 import argparse
 
 import numpy as np
 from common import print_row, print_setting, timed
+from random_processes import random_crowd, random_simulator
 from random_systems import random_system
 
 import regenjax as rj
 
-MISSIONS = np.array([1.0, 1000.0])
+FAMILIES = {
+    "systems": (random_system, np.array([1.0, 1000.0])),
+    "simulators": (random_simulator, np.array([30.0, 1000.0])),
+    "crowds": (random_crowd, np.array([3.0, 1000.0])),
+}
+"""How to make one, and its mission times."""
 
 
-def score(seed, shown):
+def score(family, seed, shown):
     """Whether it warned or refused; the gaps of the mean and the cdfs; and whether each is covered."""
-    model, truth = random_system(seed)
+    make, missions = FAMILIES[family]
+    model, truth = make(seed)
     try:
         seconds, result = timed(lambda: rj.estimate(model, seed=seed))
     except ValueError as error:
         print(seed, error, flush=True) if shown else None
         return True, None, None, None
-    found, exact = [result.mean(), *map(result.cdf, MISSIONS)], [truth.mean(), *truth.cdf(MISSIONS)]
+    found, exact = [result.mean(), *map(result.cdf, missions)], [truth.mean(), *truth.cdf(missions)]
     gaps = [(x.value - y) / x.stderr for x, y in zip(found, exact, strict=True)]
     if shown:
         errors, kinds = [x.relative_error for x in found], [x.kind for x in result.warnings]
@@ -34,16 +41,18 @@ def score(seed, shown):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("family", nargs="?", default="systems", choices=FAMILIES)
     parser.add_argument("--first", type=int, default=4000, help="seeds below were used for tuning")
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--each", action="store_true", help="print a line for each system")
     options = parser.parse_args()
     print_setting()
-    scores = [score(options.first + i, options.each) for i in range(options.count)]
+    scores = [score(options.family, options.first + i, options.each) for i in range(options.count)]
     _, gaps, covered, seconds = map(np.array, zip(*(x for x in scores if not x[0]), strict=True))
+    covering = "coverage: mean, cdf at {:g} and at {:,g}".format(*FAMILIES[options.family][1])
     print_row(
-        *("systems", "warned or refused", "others over 4.5 std. errors out"),
-        *("coverage: mean, cdf at 1 and at 1,000", "median s", "longest s"),
+        *(options.family, "warned or refused", "others over 4.5 std. errors out"),
+        *(covering, "median s", "longest s"),
         header=True,
     )
     print_row(

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from regenjax.io.store.stored import load_sampler as load_sampler, save_sampler as save_sampler
     from regenjax.models.general import RegenerativeModel as RegenerativeModel, Step as Step
     from regenjax.models.jump import JumpModel as JumpModel
+    from regenjax.models.simulator import Simulator as Simulator
     from regenjax.planning.check_model import check_model as check_model
     from regenjax.sensitivities.record import Sensitivity as Sensitivity
     from regenjax.sensitivities.sensitivity import sensitivity as sensitivity
@@ -54,6 +55,7 @@ _MODULES = {
     "io.store.stored": "load_sampler save_sampler",
     "models.general": "RegenerativeModel Step",
     "models.jump": "JumpModel",
+    "models.simulator": "Simulator",
     "planning.check_model": "check_model",
     "sensitivities.record": "Sensitivity",
     "sensitivities.sensitivity": "sensitivity",

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from regenjax.basics import valid
 from regenjax.basics.backend import z_score
 from regenjax.basics.extras import optional
+from regenjax.estimation.result import times_to_show, weights_of
 from regenjax.sensitivities.record import ranked
 from regenjax.studies.sweep_record import rows_about
 
@@ -83,7 +84,7 @@ def cdf(
 
     Args:
         result: from `rj.estimate` or `rj.solve`.
-        times: by default up to four means.
+        times: by default up to four means, or to the horizon that the result was given.
         exact: a law from `rj.solve`, to draw beside it.
         methods: the estimators to draw.
         log: whether both axes are logarithmic, which shows the left tail.
@@ -97,9 +98,10 @@ def cdf(
             "plot.cdf takes one result of rj.estimate or rj.solve. To compare several, call it "
             "for each, with the same ax= and a label=."
         )
-    ax, mean = _axes(ax), float(result.mean(given_reached=True))
+    ax = _axes(ax)
     if times is None:
-        times = np.geomspace(1e-3 * mean, 4 * mean, 40) if log else np.linspace(0, 4 * mean, 41)
+        first, last = times_to_show(result)
+        times = np.geomspace(first, last, 40) if log else np.linspace(0, last, 41)
     times, lines, names = np.sort(np.ravel(times)), [], []
     methods = [methods] if isinstance(methods, str) else methods
     if not hasattr(result, "warnings"):
@@ -289,7 +291,8 @@ def sweep(
 def weights(result: Any, *, ax: Any = None) -> Any:
     """The tail of the hits' weights on log axes. One flatter than the dashed line has infinite variance."""
     ax, found = _axes(ax), result.diagnostics
-    log_weight = np.sort(result.weighted.log_weight[result.weighted.hit])[::-1]
+    weighted = weights_of(result)
+    log_weight = np.sort(weighted.log_weight[weighted.hit])[::-1]
     weight = np.exp(log_weight - log_weight[0])
     weight /= weight.mean()
     ranks = np.unique(np.geomspace(1, len(weight), 400).astype(int))

@@ -151,3 +151,9 @@ def test_a_sweep_of_version_1_opens():
     assert (found.models, found.cycles) == ([0.4, 0.5], [200])
     assert found.studies[0.5, 200].replications == 16
     assert_close(found.studies[0.5, 200].mean.truth, 114, 1e-12)
+
+
+def test_a_result_of_version_2_opens():
+    result = rj.Result.load(FIXTURES / "result-2.rj")
+    assert (result.horizon, result.cycles, result.sampler.copies) == (8.0, 8, 64)
+    assert_near(result.cdf(8.0), rj.solve(result.model).cdf(8.0), 0.3)

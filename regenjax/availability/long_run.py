@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from regenjax.availability.by_splitting import split_long_run
 from regenjax.availability.record import DOWN, ENTRIES, LENGTH, LongRun, Means
 from regenjax.availability.whole_cycles import best_fraction, by_down_time, means_of, onward_sources
 from regenjax.basics import valid
@@ -13,6 +14,8 @@ from regenjax.basics.fingerprint import unmarked
 from regenjax.checks.draws import Draws
 from regenjax.checks.every import warnings_about
 from regenjax.checks.run import Balance, Region, Run, Weights
+from regenjax.checks.warning import WarningText
+from regenjax.engine.simulate import work_of
 from regenjax.engine.stream import MAIN, PILOT
 from regenjax.estimators.allocation import crude_count
 from regenjax.estimators.answers import Answers
@@ -29,17 +32,46 @@ from regenjax.planning.marks import (
     solved_rate,
 )
 from regenjax.planning.plan import Plan, plan_of
-from regenjax.planning.spending import DEFAULT_CYCLES, Limits, Rounds, further, run_plan, spend
+from regenjax.planning.problem import NoCycles, Problem
+from regenjax.planning.spending import (
+    DEFAULT_CYCLES,
+    Limits,
+    Rounds,
+    go_further,
+    run_plan,
+    spend,
+)
+from regenjax.planning.timed import splitting_for
 from regenjax.samplers.base import Sampler
+from regenjax.samplers.splitting import Splitting
 from regenjax.survey.survey import Survey
+from regenjax.tuning.splitting_race import Heat
 
 
 class _Found(NamedTuple):
     means: Means
-    plans: list[Plan]
-    counts: list[int]
-    """Of the crude cycles, and of each kind of weighted ones."""
+    sampler: Sampler
+    reason: str
+    cycles: int
+    crude_cycles: int
+    warnings: list[WarningText]
     evidence: list[Any]
+    unexplored: float = 0.0
+
+
+def _of_plans(means: Means, plans: list[Plan], counts: list[int], evidence: list[Any]) -> _Found:
+    """`counts` are of the crude cycles, and of each kind of weighted ones."""
+    choice, warnings = plans[0].choice, [x for plan in plans for x in plan.warnings()]
+    return _Found(
+        means,
+        choice.sampler,
+        choice.reason,
+        sum(counts),
+        counts[0],
+        warnings,
+        evidence,
+        plans[0].unexplored,
+    )
 
 
 def long_run(
@@ -61,6 +93,7 @@ def long_run(
     The process goes on past the target as its transitions say. A general model must define
     `is_target`. The arguments are those of `rj.estimate`, and `relative_error` is that of the
     unavailability. A `sampler` steers a cycle until it hits, and it runs as it is from there.
+    Splitting without cycles takes the second half of a time by which the process has settled.
 
     Raises:
         ValueError: for bad input, and for a process that never returns from its target.
@@ -75,35 +108,58 @@ def long_run(
     limits = Limits.checked(cycles, seconds, relative_error, crude_fraction, progress)
     with jax.enable_x64(True):
         survey = Survey.of(model, progress).regenerating_at(regeneration)
-        if isinstance(model, RegenerativeModel):
-            going_on(model)  # which refuses one that cannot, before any search for a twist
-        options, may_move = (conditional, max_steps), regeneration is None
-        marks = solvable_marks(survey, may_move, limits.budget.share(0.5))
-        found = None
+        if isinstance(survey.model, RegenerativeModel):
+            going_on(survey.model)  # which refuses one that cannot, before any search for a twist
+        problem = Problem(survey, regeneration is None, True, max_steps)
+        marks, found = None, None
+        if not isinstance(sampler, Splitting):
+            marks = solvable_marks(survey, problem.may_move, limits.budget.share(0.5))
         if marks and sampler is None:
-            found = _by_marks(survey, marks, may_move, seed, limits, options)
-        if found is None:
-            plan = plan_of(choose(survey, sampler, may_move, limits.budget), *options)
-            found = _by_whole_cycles(plan, seed, limits)
+            found = _by_marks(
+                survey, marks, problem.may_move, seed, limits, (conditional, max_steps)
+            )
+        found = found or _by_choice(problem, sampler, conditional, seed, limits)
         share = found.means.ratio(DOWN, LENGTH)
-        evidence = [
-            *found.evidence,
-            Run(share, None, relative_error, found.plans[0].unexplored, False),
-        ]
-        evidence.append(Draws(model, found.counts[0], float(share.relative_error)))
+        evidence = [*found.evidence, Run(share, None, relative_error, found.unexplored, False)]
+        if found.crude_cycles:
+            evidence.append(Draws(survey.model, found.crude_cycles, float(share.relative_error)))
         if marks:
-            solved = solved_rate(marks, may_move, limits.budget)
+            solved = solved_rate(marks, problem.may_move, limits.budget)
             evidence.append(Balance("unavailability", share, *solved))
-        warnings = [x for plan in found.plans for x in plan.warnings()] + warnings_about(*evidence)
-    choice, count = found.plans[0].choice, sum(found.counts)
-    run: dict[str, Any] = {"seed": seed, "cycles": count, "crude_fraction": found.counts[0] / count}
-    run |= {
-        "choice": choice.reason,
-        "seconds": time.perf_counter() - started,
-        "versions": versions(),
-    }
+        warnings = list(dict.fromkeys([*found.warnings, *warnings_about(*evidence)]))
     return LongRun(
-        found.means, model, unmarked(choice.sampler), list(dict.fromkeys(warnings)), **run
+        found.means,
+        model,
+        unmarked(found.sampler),
+        warnings,
+        seed=seed,
+        cycles=found.cycles,
+        crude_fraction=found.crude_cycles / found.cycles,
+        choice=found.reason,
+        seconds=time.perf_counter() - started,
+        versions=versions(),
+    )
+
+
+def _by_choice(
+    problem: Problem, sampler: Sampler | None, conditional: bool, seed: int, limits: Limits
+) -> _Found:
+    """With what is chosen for the time to the target."""
+    cause = None
+    try:
+        choice = choose(problem, sampler, limits.budget)
+    except NoCycles as found:
+        cause, splitting = found, splitting_for(problem, sampler, found)
+    else:
+        if not isinstance(choice.sampler, Splitting):
+            return _by_whole_cycles(plan_of(choice, conditional, problem.max_steps), seed, limits)
+        splitting = choice.sampler
+        problem = problem._replace(survey=plan_of(choice, conditional, None).stages[0])
+    split = split_long_run(problem._replace(goes_on=True), splitting, cause, seed, limits)
+    fitted, count = Heat(split.plan.task, split.found).sampler, len(split.found.steps)
+    evidence = [Weights(split.found.as_weights(), sampler=fitted)]
+    return _Found(
+        split.means, fitted, split.plan.reason, count, 0, [*split.plan.warnings], evidence
     )
 
 
@@ -144,7 +200,7 @@ def _by_marks(
     evidence.append(Run(mean, None, None, 0.0, sources[0].outgrown))
     solved = solved_rate(entries, False, limits.budget)
     evidence.append(Balance("frequency", means.ratio(ENTRIES, LENGTH), *solved))
-    return _Found(means, [plan, other], [x.count for x in (*sources, entering)], evidence)
+    return _of_plans(means, [plan, other], [x.count for x in (*sources, entering)], evidence)
 
 
 def _by_whole_cycles(plan: Plan, seed: int, limits: Limits) -> _Found:
@@ -170,7 +226,8 @@ def _by_whole_cycles(plan: Plan, seed: int, limits: Limits) -> _Found:
             bar,
         )
         if limits.by_default:
-            spend(rounds, further(limits, crude.steps + weighted.steps, 0.0), bar)
+            work = sum(work_of(x.stepper, x.steps) for x in (crude, weighted))
+            go_further(rounds, limits, bar, lambda: work, plan)
     require_a_probability(records := weighted.records())
     means = means_of(crude.totals, weighted.totals)
     means.covariance[1:, 1:] += plan.unexplored**2
@@ -179,4 +236,4 @@ def _by_whole_cycles(plan: Plan, seed: int, limits: Limits) -> _Found:
         Weights(by_down_time(records), False, plan.choice.is_own),
         Region(None, chance_of_hit(records), found),
     ]
-    return _Found(means, [plan], [crude.count, weighted.count], evidence)
+    return _of_plans(means, [plan], [crude.count, weighted.count], evidence)

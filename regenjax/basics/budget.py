@@ -19,6 +19,13 @@ class Budget(NamedTuple):
     """Whether to show bars. By default, in a terminal or a notebook."""
     deadline: float = math.inf
     """By `time.perf_counter`."""
+    last: float | None = None
+    """That of the whole call, if this is a part of it."""
+
+    @property
+    def whole(self) -> "Budget":
+        """For work without which there would be no answer."""
+        return Budget(self.progress, self.last or self.deadline)
 
     def is_spent(self) -> bool:
         return time.perf_counter() > self.deadline
@@ -26,7 +33,7 @@ class Budget(NamedTuple):
     def share(self, part: float) -> "Budget":
         """So much of the time that is left."""
         now = time.perf_counter()
-        return self._replace(deadline=now + part * (self.deadline - now))
+        return Budget(self.progress, now + part * (self.deadline - now), self.whole.deadline)
 
     def bar(
         self, total: float | None, unit: str, title: str | None = None, initial: int = 0

@@ -5,17 +5,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from regenjax.batches.general_faults import explain_general_cap
+from regenjax.batches.general_faults import broken_rule, explain_general_cap
 from regenjax.engine.general_stepper import GeneralStepper
 from regenjax.engine.stepper import Stepper
-from regenjax.models.jump import moves_from
+from regenjax.models.base import name_of
+from regenjax.models.general import RegenerativeModel
+from regenjax.models.jump import JumpModel, as_state, moves_from
 from regenjax.samplers.base import log_proposal
+from regenjax.samplers.classic import Crude
 from regenjax.states.listing import check_rates
 from regenjax.states.regeneration import state_name
 
 NO_RETURN = (
     " No cycle at all came back. If the process never starts afresh, as when its parts age, it has "
-    "no cycles to simulate, and needs a splitting tool."
+    "no cycles to simulate: call rj.estimate with no sampler, and it uses splitting."
 )
 
 
@@ -48,4 +51,18 @@ def explain_cap(stepper: Stepper, state: Any, max_steps: int, returns: bool) -> 
         f"estimate.{where}{never} Check that the process always comes back to its start or reaches the "
         "target, also under the sampler. If the start is seldom revisited, name a busier state "
         "with regeneration=. If cycles really are that long, raise max_steps."
+    )
+
+
+def explain_unsound(model: JumpModel | RegenerativeModel, state: object) -> str:
+    """What is wrong with a model's step from this state, as splitting found it."""
+    if isinstance(model, JumpModel):
+        moves, staying = moves_from(model, as_state(state))  # type: ignore[arg-type]
+        check_rates(model, *(np.asarray(x)[None] for x in (state, moves.rates, staying)))
+    elif fault := broken_rule(GeneralStepper(model, Crude()), state):
+        return fault
+    return (
+        f"A step of {name_of(model)} from state {jax.tree.map(np.ndarray.tolist, state)} gave NaN, "
+        "a negative or infinite time, or an importance of NaN. Splitting draws random numbers as "
+        "far out as a chance of 1e-15: check that the step stays finite there."
     )

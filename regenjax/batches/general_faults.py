@@ -7,6 +7,7 @@ import numpy as np
 
 from regenjax.basics.programs import jit
 from regenjax.engine.general_stepper import GeneralStepper
+from regenjax.models.base import name_of
 
 TRIES = 65_536
 """The kernel keeps the state in which it gave up, but not the inputs, so they are drawn anew."""
@@ -25,9 +26,9 @@ def _plain(tree: Any) -> Any:
     return jax.tree.map(lambda x: np.asarray(x).tolist(), tree)
 
 
-def explain_general_cap(stepper: GeneralStepper, state: Any, max_steps: int, never: str) -> str:
-    """The cause and the remedy, given the state in which the kernel gave up."""
-    name, lead = type(stepper.model).__name__, stepper.lead()
+def broken_rule(stepper: GeneralStepper, state: Any) -> str | None:
+    """What a step from this state does wrong, if many tries show it."""
+    name, lead = name_of(stepper.model), stepper.lead()
     if lead is not None and not 0 < lead < np.inf:
         return f"{name}.mean_lead must be finite and positive, not {lead}. For no lead, give None."
     steps, rules = _try_steps.once(stepper, state)
@@ -39,7 +40,13 @@ def explain_general_cap(stepper: GeneralStepper, state: Any, max_steps: int, nev
                 f"{name} gave {step}. Check its draw and step, and that the sampler's parameters "
                 "are in range."
             )
-    return (
+    return None
+
+
+def explain_general_cap(stepper: GeneralStepper, state: Any, max_steps: int, never: str) -> str:
+    """The cause and the remedy, given the state in which the kernel gave up."""
+    name = name_of(stepper.model)
+    return broken_rule(stepper, state) or (
         f"A cycle had not ended after {max_steps:,} steps, and leaving it out would bias the "
         f"estimate. It had come to state {_plain(state)}.{never} Check that {name}.step "
         "always comes to report hit or regenerated, also under the sampler, and never gives NaN or "

@@ -69,7 +69,7 @@ def _on_each_device(fixed: Any, keys: Any, wanted: Any, holding: str, mesh: Mesh
     return jax.shard_map(one, mesh=mesh, check_vma=False, **specs)(fixed, keys, wanted)
 
 
-class _Batch(NamedTuple):
+class Batch(NamedTuple):
     """Its parts are fetched or worked out only if they are asked for."""
 
     size: int
@@ -177,15 +177,17 @@ class Source:
         """Have the kernel for small batches ready, by running it for no cycles."""
         self._on_kernel(stream_of(key_for(0), SMALL_BATCH), 0)
 
-    def blank_tally(self) -> Tally:
-        """Zeros in the shapes that the tally will have. Nothing is compiled."""
+    def _blank_cycles(self) -> Cycles:
         stream = stream_of(key_for(0), SMALL_BATCH)
         shapes, _ = run.eval_shape(self.program, stream, 0, self.max_steps, **self._options)
-        cycles = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        blank = _tally_small(cycles, 1.0, self.misses)
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+
+    def blank_tally(self) -> Tally:
+        """Zeros in the shapes that the tally will have. Nothing is compiled."""
+        blank = _tally_small(self._blank_cycles(), 1.0, self.misses)
         return merge(blank if self.misses else replaced(blank, miss=None))
 
-    def _small(self, size: int) -> _Batch:
+    def _small(self, size: int) -> Batch:
         record, culprit = self._simulate(size)
         if record.capped.any():
             back = ~(record.capped | record.hit)
@@ -194,7 +196,7 @@ class Source:
             longest = np.max(record.length if record.rest is None else record.rest)
             self._top = HEADROOM * 2.0 ** np.ceil(np.log2(longest or 1.0)).item()
             self._steps = float(record.steps.mean())
-        return _Batch(size, lambda: record, lambda: _tally_small(record, self._top, self.misses))
+        return Batch(size, lambda: record, lambda: _tally_small(record, self._top, self.misses))
 
     @functools.cached_property
     def _work(self) -> float:
@@ -203,7 +205,7 @@ class Source:
             return LONG_RUN / (4 * LARGE_BATCH)
         return self._steps * step_work(self.program) + 1000
 
-    def _large(self, count: int) -> Iterator[_Batch]:
+    def _large(self, count: int) -> Iterator[Batch]:
         """On every core. The batches are the same however many there are."""
         program = self.program_for(count)
         most = int(np.clip(LARGE_WORK / self._work, 256, LARGE_BATCH))
@@ -228,13 +230,13 @@ class Source:
             for at, size in enumerate(sizes):
                 if _part(at, tallies.capped):
                     raise self._refuse(_part(at, culprits))
-                yield _Batch(
+                yield Batch(
                     size,
                     functools.partial(_cycles_on, at, cycles, size),
                     functools.partial(_part, at, tallies),
                 )
 
-    def _run(self, count: int) -> Iterator[_Batch]:
+    def _run(self, count: int) -> Iterator[Batch]:
         while count > 0:
             if self._top and count > SMALL_BATCH and count * self._work > LONG_RUN:
                 yield from self._large(count)

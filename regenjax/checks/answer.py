@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from regenjax.estimators.answers import Answers
+from regenjax.estimators.ensembles import EnsembleLaw
 from regenjax.estimators.interval import Estimate
+from regenjax.estimators.weights import FEW_HITS
 
 
 class Answer(NamedTuple):
@@ -19,6 +21,39 @@ class Answer(NamedTuple):
     estimate: Estimate
     renewal: Estimate
     """The same by the renewal estimator."""
+
+
+class TimedAnswer(NamedTuple):
+    """Of ensembles that ran to a horizon."""
+
+    law: EnsembleLaw
+    quantity: str
+    times: np.ndarray
+    """Where the law was read."""
+    estimate: Estimate
+
+
+def few_early_hits(answer: TimedAnswer) -> Iterator[str]:
+    vague = np.ravel(answer.estimate.stderr > answer.estimate.value / FEW_HITS**0.5)
+    if answer.quantity == "cdf" and vague.any():
+        yield (
+            f"Few runs or none reach the target within {answer.times[vague].max():g}, so the cdf "
+            "there may lie outside its interval. Unless T cannot be that short, call rj.estimate "
+            "with that time as its horizon, or give the model an importance."
+        )
+
+
+def unsettled_tail(answer: TimedAnswer) -> Iterator[str]:
+    law = answer.law
+    if (
+        answer.quantity != "cdf"
+        and np.any(answer.times > law.horizon)
+        and not law.has_flat_hazard()
+    ):
+        yield (
+            f"Nearly all runs had hit by time {law.horizon:g}, but the hazard was still changing, so "
+            "the tail beyond that is a guess. For a later time, pass it as horizon=."
+        )
 
 
 def long_cycles(answer: Answer) -> Iterator[str]:
@@ -49,8 +84,8 @@ def few_short_cycles(answer: Answer) -> Iterator[str]:
     if (vague := np.ravel(answer.estimate.stderr > least * answer.estimate.value)).any():
         yield (
             f"Few cycles or none reach the target within {np.ravel(answer.at)[vague].max():g}, so "
-            "only the top of the cdf's interval can be trusted there. Unless T cannot be that "
-            "short, run more cycles."
+            "the cdf there may lie outside its interval, on either side. Unless T cannot be that "
+            "short, call rj.estimate with that time as its horizon, and sampler=rj.samplers.Splitting()."
         )
 
 

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from regenjax.checks import answer, draws, gaps, ratio, run, sampler
+from regenjax.checks import answer, draws, gaps, ratio, regeneration, run, sampler
 from regenjax.checks.warning import WarningText, warning
 
 CHECKS: dict[str, tuple[type, Callable[[Any], Iterator[str]]]] = {
     "wrong_weights": (sampler.Setup, ratio.wrong_weights),
+    "false_regeneration": (regeneration.Claim, regeneration.false_regeneration),
     "blind_spot": (sampler.Setup, sampler.blind_spot),
     "infinite_variance": (sampler.Setup, sampler.infinite_variance),
     "out_of_time": (sampler.Hurried, sampler.out_of_time),
@@ -21,12 +22,15 @@ CHECKS: dict[str, tuple[type, Callable[[Any], Iterator[str]]]] = {
     "far_from_exact": (run.Run, run.far_from_exact),
     "far_from_explored": (run.Region, run.far_from_explored),
     "far_from_crude": (run.Crosscheck, run.far_from_crude),
+    "methods_disagree": (run.SecondOpinion, run.methods_disagree),
     "far_from_solved": (run.Balance, run.far_from_solved),
     "rare_draws": (draws.Draws, draws.rare_draws),
     "heavy_lengths": (run.Run, run.heavy_lengths),
     "long_cycles": (answer.Answer, answer.long_cycles),
     "sharp_law": (answer.Answer, answer.sharp_law),
     "few_short_cycles": (answer.Answer, answer.few_short_cycles),
+    "few_early_hits": (answer.TimedAnswer, answer.few_early_hits),
+    "unsettled_tail": (answer.TimedAnswer, answer.unsettled_tail),
     "closed_form_bias": (answer.Answer, answer.closed_form_bias),
     "failed_replications": (gaps.Replications, gaps.failed_replications),
     "no_derivative": (gaps.Differences, gaps.no_derivative),

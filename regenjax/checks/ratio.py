@@ -118,7 +118,9 @@ def _scores(weighted: Seen, crude: Seen) -> Iterator[tuple[str, float]]:
     left, right = expit(weighted.log_weight), np.nan_to_num(expit(-crude.log_weight))
 
     def score(gaps: np.ndarray) -> float:
-        return abs(gaps.mean()) / (gaps.std() / np.sqrt(len(gaps)) + 1e-9)
+        """A gap may be made up by terms as large as 1 that are too rare to have been drawn."""
+        gap = abs(gaps.mean())
+        return gap / (np.sqrt((gaps.var() + gap) / len(gaps)) + 1e-9)
 
     yield "their total weight", score(left - right)
     names = ["their duration", "how often they hit", "how often they regenerate"]

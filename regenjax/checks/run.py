@@ -10,6 +10,7 @@ from regenjax.cycles import Cycles
 from regenjax.estimators.interval import Estimate
 from regenjax.estimators.weights import FEW_HITS, diagnostics
 from regenjax.exploration.explore import Exploration
+from regenjax.samplers import Sampler, Splitting
 from regenjax.solver.solution import Solution
 
 FEWEST_CRUDE_HITS = 2.5
@@ -25,6 +26,27 @@ class Weights(NamedTuple):
     """If so, their tail adds nothing."""
     chosen: bool = False
     """Whether the library chose the sampler."""
+    sampler: Sampler | None = None
+
+
+class Opinion(NamedTuple):
+    """What one method makes of the chance that a cycle hits."""
+
+    method: str
+    chance: float
+    error: float
+    """Relative."""
+
+    def errors_above(self, other: "Opinion") -> float:
+        """By how many standard errors this one is the larger. A gap of 1% is let pass."""
+        gap = np.log(self.chance / other.chance) - 0.01
+        return float(gap / (np.hypot(self.error, other.error) + 1e-12))
+
+
+class SecondOpinion(NamedTuple):
+    hit_probability: Estimate
+    witness: Opinion | None
+    """The pilot of an independent method."""
 
 
 class Run(NamedTuple):
@@ -62,17 +84,28 @@ class Crosscheck(NamedTuple):
 def few_hits(weights: Weights) -> Iterator[str]:
     weighted = weights.weighted
     if (hits := np.count_nonzero(weighted.log_weight[weighted.hit] > -np.inf)) < FEW_HITS:
+        what = "ensembles" if isinstance(weights.sampler, Splitting) else "weighted cycles"
         yield (
-            f"Only {hits} weighted cycles hit the target, too few for a reliable interval. "
-            "Run more cycles, or use a sampler that reaches the target more often."
+            f"Only {hits} {what} hit the target, too few for a reliable interval. "
+            f"Run more cycles, or {_better_sampler(weights)}."
         )
 
 
-def uneven_weights(weights: Weights) -> Iterator[str]:
-    found, signs = diagnostics(weights.weighted), []
+def _better_sampler(weights: Weights) -> str:
+    """A remedy that is open to this kind of model."""
+    if isinstance(weights.sampler, Splitting):
+        return "give the model an importance, which says how near a state is to the target"
+    if weights.chosen:
+        return "pass sampler=rj.samplers.Splitting()"
+    return "leave the choice of sampler to the library, or tune one with rj.tune"
+
+
+def signs_of_unevenness(weighted: Cycles, variance_known: bool = False) -> list[str]:
+    """In words. There are none where the hits are too few to show any."""
+    found, signs = diagnostics(weighted), []
     # Weights that are nearly all equal can have a low index, from a few that are twice the rest.
     heavy = found.tail_index < 2 and found.effective_hits < 0.8 * found.hits
-    if heavy and not weights.variance_known and not _thins_out(weights.weighted):
+    if heavy and not variance_known and not _thins_out(weighted):
         signs.append(
             f"their tail index is {found.tail_index:.2g}, and below 2 the variance is infinite"
         )
@@ -80,15 +113,16 @@ def uneven_weights(weights: Weights) -> Iterator[str]:
         signs.append(f"one cycle carries {found.largest_share:.0%} of the total")
     if found.effective_hits < FEW_HITS:
         signs.append(f"the {found.hits:,} hits count as only {found.effective_hits:.0f}")
-    if signs and found.hits >= FEW_HITS:
-        remedy = "use another sampler, or tune one with rj.tune"
-        if weights.chosen:
-            remedy = (
-                "give the model a log_guess, or write a sampler that knows its routes to the target"
-            )
+    return signs if found.hits >= FEW_HITS else []
+
+
+def uneven_weights(weights: Weights) -> Iterator[str]:
+    # An ensemble's weight is a product of many factors. So it is about lognormal, and has a variance.
+    known = weights.variance_known or isinstance(weights.sampler, Splitting)
+    if signs := signs_of_unevenness(weights.weighted, known):
         yield (
             f"The weights are very uneven: {'; '.join(signs)}. The intervals may be far too narrow. "
-            f"Run more cycles. If the warning stays, {remedy}."
+            f"Run more cycles. If the warning stays, {_better_sampler(weights)}."
         )
 
 
@@ -167,6 +201,21 @@ def far_from_crude(check: Crosscheck) -> Iterator[str]:
             f"Crude cycles hit with probability {seen:.2g}, far above the weighted cycles' "
             f"{float(chance.value):.2g}. The sampler misses a route, so the answer is wrong. The target is "
             "not rare: pass sampler=rj.samplers.Crude()."
+        )
+
+
+def methods_disagree(check: SecondOpinion) -> Iterator[str]:
+    """A method that misses a route comes out too low, so only a higher witness counts."""
+    chance, witness = check
+    own = Opinion("this run", float(chance.value), float(chance.relative_error))
+    if witness is not None and witness.errors_above(own) > 4:
+        remedy = "Run more cycles; or give the model an importance that follows every route."
+        if witness.method == "splitting":
+            remedy = "Run it again with sampler=rj.samplers.Splitting()."
+        yield (
+            f"A cycle hits with chance {own.chance:.3g} ± {own.error:.1%} by this run, and "
+            f"{witness.chance:.3g} ± {witness.error:.1%} by {witness.method}. This run seems to miss "
+            f"a route, which would make its mean too long. {remedy}"
         )
 
 

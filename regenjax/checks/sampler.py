@@ -13,7 +13,7 @@ from regenjax.distributions.draws import choice, open_uniform
 from regenjax.engine.lanewise.program import map_lanes
 from regenjax.engine.stream import PROBE, key_for
 from regenjax.models.jump import JumpModel, moves_from, start_of
-from regenjax.samplers import Crude, Sampler
+from regenjax.samplers import Crude, Sampler, Splitting
 from regenjax.samplers.base import listed_log_proposal, log_proposal
 from regenjax.solver.solution import Solution
 from regenjax.states.regeneration import state_name
@@ -70,7 +70,7 @@ def _search(model: JumpModel, sampler: Sampler, key: Array) -> tuple[Array, Arra
 def blind_spot(setup: Setup) -> Iterator[str]:
     """A move that is never taken. With the exact solution the search is complete."""
     model, sampler, exact = setup
-    if type(sampler) is Crude or not isinstance(model, JumpModel):
+    if type(sampler) is Crude or isinstance(sampler, Splitting) or not isinstance(model, JumpModel):
         return
     if exact is None:
         blind, sources, dests = _search.once(model, sampler, key_for(0, PROBE, 1))
@@ -96,7 +96,7 @@ def blind_spot(setup: Setup) -> Iterator[str]:
 
 def infinite_variance(setup: Setup) -> Iterator[str]:
     model, sampler, exact = setup
-    if exact is not None:
+    if exact is not None and not isinstance(sampler, Splitting):
         proposal = listed_log_proposal(model, sampler, exact.listing)
         biased = np.any(proposal[exact.ideal > -np.inf] == -np.inf)
         if not biased and exact.relative_variance(proposal) == np.inf:
@@ -142,6 +142,6 @@ def lost_route(tuned: Tuned) -> Iterator[str]:
     if tuned.lost_share and not tuned.fell_back:
         yield (
             f"The sampler all but misses a route to the target, which is at least {tuned.lost_share:.2g} "
-            "times as likely as those that it takes. The mean will come out too long. Give the model "
-            "a log_guess with a term for each route; or a general model a twist that takes them all."
+            "times as likely as those that it takes. The mean will come out too long. Use a sampler "
+            "that takes every route, such as rj.samplers.Splitting()."
         )

@@ -12,6 +12,7 @@ SAMPLERS = {
     "simple-failure-biasing": "SimpleFailureBiasing",
     "balanced-failure-biasing": "BalancedFailureBiasing",
     "zero-variance-approx": "ZeroVarianceApprox",
+    "splitting": "Splitting",
 }
 
 
@@ -64,6 +65,9 @@ BUDGETS = {
     "--relative-error E": "run until the mean, or the unavailability, is this precise",
     "--save FILE": "write the result, for `regenjax show`",
 }
+HORIZON = {
+    "--horizon T": "give the law up to this time only, as a process that ages or drifts needs"
+}
 SOLVE = GIVEN | {
     "--cdf-only": "give only the cdf at each --at, which on a large chain is far quicker"
 }
@@ -99,7 +103,10 @@ EVERYWHERE = {
 }
 SIMULATION = MODEL | QUESTIONS | SAMPLER | RUN
 COMMANDS = {
-    "estimate": ("estimate the law by simulation", SIMULATION | CYCLES | METHOD | BUDGETS | GIVEN),
+    "estimate": (
+        "estimate the law by simulation",
+        SIMULATION | CYCLES | METHOD | BUDGETS | GIVEN | HORIZON,
+    ),
     "solve": ("compute the law exactly, for a chain that can be listed", MODEL | QUESTIONS | SOLVE),
     "long-run": (
         "estimate the unavailability, and how often the target is entered",

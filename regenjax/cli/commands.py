@@ -150,7 +150,11 @@ def _run_options(arguments: Namespace, model: Any) -> dict[str, Any]:
 
 def _estimate(arguments: Namespace) -> Output:
     method, model = check_method(arguments.method, "bootstrap", "empirical"), _model(arguments)
-    budgets = _named(arguments, "cycles", "seconds", "relative_error")
+    budgets = _named(arguments, "cycles", "horizon", "seconds", "relative_error")
+    if arguments.horizon is not None and (
+        late := [t for t in arguments.at if t > arguments.horizon]
+    ):
+        raise ValueError(f"--at {late[0]:g} is beyond --horizon {arguments.horizon:g}. Raise that.")
     result = rj.estimate(model, **budgets, **_run_options(arguments, model))
     return of_result(
         result,

@@ -8,7 +8,7 @@ import jax
 import regenjax as rj
 from regenjax.basics.display import as_text, described
 from regenjax.cli import figures, report
-from regenjax.estimation.result import may_miss
+from regenjax.estimation.result import report_of, work_in_words
 from regenjax.exact import law as exact
 from regenjax.io.store import export
 from regenjax.laws.report import entries, law_report, law_rows, long_run_report, long_run_rows
@@ -45,11 +45,14 @@ def of_result(result: rj.Result, times: list[float], levels: list[float], **opti
     model, sampler = described(result.model), described(result.sampler)
     facts = {"model": model, "sampler": sampler, "choice": result.choice}
     facts |= {name: options[name] for name in ("method", "level")}
-    facts |= {name: getattr(result, name) for name in ("cycles", "crude_fraction", "seed")}
-    facts |= law_report(result, times, levels, result.crude.discrete, may_miss(result), **options)
+    facts |= {
+        name: getattr(result, name) for name in ("cycles", "crude_fraction", "seed", "horizon")
+    }
+    facts |= report_of(result, times, levels, **options)
+    crude = f", {result.crude_fraction:.0%} of them crude" * (result.crude is not None)
     text = (
         f"Model    {model}\nSampler  {sampler}: {result.choice}\n"
-        f"Run      {result.cycles:,} cycles, {result.crude_fraction:.0%} of them crude; "
+        f"Run      {work_in_words(result)}{crude}; "
         f"seed {result.seed}; {options['method']} estimator\n\n{report.law_table(facts)}"
     )
 

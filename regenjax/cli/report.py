@@ -81,6 +81,8 @@ def law_table(report: dict[str, Any]) -> str:
         note += f". {rest} are of the runs that reach it"
     elif "given_reached" in report:
         note += ". It may be missed, so the mean is infinite. For the runs that reach it, add --given-reached"
+    elif report.get("horizon") and report["mean"] is None:
+        note += f". Nothing is known of it beyond the horizon, {_short(report['horizon'])}"
     return f"{table(rows)}\n\nT is the time to the target{note}."
 
 

@@ -20,24 +20,31 @@ from regenjax.engine.move_table import Listed, run_listed
 from regenjax.engine.outcome import record
 from regenjax.engine.replay import Terms
 from regenjax.engine.scores import run_with_slopes
+from regenjax.engine.splitting.as_cycles import cycle_task, run_as_cycles
+from regenjax.engine.splitting.kernel import Task
+from regenjax.engine.step_kernel import step_work
 from regenjax.engine.stepper import Stepper
 from regenjax.engine.stream import Stream, open_stream
 from regenjax.engine.table_kernel import run_table
 from regenjax.engine.tables import PathTable, build_table
 from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel, defines, next_states
+from regenjax.models.simulator import Simulator
 from regenjax.samplers.base import Sampler, checked_sampler, listed_log_proposal
 from regenjax.samplers.classic import Crude
+from regenjax.samplers.splitting import Splitting
 from regenjax.survey.survey import ONLY_PLAIN, Survey
 
 CORE_CYCLES = 2**14
 """Fewer cycles do not repay the search for a core. With more it has up to one state for every four."""
 CORE_STATES, CORE_MOVES = 2**15, 2**21
 """The most that a core has of each."""
+RESAMPLING_WORK = 700
+"""What splitting adds to each step of a copy, in the units of `step_work`."""
 MAX_STEPS = 100_000
 """The default step cap. A table adds its number of states, since it takes certain runs at once."""
 
-Program = PathTable | CoreTable | Listed | Stepper
+Program = PathTable | CoreTable | Listed | Stepper | Task
 """What a kernel runs."""
 
 
@@ -55,6 +62,7 @@ def checked_run(model: Any, sampler: Any, key: Any, cycles: Any) -> tuple[Survey
     survey.require_one_start()
     if defines(model, "is_avoided"):
         raise ValueError(ONLY_PLAIN.format("a model with avoided states"))
+    survey.require_cycles()
     sampler = checked_sampler(survey, sampler)
     valid.random_key(key)
     return survey, sampler, valid.batch_size(cycles)
@@ -62,6 +70,8 @@ def checked_run(model: Any, sampler: Any, key: Any, cycles: Any) -> tuple[Survey
 
 def compile_model(survey: Survey, sampler: Sampler, holding: str, cycles: float = 0) -> Program:
     """The fastest program for so many cycles of a model and a sampler whose parameters have values."""
+    if isinstance(sampler, Splitting):
+        return cycle_task(survey.model, sampler)
     model, listing, core = survey.model, survey.listing, 0
     if listing is None and isinstance(model, JumpModel) and cycles >= CORE_CYCLES:
         most = min(cycles / 4, CORE_STATES, CORE_MOVES / len(next_states(model)))
@@ -89,6 +99,15 @@ def step_cap(max_steps: int | None, program: Program) -> int:
     if max_steps is None:
         return MAX_STEPS + (len(program.link) if isinstance(program, PathTable) else 0)
     return min(valid.whole("max_steps", max_steps), 10**9)
+
+
+def work_of(program: Program, steps: float) -> float:
+    """Of so many steps. It goes by sizes and not by the clock, so that a seed fixes the result."""
+    if isinstance(program, Task):
+        each = step_work(stepper_for(program.walker.model, Crude()))
+        return steps * (each + RESAMPLING_WORK / int(program.burst))
+    stepper = program.stepper if isinstance(program, CoreTable) else program
+    return steps * (step_work(stepper) + 100 if isinstance(stepper, Stepper) else 100)
 
 
 def _own_terms(
@@ -138,6 +157,8 @@ def run(
     not yet run count as capped. A stream in place of its key makes a smaller program.
     """
     stream = key if isinstance(key, Stream) else open_stream(key, cycles)
+    if isinstance(program, Task):
+        return run_as_cycles(program, stream, cycles, wanted, max_steps, holding), None
     if isinstance(program, PathTable):
         return run_table(program, stream, cycles, max_steps, holding, halt), None
     if isinstance(program, Listed):
@@ -156,7 +177,7 @@ def run(
 
 
 def simulate(
-    model: JumpModel | RegenerativeModel,
+    model: JumpModel | RegenerativeModel | Simulator,
     sampler: Sampler,
     key: Array,
     cycles: int,
@@ -174,7 +195,8 @@ def simulate(
 
     Args:
         model: the process.
-        sampler: the change of measure; `rj.samplers.Crude()` for none.
+        sampler: the change of measure; `rj.samplers.Crude()` for none. Under `Splitting()` each
+            cycle is a whole ensemble, with the weight of all its hits and the length of one.
         key: a JAX random key.
         cycles: how many. It must be static under `jit`.
         holding: `"sampled"` holding times; their `"expected"` values given the path, which is
@@ -191,11 +213,12 @@ def simulate(
     """
     survey, sampler, cycles = checked_run(model, sampler, key, cycles)
     valid.choice("holding", holding, HOLDINGS)
-    stepper = differentiable(survey.model, sampler)
-    program: Program = stepper
-    if tables and is_concrete((model, sampler)):
+    program: Program
+    if isinstance(sampler, Splitting) or (tables and is_concrete((model, sampler))):
         program = compile_model(survey, sampler, holding, cycles)
-    elif tables and isinstance(stepper, JumpStepper) and (layout := layout_of(survey, cycles)):
-        program = Listed(stepper, layout)
+    else:
+        program = differentiable(survey.model, sampler)
+        if tables and isinstance(program, JumpStepper) and (layout := layout_of(survey, cycles)):
+            program = Listed(program, layout)
     cap = step_cap(max_steps, program)
     return run(program, key, cycles, cap, cycles=cycles, holding=holding, halt=False)[0]

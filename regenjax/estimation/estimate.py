@@ -1,5 +1,6 @@
 """`rj.estimate`: from a model to the law of its hitting time."""
 
+import time
 from typing import Any
 
 import jax
@@ -9,21 +10,27 @@ from regenjax.basics.fingerprint import unmarked
 from regenjax.batches.source import Source
 from regenjax.checks.draws import Draws
 from regenjax.checks.every import warnings_about
-from regenjax.checks.run import Crosscheck, Region, Run, Weights
+from regenjax.checks.run import Crosscheck, Region, Run, SecondOpinion, Weights
 from regenjax.cycles import Cycles
+from regenjax.estimation.missions import MissionRunner
 from regenjax.estimation.record import RunRecord
 from regenjax.estimation.result import Result
 from regenjax.estimators.answers import Answers
+from regenjax.estimators.ensembles import Ensembles
 from regenjax.estimators.evaluate import EstimationError
 from regenjax.estimators.quantities import hit_probability, reach_probability, share_of_hits
 from regenjax.estimators.sample import Sample
 from regenjax.estimators.weights import require_a_probability
 from regenjax.io.store.archive import versions
-from regenjax.models.general import NO_TWIST
+from regenjax.models.chain import Chain
 from regenjax.planning.plan import Plan, plan_any_outcome
+from regenjax.planning.problem import NoCycles, Problem
 from regenjax.planning.spending import Limits, run_plan
+from regenjax.planning.timed import TimedPlan, plan_timed, run_mission, run_timed, splitting_for
 from regenjax.samplers.base import Sampler
+from regenjax.samplers.splitting import Splitting
 from regenjax.survey.survey import Survey
+from regenjax.tuning.splitting_race import Heat
 
 
 def estimate(
@@ -34,6 +41,7 @@ def estimate(
     crude_fraction: float | None = None,
     conditional: bool = True,
     *,
+    horizon: float | None = None,
     seconds: float | None = None,
     relative_error: float | None = None,
     max_steps: int | None = None,
@@ -42,21 +50,25 @@ def estimate(
 ) -> Result:
     """Estimate the law of the time until `model` first reaches its target.
 
-    The run stops at the first budget that it meets. With none given, it takes 10,000 cycles; or
-    up to ten times as many on a jump model that cannot be listed, for a relative error of 3%.
+    The run stops at the first budget that it meets. With none given, it takes 10,000 cycles; and
+    unless the model is listed, it goes on for up to about half a minute, to a relative error of 3%.
 
     Args:
         model: the process.
         cycles: how many cycles to run, crude and weighted together. A pilot run comes on top.
+            Under splitting, every hundred bring one ensemble.
         seed: the same seed gives the same result, except under a budget in seconds.
         sampler: the change of measure. By default the library chooses, after exploring a model
             that is too large to list. `result.choice` says what it did.
         crude_fraction: the share of the cycles that are crude. By default a pilot run chooses.
         conditional: whether to use the holding times' means given each path, which lowers the
             variance. `False` uses sampled holding times alone, as the 2020 paper does.
-        seconds: how long the whole call may take. Exploring and tuning are cut short to fit,
-            but compilation, the pilot run and one round of cycles cannot be.
-        relative_error: the mean's standard error, over the mean, to stop at.
+        horizon: the last time that will be asked about. The result is then the law up to that
+            time only. A process that ages or drifts needs one.
+        seconds: how long the whole call may take. Exploring, fitting and splitting are cut short
+            to fit, but compilation, a short trial and one round of cycles cannot be.
+        relative_error: the mean's standard error, over the mean, to stop at. Where runs go to a
+            horizon that you gave, it is that of the cdf there.
         max_steps: the longest cycle to allow. A longer one is an error.
         regeneration: for a jump model, the state whose visits end cycles. By default the start;
             or, if that is seldom revisited and the library chooses the sampler, the busiest state.
@@ -64,7 +76,7 @@ def estimate(
 
     Raises:
         ValueError: for bad input. `rj.EstimationError`, a subclass, if no cycle hits the target
-            or one does not end.
+            or one does not end, or if a hazard that is to be continued does not settle.
 
     >>> import regenjax as rj
     >>> result = rj.estimate(rj.models.HRMS([5, 5, 5], min_up=2, failure_rate=1e-4))
@@ -74,12 +86,60 @@ def estimate(
     valid.on_host("rj.estimate", model, cycles, seed, sampler, crude_fraction)
     seed = valid.whole("seed", seed, least=0)
     limits = Limits.checked(cycles, seconds, relative_error, crude_fraction, progress)
+    horizon = None if horizon is None else float(valid.positive("horizon", horizon))
     with jax.enable_x64(True):
-        survey = Survey.of(model, progress)
-        plan = plan_any_outcome(
-            survey, sampler, conditional, max_steps, regeneration, limits.budget
-        )
-        return _result(plan, seed, run_plan(plan, seed, limits), limits.relative_error)
+        survey = Survey.of(model, progress).regenerating_at(regeneration)
+        problem = Problem(survey, regeneration is None, True, max_steps, horizon)
+        try:
+            plan = plan_any_outcome(problem, sampler, conditional, limits.budget)
+        except NoCycles as cause:
+            timed = plan_timed(
+                problem, splitting_for(problem, sampler, cause), cause, limits.budget
+            )
+        else:
+            sources = run_plan(plan, seed, limits)
+            return _result(problem, plan, seed, sources, limits.relative_error)
+        return _timed_result(timed, seed, limits)
+
+
+def _mission_runner(problem: Problem, sampler: Sampler, seed: int) -> MissionRunner:
+    splitting = sampler if isinstance(sampler, Splitting) else Splitting()
+
+    def run(horizon: float, error: float) -> Ensembles | None:
+        if not problem.survey.is_current():
+            return None
+        return run_mission(problem, splitting, seed, horizon, error)
+
+    return run
+
+
+def _timed_result(plan: TimedPlan, seed: int, limits: Limits) -> Result:
+    started = time.perf_counter()
+    plan, found = run_timed(plan, seed, limits)
+    sampler, survey, law = Heat(plan.task, found).sampler, plan.problem.survey, plan.law(found)
+    whole = law.estimate(law.horizon, 1.0, "mean" if plan.continued else "cdf")
+    evidence = (
+        Weights(found.as_weights(), sampler=sampler),
+        Run(whole, None, limits.relative_error, 0.0, False),
+    )
+    record = RunRecord(
+        model=survey.given,
+        sampler=sampler,
+        choice=plan.reason,
+        seed=seed,
+        seconds=time.perf_counter() - started,
+        versions=versions(),
+        warnings=[*plan.warnings, *warnings_about(*evidence)],
+        **dict.fromkeys(("sample", "crude", "weighted", "fewest_steps")),  # type: ignore[arg-type]
+        by_topic={},
+        quick=[],
+        horizon=law.horizon,
+        continued=plan.continued,
+        ensembles=found,
+        discrete=law.discrete,
+        missions={},
+    )
+    return Result(record, mission=_mission_runner(plan.problem, sampler, seed))
 
 
 def _evidence(
@@ -100,10 +160,11 @@ def _evidence(
     )
     (crude, weighted), chance = records, hit_probability(sample, 1.0)
     evidence = [
-        Weights(weighted, choice.exact is not None, choice.is_own),
+        Weights(weighted, choice.exact is not None, choice.is_own, choice.sampler),
+        SecondOpinion(chance, choice.witness),
         Run(mean, exact, wanted, plan.unexplored, outgrown),
         Region(None if plan.ending else mean, chance, choice.exploration),
-        Draws(choice.survey.given, sources[0].count, float(mean.relative_error)),
+        Draws(choice.survey.model, sources[0].count, float(mean.relative_error)),
     ]
     if not plan.ending:
         evidence.append(Crosscheck(chance, crude))
@@ -116,21 +177,17 @@ def _evidence(
     return evidence
 
 
-def _result(plan: Plan, seed: int, sources: tuple[Source, ...], wanted: float | None) -> Result:
+def _result(
+    problem: Problem, plan: Plan, seed: int, sources: tuple[Source, ...], wanted: float | None
+) -> Result:
     choice, model, sample = (plan.choice, plan.choice.survey.given, plan.sample(sources))
     crude, weighted = sources[0].records(), sources[1].records()
     require_a_probability(weighted)
-    if not sample.weighted.hits and choice.reason == NO_TWIST:
-        raise EstimationError(
-            f"No cycle hit the target. {type(model).__name__} has no untwisted(), so no importance "
-            "sampling was used. Give its inputs parameters that can drive it to the target, and "
-            "return their neutral values from untwisted(); or run more cycles."
-        )
     if not plan.has_hits(sources) and choice.is_own:
         raise EstimationError(
             f"No cycle hit the target, under the best sampler found ({choice.reason}). Check that "
-            "the target can be reached. Then pass a sampler of your own, such as "
-            "rj.samplers.FromGuess(...) with a rough guess that rises towards the target."
+            "the target can be reached. Then give the model an importance: a function of the state "
+            "that rises towards the target."
         )
     evidence = _evidence(plan, sources, sample, (crude, weighted), wanted)
     warnings = plan.warnings() + warnings_about(*evidence)
@@ -148,5 +205,17 @@ def _result(plan: Plan, seed: int, sources: tuple[Source, ...], wanted: float | 
         fewest_steps=choice.fewest_steps,
         by_topic={},
         quick=[],
+        horizon=problem.horizon,
+        discrete=crude.discrete,
+        missions={} if _takes_missions(plan) else None,
     )
-    return Result(record, plan)
+    return Result(record, plan, _mission_runner(problem, choice.sampler, seed))
+
+
+def _takes_missions(plan: Plan) -> bool:
+    """Not under a user's change of measure, nor where a solve already steers cycles to short times."""
+    choice = plan.choice
+    is_steered = choice.exact_weights and not plan.opens
+    is_steered |= bool(choice.exploration and choice.exploration.settled)
+    has_nearness = not isinstance(choice.survey.given, Chain)
+    return not plan.ending and (plan.splits or (choice.is_own and has_nearness and not is_steered))

@@ -6,12 +6,16 @@ import numpy as np
 
 from regenjax.checks.warning import WarningText, kinds_of, restored
 from regenjax.cycles import Cycles
+from regenjax.estimators.ensembles import EnsembleLaw, Ensembles
 from regenjax.estimators.sample import Sample
 from regenjax.estimators.tally import Part, Tally
 from regenjax.io.store import archive, stored
 
-FORMAT_VERSION = 1
-CLASSES = stored.STORABLE | {kind.__name__: kind for kind in (Cycles, Sample, Tally, Part)}
+FORMAT_VERSION = 2
+"""Version 1 had only results of cycles, and none of the fields that have defaults."""
+CLASSES = stored.STORABLE | {
+    kind.__name__: kind for kind in (Cycles, Sample, Tally, Part, Ensembles)
+}
 Rung = tuple[np.ndarray, list[Cycles]]
 """For each stage: the time that some quick hits suit, and those cycles."""
 
@@ -29,12 +33,28 @@ class RunRecord(NamedTuple):
     sample: Sample
     crude: Cycles
     weighted: Cycles
+    """These three are None if it has `ensembles`."""
     fewest_steps: int | None
     """On any path to the target, where the states are listed."""
     by_topic: dict[str, str]
     """Those of the warnings that concern one answer. A file calls them doubts, and may have none."""
     quick: list[Rung]
     """Run when a short time is first asked about, or on saving. A file may have none."""
+    horizon: float | None = None
+    continued: bool = False
+    """Whether the law goes on past the horizon, if it has one."""
+    ensembles: Ensembles | None = None
+    """Those that ran to the horizon, in place of cycles."""
+    discrete: bool = False
+    missions: dict[float, Ensembles | None] | None = None
+    """By their horizons, those that were run for short times. None if it takes no missions."""
+
+    @property
+    def law(self) -> EnsembleLaw | None:
+        """That of its ensembles, if it has those."""
+        if self.ensembles is None or self.horizon is None:
+            return None
+        return EnsembleLaw(self.ensembles, self.horizon, self.discrete, self.continued)
 
     def save(self, path: archive.PathLike) -> None:
         arrays: dict[str, np.ndarray] = {}
@@ -53,7 +73,9 @@ class RunRecord(NamedTuple):
 
             header["by_topic"] = header.get("doubts", {"dict": []})
             header.setdefault("quick", {"list": []})
-            record = cls(*map(field, cls._fields))
+            record = cls(**{name: field(name) for name in cls._fields if name in header})
+            if record.ensembles is None:
+                record = record._replace(discrete=record.crude.discrete)
             return record._replace(warnings=restored(record.warnings, header.get("kinds")))
 
         return archive.unpack(archive.read_bytes(path), path, "result", FORMAT_VERSION, build)

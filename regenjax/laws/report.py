@@ -4,9 +4,12 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from regenjax.basics.extras import Rows
 
+Report = dict[str, Any]
+"""Nested plain data, as in JSON."""
 DEFAULT_LEVELS: tuple[float, ...] = (0.1, 0.5, 0.9)
 DEFAULT_MULTIPLES = (0.01, 0.1, 1.0, 3.0)
 """Without times from the user, the cdf is shown at about these multiples of the mean."""
@@ -75,6 +78,25 @@ def law_report(
     ):
         report[quantity] = entries(law, quantity, name, points, options)
     return report
+
+
+def report_up_to(
+    horizon: float,
+    law: object,
+    times: ArrayLike,
+    levels: ArrayLike,
+    discrete: bool,
+    **options: object,
+) -> Report:
+    """The same for a law that is known up to a horizon, and so has no mean and no CTE."""
+    shares = np.multiply(horizon, (0.25, 0.5, 1.0))
+    times = np.ravel(times).tolist() or np.unique(np.floor(shares) if discrete else shares).tolist()
+    report: Report = {"mean": None, "horizon": horizon}
+    report |= {name: entries(law, name, "t", times, options) for name in ("cdf", "sf")}
+    return report | {
+        "quantile": entries(law, "quantile", "q", np.ravel(levels).tolist(), options),
+        "cte": [],
+    }
 
 
 def entries(law: Any, quantity: str, name: str, points: Any, options: dict[str, Any]) -> Rows:

@@ -1,6 +1,8 @@
 """What the models of both levels share."""
 
-from typing import Any, NamedTuple
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -27,17 +29,37 @@ class Parameter(NamedTuple):
 class Model(Node):
     """A process with a target."""
 
+    time: ClassVar[str]
+
     def to_frame(self) -> Any:
         """A pandas data frame of the fields that are not static, with a row for each number."""
         labels = [label for each in parameters_of(self) for label in each.labels]
         values = [x for each in parameters_of(self) for x in each.value.ravel().tolist()]
         return to_frame({"parameter": labels, "value": values})
 
+    def _not_markov(self) -> str:
+        """Why what needs a jump model cannot take this one, in words."""
+        return f"{self._title()} is a general model"
+
+    def _title(self) -> str:
+        return type(self).__name__
+
     def _parameter_name(self, path: str) -> str:
         return path
 
     def _labels(self, name: str, shape: tuple[int, ...]) -> list[str]:
         return [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
+
+
+def importance_of(model: Model) -> Callable[[Any], Any] | None:
+    """The optional method `importance(state)`. A field of that name is no such method."""
+    method = getattr(model, "importance", None)
+    return method if inspect.ismethod(method) else None
+
+
+def name_of(model: Model) -> str:
+    """What the user knows a model as."""
+    return model._title()
 
 
 def parameters_of(model: Model) -> list[Parameter]:

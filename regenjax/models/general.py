@@ -111,10 +111,6 @@ class RegenerativeModel(Model, abc.ABC):
         leaves = jax.tree.leaves(self, lambda x: isinstance(x, Distribution))
         return [(law, 1.0) for law in leaves if isinstance(law, Distribution)]
 
-    def _not_markov(self) -> str:
-        """Why what needs a jump model cannot take this one, in words."""
-        return f"{type(self).__name__} is a general model"
-
     def _choice(self, twisted: bool) -> str:
         return "the model's default twist" if twisted else NO_TWIST
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from regenjax.basics import valid
 from regenjax.basics.programs import jit
+from regenjax.models.base import Model, importance_of, name_of
 from regenjax.models.general import RegenerativeModel, Step
 from regenjax.models.jump import JumpModel, as_state
 
@@ -29,7 +30,7 @@ def tracing(model: Any) -> Iterator[None]:
         yield
     except UNTRACEABLE as error:
         raise ValueError(
-            f"{type(model).__name__} cannot be traced by JAX. Use jax.numpy in its methods, "
+            f"{name_of(model)} cannot be traced by JAX. Use jax.numpy in its methods, "
             "jnp.where in place of `if`, and rj.static() for fields that set shapes. "
             f"{str(error).splitlines()[0]}"
         ) from error
@@ -37,7 +38,7 @@ def tracing(model: Any) -> Iterator[None]:
 
 def check_fields(model: Any) -> None:
     """Refuse what is no model, or no pytree of numbers."""
-    if not isinstance(model, JumpModel | RegenerativeModel):
+    if not isinstance(model, Model) or not hasattr(model, "initial_state"):
         raise ValueError(
             f"Expected a model, such as rj.models.MM1(...) or rj.load(path), not {valid.briefly(model)}. "
             "For a matrix or a data frame, use rj.models.Chain.from_rates or from_probabilities."
@@ -46,14 +47,14 @@ def check_fields(model: Any) -> None:
     for path, leaf in jax.tree.leaves_with_path(model):
         if isinstance(leaf, str) or callable(leaf):
             raise ValueError(
-                f"{type(model).__name__}{jax.tree_util.keystr(path)} is not a number. Declare it "
+                f"{name_of(model)}{jax.tree_util.keystr(path)} is not a number. Declare it "
                 "with rj.static()."
             )
 
 
 def check_methods(model: Any) -> None:
     """Raise a `ValueError` that says what is wrong with a model's methods, if anything."""
-    name = type(model).__name__
+    name = name_of(model)
     if isinstance(model, RegenerativeModel):
         return  # its methods need a sampler, so the engine checks them as it traces them
     with tracing(model):
@@ -78,14 +79,14 @@ def _outputs(model: JumpModel) -> tuple[Array, ...]:
     start = jnp.asarray(model.initial_state())
     moves = model.transitions(as_state(start))
     if not isinstance(moves, tuple | list) or len(moves) != 2:
-        raise ValueError(f"{type(model).__name__}.transitions must return (next_states, rates).")
+        raise ValueError(f"{name_of(model)}.transitions must return (next_states, rates).")
     tests = model.is_target(as_state(start)), model.is_avoided(as_state(start))
     return start, *map(jnp.asarray, (*moves, *tests))
 
 
 def require_jump_model(model: Any) -> None:
     """Refuse a general model where only a Markov chain will do."""
-    if isinstance(model, RegenerativeModel):
+    if isinstance(model, Model) and not isinstance(model, JumpModel):
         raise ValueError(
             f"{model._not_markov()}, and only a Markov chain whose states can be listed has an "
             "exact solution. Use rj.estimate, or `regenjax estimate`."
@@ -105,14 +106,14 @@ def checked_lead(model: RegenerativeModel) -> Array | None:
         lead = model.mean_lead()
     if lead is not None and (jnp.ndim(lead) or model.time == "discrete"):
         raise ValueError(
-            f"{type(model).__name__}.mean_lead must give one number, or None in discrete time."
+            f"{name_of(model)}.mean_lead must give one number, or None in discrete time."
         )
     return None if lead is None else jnp.asarray(lead, float)
 
 
 def checked_step(model: RegenerativeModel, state: Any, step: Any) -> Step:
     """What a general model's `step` gave from `state`, in the types that the kernel carries."""
-    name = f"{type(model).__name__}.step"
+    name = f"{name_of(model)}.step"
     if not isinstance(step, Step):
         raise ValueError(
             f"{name} must return rj.Step(state, duration, log_weight, hit, regenerated). It returned "
@@ -148,6 +149,19 @@ def checked_step(model: RegenerativeModel, state: Any, step: Any) -> Step:
     return Step(jax.tree.map_with_path(like, state, step.state), *fields)
 
 
+def checked_importance(model: Model, state: Any) -> Array | None:
+    """A model's `importance` of a state as one float, if it has that method."""
+    if (importance := importance_of(model)) is None:
+        return None
+    with tracing(model):
+        value = _array(model, "importance", importance(state))
+    if value.shape != ():
+        raise ValueError(
+            f"{name_of(model)}.importance must give one number, not shape {value.shape}."
+        )
+    return value.astype(float)
+
+
 def checked_time_in_target(
     model: RegenerativeModel, state: Any, inputs: Any, duration: Array
 ) -> tuple[Array, Array]:
@@ -156,17 +170,17 @@ def checked_time_in_target(
         inside, time = jnp.asarray(model.is_target(state)), model.time_in_target(state, inputs)
     if inside.shape != () or inside.dtype != bool or jnp.ndim(0 if time is None else time):
         raise ValueError(
-            f"{type(model).__name__}.is_target must give one bool, and time_in_target one number."
+            f"{name_of(model)}.is_target must give one bool, and time_in_target one number."
         )
     return inside, jnp.where(inside, duration, 0.0) if time is None else jnp.asarray(time, float)
 
 
-def _array(model: RegenerativeModel, method: str, value: Any) -> Array:
+def _array(model: Model, method: str, value: Any) -> Array:
     if isinstance(value, numbers.Real | np.generic | np.ndarray | Array):
         for kind, widest in ((np.bool_, bool), (np.signedinteger, int), (np.floating, float)):
             if jnp.issubdtype(jnp.result_type(value), kind):
                 return jnp.asarray(value, widest)
     raise ValueError(
-        f"{type(model).__name__}.{method} must give floats, signed integers or bools, or arrays "
+        f"{name_of(model)}.{method} must give floats, signed integers or bools, or arrays "
         f"of them, not {value!r}."
     )

@@ -5,14 +5,19 @@ from typing import Any
 import jax
 
 from regenjax.basics import valid
+from regenjax.basics.budget import UNBOUNDED
 from regenjax.basics.caller import warn
+from regenjax.checks.every import warnings_about
 from regenjax.checks.ratio import ratio_fault
+from regenjax.checks.regeneration import Claim
 from regenjax.checks.sampler import Setup, blind_spot
 from regenjax.engine.general_stepper import GeneralStepper
 from regenjax.engine.stream import MAIN, PILOT, key_for
 from regenjax.models.general import RegenerativeModel
+from regenjax.models.simulator import Simulator
 from regenjax.planning.plan import plan_any_outcome
-from regenjax.samplers import Sampler, Twist
+from regenjax.planning.problem import Problem
+from regenjax.samplers import Sampler, Splitting, Twist
 from regenjax.survey.survey import Survey
 
 TRIAL_CYCLES = 2000
@@ -27,17 +32,28 @@ def check_model(
     must end and have sound rates, times and weights. For a jump model that can be listed, the
     sampler must leave open every way to the target. For a general model, `log_weight` must fit
     what `draw` does. That is a statistical test, which a right model fails less than once in
-    10,000 seeds.
+    10,000 seeds. A claim that the process starts afresh is tested too. A simulator is run under
+    splitting, which tries its step far out in the tails of its random numbers.
 
     Args:
-        model: a `JumpModel` or a `RegenerativeModel`.
-        sampler: the change of measure to check it under. By default, that of `rj.estimate`.
+        model: a `JumpModel`, a `RegenerativeModel` or a `Simulator`.
+        sampler: the change of measure to check it under. By default the model's own twist, or
+            the library's choice.
         seed: for the trials.
         max_steps: the longest cycle to allow.
     """
     seed = valid.whole("seed", seed, least=0)
     with jax.enable_x64(True):
-        plan = plan_any_outcome(Survey.of(model), sampler, True, max_steps)
+        problem = Problem(Survey.of(model), may_move=True, max_steps=max_steps)
+        if doubts := warnings_about(Claim(problem.survey.model)):
+            raise ValueError(doubts[0])
+        if isinstance(model, Simulator) or isinstance(sampler, Splitting):
+            problem.watched(Splitting(), UNBOUNDED)  # a step that goes wrong raises
+            return
+        if sampler is None and isinstance(model, RegenerativeModel):
+            twist = model.default_twist()
+            sampler = None if twist is None else Twist(twist)
+        plan = plan_any_outcome(problem, sampler, True)
         model, chosen, exact = plan.choice.survey.model, plan.choice.sampler, plan.choice.exact
         if exact is not None and (blind := next(blind_spot(Setup(model, chosen, exact)), None)):
             raise ValueError(blind)

@@ -5,14 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from regenjax.basics.budget import Budget
+from regenjax.checks.run import Opinion
 from regenjax.checks.warning import WarningText
+from regenjax.engine.stream import PROBE, key_for
 from regenjax.exploration.explore import LONG_CYCLE, Exploration, explore
 from regenjax.exploration.long_misses import lingering, miss_values
 from regenjax.models.chain import has_random_start
 from regenjax.models.general import RegenerativeModel
-from regenjax.planning.general import general_sampler
-from regenjax.planning.unlisted import confirmed_guess, unlisted_sampler
-from regenjax.samplers import Crude, Sampler, ZeroVarianceApprox
+from regenjax.models.jump import JumpModel, defines
+from regenjax.planning.candidates import best_candidate, named_splitting
+from regenjax.planning.problem import NoCycles, Problem
+from regenjax.samplers import Crude, Sampler, Splitting, ZeroVarianceApprox
 from regenjax.samplers.base import checked_sampler
 from regenjax.samplers.explored import explored
 from regenjax.samplers.guided import zero_variance_sampler
@@ -20,11 +23,16 @@ from regenjax.solver.solution import MAX_SOLVED, Solution
 from regenjax.states.names import names_of
 from regenjax.states.regeneration import state_name
 from regenjax.survey.survey import Survey
+from regenjax.tuning.trial import trial
 
 GIVEN = "as given"
 HOPELESS_CYCLE = 1e6
 LONGEST_MISS = 2e5
 VETTED_STATES = 200_000
+GOOD_GUESS = 0.3
+"""A relative variance per cycle, below which a guess may serve in place of a region's sampler."""
+ROUGH, LEAKY = 0.01, 0.1
+"""With more error in a region than this, or more departures, a good guess may give narrower intervals."""
 
 
 class Choice(NamedTuple):
@@ -44,6 +52,8 @@ class Choice(NamedTuple):
     exact_weights: bool = False
     unexplored: float = 0.0
     """A relative error to allow for, since the sampler knows only some of the states."""
+    witness: Opinion | None = None
+    """What an independent method's pilot made of the chance of a hit."""
 
     @property
     def is_own(self) -> bool:
@@ -57,14 +67,19 @@ class Choice(NamedTuple):
         return found.listing.fewest_steps if found else None
 
 
-def choose(survey: Survey, sampler: Sampler | None, may_move: bool, budget: Budget) -> Choice:
-    """The user's sampler, or the choice for `sampler=None`."""
+def choose(problem: Problem, sampler: Sampler | None, budget: Budget) -> Choice:
+    """The user's sampler, or the choice for `sampler=None`. It raises `NoCycles` if there are none."""
+    survey, may_move = problem.survey, problem.may_move
+    if not survey.has_cycles:
+        raise NoCycles("it has no regeneration")
+    if isinstance(sampler, Splitting) and problem.horizon is not None:
+        raise NoCycles("that is the horizon")
     survey.require_certain(listing := survey.listing)
     sampler = None if sampler is None else checked_sampler(survey, sampler)
+    if isinstance(sampler, Splitting):
+        sampler = named_splitting(_from_regeneration(problem), sampler, budget)
     if isinstance(survey.model, RegenerativeModel):
-        return Choice(
-            survey, *(general_sampler(survey, budget) if sampler is None else (sampler, GIVEN))
-        )
+        return Choice(survey, sampler, GIVEN) if sampler else _piloted(problem, None, budget)
     may_move &= sampler is None and (
         np.array_equal(*survey.landmarks) or has_random_start(survey.given)
     )
@@ -76,7 +91,7 @@ def choose(survey: Survey, sampler: Sampler | None, may_move: bool, budget: Budg
     found = explore(survey, may_move, budget)
     if sampler is not None:
         return Choice(survey, sampler, GIVEN, exploration=found)
-    return _explored(survey, found, budget)
+    return _explored(problem, found, budget)
 
 
 def _moved(survey: Survey, state: np.ndarray) -> tuple[Survey, str]:
@@ -120,17 +135,42 @@ def _of(misses: Sampler) -> str:
     return "" if isinstance(misses, Crude) else "; rare long misses are drawn more often too"
 
 
-def _explored(survey: Survey, found: Exploration | None, budget: Budget) -> Choice:
+def _from_regeneration(problem: Problem) -> Problem:
+    survey = problem.survey
+    if not isinstance(survey.model, JumpModel) or np.array_equal(*survey.landmarks):
+        return problem
+    return problem._replace(survey=survey.between(survey.landmarks[1], survey.landmarks[1]))
+
+
+def _piloted(problem: Problem, found: Exploration | None, budget: Budget) -> Choice:
+    best = best_candidate(_from_regeneration(problem), found, budget)
+    choice = Choice(problem.survey, best.sampler, best.reason, best.warnings)
+    return choice._replace(exploration=found, witness=best.witness)
+
+
+def _confirmed_guess(problem: Problem, found: Exploration) -> float | None:
+    """If the region is rough, and the model's guess is good and agrees with it: how closely."""
+    model = _from_regeneration(problem).survey.model
+    is_rough = found.error >= ROUGH or found.departures >= LEAKY
+    if not is_rough or not defines(model, "log_guess") or max(found.steps) > LONG_CYCLE:
+        return None
+    tried = trial(model, ZeroVarianceApprox(), key_for(0, PROBE, 0))
+    gap, noise = abs(tried.log_p - np.log(found.chance)), (tried.variance / tried.cycles) ** 0.5
+    allowed = max(found.error / 4, min(found.error, ROUGH)) + 3 * noise
+    return float(gap) if tried.variance < GOOD_GUESS and gap < allowed else None
+
+
+def _explored(problem: Problem, found: Exploration | None, budget: Budget) -> Choice:
     if found is None:
-        return Choice(survey, *unlisted_sampler(survey, None, budget))
-    survey, why = _moved(survey, found.listing.states[found.listing.regeneration])
-    misses = found.misses or Crude()
+        return _piloted(problem, None, budget)
+    survey, why = _moved(problem.survey, found.listing.states[found.listing.regeneration])
+    problem, misses = problem._replace(survey=survey), found.misses or Crude()
     if not found.settled:
-        sampler, reason, warnings = unlisted_sampler(survey, found, budget)
-        return Choice(survey, sampler, reason + why + _of(misses), warnings, misses, None, found)
+        choice = _piloted(problem, found, budget)
+        return choice._replace(reason=choice.reason + why + _of(misses), misses=misses)
     remedy = "Make its fastest moves instantaneous, or lump the states that they join."
     _refuse_long_cycles(max(*found.steps, found.lingering[0]), remedy)
-    if (gap := confirmed_guess(survey, found)) is not None:
+    if (gap := _confirmed_guess(problem, found)) is not None:
         reason = f"the model's guess, which exploring confirms{why}{_of(misses)}"
         return Choice(survey, ZeroVarianceApprox(), reason, (), misses, None, found, unexplored=gap)
     reason = f"from solving the {found.listing.size:,} states that matter most{why}{_of(misses)}"

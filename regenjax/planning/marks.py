@@ -11,6 +11,7 @@ from regenjax.exploration.explore import explore
 from regenjax.models.jump import JumpModel
 from regenjax.planning.choice import choose
 from regenjax.planning.plan import Plan, plan_of
+from regenjax.planning.problem import Problem
 from regenjax.states.onward import never_returns
 from regenjax.survey.survey import Survey
 from regenjax.survey.views import marked
@@ -42,7 +43,7 @@ def _solvable(view: Survey, may_move: bool, budget: Budget) -> Survey | None:
 
 def plan_marks(view: Survey, may_move: bool, budget: Budget, *options: Any) -> Plan:
     """The start does not matter in the long run, so it has no opening. `options` go to `plan_of`."""
-    plan = plan_of(choose(view, None, may_move, budget), *options)
+    plan = plan_of(choose(Problem(view, may_move), None, budget), *options)
     return dataclasses.replace(plan, stages=plan.stages[:1])
 
 

@@ -12,7 +12,9 @@ from regenjax.basics.budget import UNBOUNDED, Budget
 from regenjax.basics.cores import core_count
 from regenjax.basics.pytree import replaced
 from regenjax.batches.source import Source
+from regenjax.batches.split_source import SplitSource
 from regenjax.checks.every import warnings_about
+from regenjax.checks.regeneration import Claim
 from regenjax.checks.sampler import Hurried, Setup
 from regenjax.checks.warning import WarningText
 from regenjax.engine.simulate import MAX_STEPS, Program, cap_for, step_cap
@@ -23,8 +25,10 @@ from regenjax.exploration.explore import LONG_CYCLE
 from regenjax.models.chain import chance_at_zero
 from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel, next_states
+from regenjax.models.simulator import Simulated
 from regenjax.planning.choice import Choice, choose
-from regenjax.samplers import Crude, Sampler
+from regenjax.planning.problem import Problem
+from regenjax.samplers import Crude, Sampler, Splitting
 from regenjax.samplers.explored import Explored
 from regenjax.samplers.twist import neutral_twist
 from regenjax.solver.solution import Solution
@@ -37,6 +41,9 @@ UNEVEN = 5
 """If the long cycles are this many times the mean, all the lanes wait for them, at a step's full cost."""
 SHORT_CYCLE = 30
 """Crude cycles of fewer steps lose less on the weighted cycles' kernel than their own takes to compile."""
+CYCLES_PER_ENSEMBLE = 100
+"""Under splitting, so many cycles of a budget bring one ensemble. It costs far more than the others."""
+SPLIT_FRACTION = 1 - 1 / CYCLES_PER_ENSEMBLE
 OPENING_SHARE = 0.1
 """Of the cycles, for each of the crude and the weighted openings."""
 
@@ -69,6 +76,8 @@ class Plan:
         evidence: list[Any] = []
         if not (choice.exact_weights or (choice.is_own and isinstance(choice.sampler, Explored))):
             evidence.append(Setup(choice.survey.model, choice.sampler, choice.exact))
+        if not isinstance(choice.survey.model, Simulated):  # whose claim was tested in choosing
+            evidence.append(Claim(choice.survey.model))
         if choice.exploration and choice.exploration.cut_short:
             evidence.append(Hurried("exploring the model"))
         return [
@@ -113,6 +122,8 @@ class Plan:
             )
             long = left * (moves.size if left > UNEVEN * mean else len(moves)) > LINGERING
         (stage, sampler), hits = self.kinds()[kind], self.choice.sampler
+        if isinstance(sampler, Splitting):
+            return SplitSource(stage, sampler, self.holding, self.step_cap, path)
         stand_in: Sampler | None = None
         short = found is not None and found.steps[0] < SHORT_CYCLE and not long
         if short and type(sampler) is Crude and isinstance(hits, Explored):
@@ -157,6 +168,11 @@ class Plan:
         return float(np.hypot(self.choice.unexplored, self.ending.unexplored if self.ending else 0))
 
     @property
+    def splits(self) -> bool:
+        """Whether the weighted cycles are ensembles."""
+        return isinstance(self.choice.sampler, Splitting)
+
+    @property
     def opens(self) -> bool:
         """Whether the start is not the regeneration state."""
         return len(self.stages) > 1
@@ -187,10 +203,12 @@ class Plan:
     def split(self, cycles: int, crude_fraction: float) -> tuple[int, ...]:
         """How many cycles of each kind."""
         each, kinds = max(round(OPENING_SHARE * cycles), 2), 3 if self.ending else 2
-        cycles = max(cycles - each * kinds * self.opens, 2 * kinds)
+        weighted_each = max(round(each * (1 - crude_fraction) * 5), 2) if self.splits else each
+        openings = each * (kinds - 1) + weighted_each
+        cycles = max(cycles - openings * self.opens, 2 * kinds)
         crude = min(crude_count(cycles, crude_fraction), cycles - 2 * kinds + 2)
         ends = [(cycles - crude) // 2, *[each] * self.opens] if self.ending else []
-        return crude, cycles - crude - sum(ends[:1]), *[each, each] * self.opens, *ends
+        return crude, cycles - crude - sum(ends[:1]), *[each, weighted_each] * self.opens, *ends
 
     def has_hits(self, sources: tuple[Source, ...]) -> bool:
         """Whether the cycles so far allow an estimate."""
@@ -200,6 +218,8 @@ class Plan:
 
     def best_fraction(self, pilots: tuple[Source, ...]) -> float:
         """The share of crude cycles that a pilot run recommends. If it has no hit, the least."""
+        if self.splits:
+            return SPLIT_FRACTION
         if not self.has_hits(pilots):
             return FRACTION_LIMITS[0]
         return float(Answers(self.sample(pilots)).efficiency("renewal").best_crude_fraction)
@@ -215,8 +235,9 @@ def make_plan(
 ) -> Plan:
     """Make the library's choices, for one start and a target that is certain to be reached."""
     survey.require_one_start()
-    survey, may_move = survey.regenerating_at(regeneration), regeneration is None
-    return plan_of(choose(survey, sampler, may_move, budget), conditional, max_steps)
+    survey.require_cycles()
+    problem = Problem(survey.regenerating_at(regeneration), regeneration is None, False, max_steps)
+    return plan_of(choose(problem, sampler, budget), conditional, max_steps)
 
 
 def plan_of(choice: Choice, conditional: bool, max_steps: int | None) -> Plan:
@@ -230,20 +251,16 @@ def plan_of(choice: Choice, conditional: bool, max_steps: int | None) -> Plan:
 
 
 def plan_any_outcome(
-    survey: Survey,
-    sampler: Sampler | None,
-    conditional: bool,
-    max_steps: int | None,
-    regeneration: Any = None,
-    budget: Budget = UNBOUNDED,
+    problem: Problem, sampler: Sampler | None, conditional: bool, budget: Budget = UNBOUNDED
 ) -> Plan:
     """As `make_plan`, for a start that may be random, and a target that may be missed."""
-    survey, may_move = survey.regenerating_at(regeneration), regeneration is None
+    survey, max_steps = problem.survey, problem.max_steps
     with contextlib.suppress(MayMiss):
-        return plan_of(choose(survey, sampler, may_move, budget), conditional, max_steps)
-    ends = choose(views.ending(survey), None, may_move and sampler is None, budget.share(0.7))
+        return plan_of(choose(problem, sampler, budget), conditional, max_steps)
+    may_move = problem.may_move and sampler is None
+    ends = choose(Problem(views.ending(survey), may_move), None, budget.share(0.7))
     survey = survey.between(*ends.survey.landmarks)
-    hits = choose(views.reaching(survey, survey.listing), sampler, False, budget)
+    hits = choose(Problem(views.reaching(survey, survey.listing)), sampler, budget)
     exact = hits.exact and ends.exact and survey.outcomes.given_reached
     plan = plan_of(hits._replace(misses=ends.misses), conditional, max_steps)
     return dataclasses.replace(

@@ -5,17 +5,22 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
+from tqdm import tqdm
 
 from regenjax.basics import valid
 from regenjax.basics.budget import Budget
 from regenjax.batches.source import Source
+from regenjax.engine.simulate import work_of
 from regenjax.engine.stream import MAIN, PILOT
 from regenjax.estimators.answers import Answers
 from regenjax.estimators.quantities import reach_probability
-from regenjax.planning.plan import Plan
+from regenjax.planning.plan import SPLIT_FRACTION, Plan
 
 DEFAULT_CYCLES = 10_000
-GOOD_ERROR, MOST_STEPS = 0.03, 4e7
+GOOD_ERROR = 0.03
+"""The relative error to which a default run goes on."""
+MOST_WORK = 3e11
+"""What it may spend on that, in the units of `step_work`: about half a minute."""
 MOST_CYCLES = 10**10
 """A run to a relative error that would need more is refused, unless `cycles` or `seconds` bounds it."""
 
@@ -114,10 +119,18 @@ def spend(rounds: Rounds, limits: Limits, bar: Any) -> None:
         total = int(wanted)
 
 
-def further(limits: Limits, steps: float, unexplored: float) -> Limits:
-    """Those to which a default run goes on, after so many steps. Long cycles get fewer."""
-    most = int(DEFAULT_CYCLES * np.clip(MOST_STEPS / steps, 1, 10))
-    return limits._replace(cycles=most, relative_error=float(np.hypot(GOOD_ERROR, unexplored)))
+def go_further(
+    rounds: Rounds, limits: Limits, bar: tqdm, work: Callable[[], float], plan: Plan
+) -> None:
+    """Go on from a default run's first cycles, which took that `work`, towards a good error.
+
+    A user's own sampler gets ten times the cycles at most, since it may be of no use at all.
+    """
+    goal = float(np.hypot(GOOD_ERROR, rounds.unexplored))
+    if rounds.error(False) > goal:
+        most = 1000 if plan.choice.is_own or plan.splits else 10
+        cycles = int(DEFAULT_CYCLES * np.clip(MOST_WORK / work(), 1, most))
+        spend(rounds, limits._replace(cycles=cycles, relative_error=goal), bar)
 
 
 def run_plan(plan: Plan, seed: int, limits: Limits) -> tuple[Source, ...]:
@@ -131,7 +144,9 @@ def run_plan(plan: Plan, seed: int, limits: Limits) -> tuple[Source, ...]:
         return float(max(estimate.relative_error for estimate in estimates))
 
     with limits.budget.bar(None, "cycles", "Simulating") as bar:
-        if limits.needs_pilot:
+        if plan.splits:
+            fraction = fraction or SPLIT_FRACTION
+        elif limits.needs_pilot:
             pilots = plan.sources(seed, PILOT)
             plan.compile(pilots)
             for source in pilots:
@@ -140,7 +155,14 @@ def run_plan(plan: Plan, seed: int, limits: Limits) -> tuple[Source, ...]:
         sources, first = plan.sources(seed, MAIN), plan.affordable(DEFAULT_CYCLES)
         rounds = Rounds(sources, lambda n: plan.split(n, fraction), error, first, plan.unexplored)
         spend(rounds, limits, bar)
-        if limits.by_default and plan.choice.exploration:
-            steps = sum(source.tally.steps for source in sources)
-            spend(rounds, further(limits, steps, plan.unexplored), bar)
+        if limits.by_default and (
+            plan.choice.is_own or plan.splits or not plan.choice.survey.listing
+        ):
+            go_further(
+                rounds,
+                limits,
+                bar,
+                lambda: sum(work_of(x.program, x.tally.steps) for x in sources),
+                plan,
+            )
     return sources

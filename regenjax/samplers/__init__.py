@@ -4,6 +4,7 @@ from regenjax.samplers.base import Sampler
 from regenjax.samplers.classic import BalancedFailureBiasing, Crude, RateSwap, SimpleFailureBiasing
 from regenjax.samplers.guided import FromGuess, Tabular, ZeroVarianceApprox
 from regenjax.samplers.learned import Learned
+from regenjax.samplers.splitting import Splitting
 from regenjax.samplers.twist import Twist
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "RateSwap",
     "Sampler",
     "SimpleFailureBiasing",
+    "Splitting",
     "Tabular",
     "Twist",
     "ZeroVarianceApprox",

@@ -8,10 +8,13 @@ from jax import Array
 
 from regenjax.basics import valid
 from regenjax.basics.pytree import replaced, settle
+from regenjax.models.base import name_of
 from regenjax.models.general import RegenerativeModel, reason_for_default
 from regenjax.models.jump import JumpModel, Moves
+from regenjax.models.simulator import Simulated
 from regenjax.samplers.base import Sampler
 from regenjax.samplers.classic import Crude
+from regenjax.samplers.splitting import NO_WEIGHTS, Splitting
 
 
 class Twist(Sampler):
@@ -37,9 +40,16 @@ class Twist(Sampler):
 
 def as_twist(model: RegenerativeModel, sampler: Sampler) -> Twist:
     """The sampler as a general model sees it: `Crude` is the twist that changes nothing."""
-    name, untwisted = type(model).__name__, Twist(model.untwisted())
+    name, untwisted = name_of(model), Twist(model.untwisted())
     if isinstance(sampler, Crude):
         return untwisted
+    if isinstance(sampler, Splitting):
+        raise ValueError(NO_WEIGHTS)
+    if isinstance(model, Simulated):
+        raise ValueError(
+            f"{name} is a simulator, which has no likelihood ratio for {type(sampler).__name__} to "
+            "use. Pass Splitting(), or leave the choice to the library with sampler=None."
+        )
     if not isinstance(sampler, Twist):
         raise ValueError(
             f"{type(sampler).__name__} is for Markov jump models, and {name} is a general model. "

@@ -18,7 +18,9 @@ from regenjax.estimators.interval import Estimate, positive_estimate
 from regenjax.estimators.weights import chance_of_hit
 from regenjax.models.base import parameters_of
 from regenjax.models.jump import JumpModel
+from regenjax.models.simulator import Simulator
 from regenjax.planning.plan import Plan, make_plan
+from regenjax.samplers.splitting import Splitting
 from regenjax.sensitivities.differences import answers, by_differences
 from regenjax.sensitivities.long_run import of_unavailability
 from regenjax.sensitivities.record import Sensitivity, summarise
@@ -71,6 +73,11 @@ def sensitivity(
     valid.positive("times", times, count=len(times))
     with jax.enable_x64(True):
         survey = Survey.of(model, progress)
+        if isinstance(model, Simulator) or isinstance(sampler, Splitting):
+            raise ValueError(
+                "Sensitivities need a likelihood ratio, or paths that move smoothly with the "
+                "parameters, and splitting has neither. Compare rj.estimate at two values."
+            )
         if not (parameters := [x for x in parameters_of(model) if x.value.dtype.kind == "f"]):
             raise ValueError("Sensitivities need parameters that are floats. Write 1 as 1.0.")
         plan = make_plan(survey, sampler, True, max_steps, regeneration, Budget(progress))

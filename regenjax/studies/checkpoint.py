@@ -2,14 +2,18 @@
 
 import os
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
+from tqdm import tqdm
 
 from regenjax.io.store import archive
-from regenjax.studies.hosts import from_first_host
+from regenjax.studies.hosts import Terminated, from_first_host
 from regenjax.studies.record import Study, environment
+from regenjax.studies.replication import Outcome
 
 SECONDS_BETWEEN = 5.0
 
@@ -79,6 +83,23 @@ class Checkpoint:
                 "is of another study: the code of its model, sampler or methods differs"
             )
         return study._continued_here(first)
+
+    def extend(
+        self, study: Study, replications: int, rounds: Iterable[Outcome], bar: tqdm
+    ) -> Study:
+        """The study with these outcomes, written as they come, and also if it is interrupted."""
+        study, clock = study._aiming_at(replications), time.perf_counter()
+        try:
+            for outcome in rounds:
+                started, clock = clock, time.perf_counter()
+                study = study._after(outcome, clock - started)
+                self.write(study, now=study.replications == replications)
+                bar.update(len(outcome.value))
+        except (KeyboardInterrupt, ConnectionError, Terminated):
+            if self.path is not None and jax.process_index() == 0:
+                self.save(study)
+            raise
+        return study
 
     def write(self, study: Study, *, now: bool = False) -> None:
         """Write the study if it is time to. Every host must call this, and gets any error."""

@@ -13,6 +13,7 @@ from regenjax.basics import valid
 from regenjax.batches.source import Source
 from regenjax.cycles import Cycles
 from regenjax.engine.simulate import MAX_STEPS, Program, compile_model
+from regenjax.engine.splitting.kernel import Task
 from regenjax.engine.stream import PILOT, REPLICATIONS, key_for
 from regenjax.engine.tables import PathTable
 from regenjax.estimators import bootstrap
@@ -33,6 +34,8 @@ MEAN_METHODS = ("classical", "split", "renewal")
 NEED_NO_SHAPE = {*MEAN_METHODS, "exponential", "convolution", "gamma"}
 """The means of these methods depend on the cycles' mean lengths alone."""
 HEADROOM = 256
+PILOT_CYCLES: dict[type, int] = {PathTable: 65_536, Task: 256}
+"""By the kind of program, where that is not 4,096: a table's cycles are cheap, and ensembles dear."""
 NOISY = 1e-3
 """At this relative error a replication, a million of them barely resolve the error of `FEW_TERMS`."""
 MOST_RARE, LEAST_STEPS = 0.2, 0.7
@@ -112,7 +115,7 @@ def run_pilot(plan: Plan, seed: int) -> tuple[Source, ...]:
     pilots = plan.sources(seed, PILOT)
     plan.compile(pilots)
     for source in pilots:
-        source.draw(65_536 if isinstance(source.program, PathTable) else 4096)
+        source.draw(PILOT_CYCLES.get(type(source.program), 4096))
     return pilots
 
 

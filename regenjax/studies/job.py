@@ -2,10 +2,9 @@
 
 import dataclasses
 import json
-import time
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 
 from regenjax.basics import valid
@@ -19,13 +18,16 @@ from regenjax.checks.run import Region, Weights
 from regenjax.checks.warning import WarningText
 from regenjax.estimators.answers import Answers
 from regenjax.estimators.quantities import hit_probability
-from regenjax.planning.plan import Plan, make_plan
+from regenjax.planning.choice import choose
+from regenjax.planning.plan import Plan, plan_of
+from regenjax.planning.problem import NoCycles, Problem
+from regenjax.planning.timed import plan_timed, splitting_for
 from regenjax.samplers import Crude
 from regenjax.studies.checkpoint import Checkpoint
 from regenjax.studies.design import Questions, make_design, named_methods, run_pilot, truth_vector
-from regenjax.studies.hosts import Terminated
 from regenjax.studies.record import Study
 from regenjax.studies.replication import Design
+from regenjax.studies.timed_job import TimedJob
 from regenjax.studies.workers import Workers
 from regenjax.survey.survey import Survey
 
@@ -94,18 +96,9 @@ class Job(NamedTuple):
             counts = self.plan.split(options.cycles, self.so_far.settings["allocation"])
             design = dataclasses.replace(design, counts=counts)
         workers = Workers(design, options.replications, options.chunk, options.devices, studies)
-        so_far, clock = self._opening(workers)._aiming_at(options.replications), time.perf_counter()
-        try:
-            for outcome in workers.rounds(so_far.replications, options.replications):
-                started, clock = clock, time.perf_counter()
-                so_far = so_far._after(outcome, clock - started)
-                file.write(so_far, now=so_far.replications == options.replications)
-                bar.update(len(outcome.value))
-        except (KeyboardInterrupt, ConnectionError, Terminated):
-            if file.path is not None and jax.process_index() == 0:
-                file.save(so_far)
-            raise
-        return so_far
+        so_far = self._opening(workers)
+        rounds = workers.rounds(so_far.replications, options.replications)
+        return file.extend(so_far, options.replications, rounds, bar)
 
     def _opening(self, workers: Workers) -> Study:
         choice, counts = self.plan.choice, self.design.counts
@@ -125,29 +118,39 @@ class Job(NamedTuple):
         return so_far
 
 
-def prepare(survey: Survey, options: Options, file: Checkpoint) -> Job:
-    """Make the choices, find the truth, and run the pilot."""
-    times, levels, sampler = options.times, options.quantiles, options.sampler
-    how = options.conditional, options.max_steps, options.regeneration
-    plan = make_plan(survey, sampler, *how, Budget(options.progress))
-    named = named_methods(options.methods, not len(times) + len(levels), plan.opens)
-    z = float(z_score(options.level))
-    questions = Questions(options.cycles, times, levels, named, z, bool(options.coverage))
-    settings = {
+def _settings(survey: Survey, options: Options, methods: Iterable[str]) -> dict[str, Any]:
+    return {
         "model": repr(survey.given),
         "model_digest": _identity(survey.given),
-        "sampler_digest": None if sampler is None else _identity(sampler),
+        "sampler_digest": None if options.sampler is None else _identity(options.sampler),
         "cycles": options.cycles,
-        "times": times.tolist(),
-        "quantiles": levels.tolist(),
-        "methods": list(named),
+        "times": options.times.tolist(),
+        "quantiles": options.quantiles.tolist(),
+        "methods": list(methods),
         "seed": options.seed,
         "level": options.level,
-        "coverage": questions.coverage,
+        "coverage": bool(options.coverage),
         "crude_fraction": options.crude_fraction,
         "conditional": bool(options.conditional),
         "regeneration": np.asarray(options.regeneration).tolist(),
     }
+
+
+def prepare(survey: Survey, options: Options, file: Checkpoint) -> Job | TimedJob:
+    """Make the choices, find the truth, and run the pilot."""
+    survey.require_one_start()
+    moved = survey.regenerating_at(options.regeneration)
+    problem = Problem(moved, options.regeneration is None, False, options.max_steps)
+    try:
+        choice = choose(problem, options.sampler, Budget(options.progress))
+    except NoCycles as cause:
+        return _without_cycles(problem, options, file, cause)
+    plan = plan_of(choice, options.conditional, options.max_steps)
+    times, levels = options.times, options.quantiles
+    named = named_methods(options.methods, not len(times) + len(levels), plan.opens)
+    z = float(z_score(options.level))
+    questions = Questions(options.cycles, times, levels, named, z, bool(options.coverage))
+    settings = _settings(survey, options, named)
     so_far = file.read(settings, options.replications)
     truth = truth_vector(survey, options.truth, times, levels)
     # Users' methods take crude cycles, and a checkpoint goes on as it began.
@@ -159,10 +162,34 @@ def prepare(survey: Survey, options: Options, file: Checkpoint) -> Job:
     return Job(options, settings, plan, design, truth, notes, file, so_far)
 
 
+def _without_cycles(
+    problem: Problem, options: Options, file: Checkpoint, cause: NoCycles
+) -> TimedJob:
+    """If only the cdf is scored, the runs go to the last of its times, and no tail is assumed."""
+    survey, times = problem.survey.whole, options.times
+    sampler = splitting_for(problem, options.sampler, cause)
+    if named_methods(options.methods or "renewal", False, False) != {"renewal": "renewal"}:
+        raise ValueError(
+            f"The methods of a study work on cycles, and there are none, since {cause.why}. Leave "
+            "out methods, and the default is scored."
+        )
+    settings = _settings(survey, options, ["renewal"])
+    so_far = file.read(settings, options.replications)
+    truth = truth_vector(survey, options.truth, times, options.quantiles)
+    if np.isnan(truth[len(times) :]).all():
+        problem = problem._replace(horizon=float(times.max()))
+    plan = plan_timed(problem, sampler, cause, Budget(options.progress))
+    settings |= {"sampler": f"{sampler!r}: {plan.reason}", "allocation": 0.0}
+    opening = so_far or Study._empty(settings, [*plan.warnings], truth)
+    return TimedJob(options.replications, plan, truth, opening, file)
+
+
 def _evidence(plan: Plan, pilots: tuple[Source, ...]) -> list[Any]:
     """What the pilot run shows of the sampler."""
     choice = plan.choice
-    found: list[Any] = [Weights(pilots[1].records(), choice.exact is not None, choice.is_own)]
+    found: list[Any] = [
+        Weights(pilots[1].records(), choice.exact is not None, choice.is_own, choice.sampler)
+    ]
     if choice.exploration and pilots[1].tally.hits:
         sample = plan.sample(pilots)
         mean = Answers(sample).estimate(0.0, 1.0, "mean", "renewal")

@@ -20,6 +20,7 @@ from regenjax.studies.job import Job, Options, prepare
 from regenjax.studies.record import Study
 from regenjax.studies.replication import Design
 from regenjax.studies.sweep_record import Sweep, plain_key
+from regenjax.studies.timed_job import TimedJob
 from regenjax.survey.survey import Survey
 
 
@@ -121,9 +122,10 @@ def _true_mean(truth: Any) -> float:
     return float(truth["mean"] if isinstance(truth, Mapping) else truth.mean())
 
 
-def _sharing_programs(jobs: dict[Any, Job]) -> dict[Any, Job]:
+def _sharing_programs(every: dict[Any, Job | TimedJob]) -> dict[Any, Job | TimedJob]:
     """The jobs whose kernels have the same shapes, given the same static settings as well."""
     groups = collections.defaultdict(list)
+    jobs = {place: job for place, job in every.items() if isinstance(job, Job)}
     for place, job in jobs.items():
         leaves, structure = jax.tree.flatten(job.design.programs)
         groups[job.options.cycles, structure, *map(np.shape, leaves)].append(place)
@@ -133,7 +135,7 @@ def _sharing_programs(jobs: dict[Any, Job]) -> dict[Any, Job]:
         shared |= {
             place: jobs[place]._replace(design=x) for place, x in zip(places, designs, strict=True)
         }
-    return {place: shared[place] for place in jobs}
+    return every | shared
 
 
 def _alike(designs: list[Design]) -> list[Design]:

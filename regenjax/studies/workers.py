@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec as Spec
 from regenjax.basics.programs import Jitted, jit
 from regenjax.batches.devices import all_devices, constants_embedded
 from regenjax.engine.simulate import Program
+from regenjax.engine.splitting.kernel import Task
 from regenjax.engine.step_kernel import CHEAP_STEP, step_work
 from regenjax.engine.stepper import Stepper
 from regenjax.engine.tables import PathTable
@@ -80,6 +81,8 @@ def _sharded(design: Design, indices: jax.Array, mesh: Mesh) -> Outcome:
 
 
 def _is_cheap(program: Program) -> bool:
+    if isinstance(program, Task):
+        return False
     return not isinstance(program, Stepper) or step_work(program) < CHEAP_STEP
 
 
@@ -113,6 +116,8 @@ class Workers:
         each = -(-replications // (len(devices) * jax.process_count()))
         if chunk is None and platform == "cpu":
             chunk = min(cpu_chunk(sum(design.counts), light), each)
+            # Ensembles fill the lanes by themselves.
+            chunk = 1 if any(isinstance(x, Task) for x in design.programs) else chunk
         chunk = chunk or min(fitting_chunk(design, devices[0], memory or 2**33), each)
         rows = int(np.clip(each // chunk // 8, 1, ROWS if light else 1))
         self.shape = (len(devices) * rows, chunk)

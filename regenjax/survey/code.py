@@ -12,7 +12,8 @@ from regenjax.basics.fingerprint import fingerprinted
 from regenjax.basics.pytree import Node
 from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel, start_of
-from regenjax.models.shapes import checked_start
+from regenjax.models.shapes import checked_importance, checked_start
+from regenjax.models.simulator import drawn_start
 
 _JUMP = (
     lambda model: (model.transitions(start_of(model)), model.is_target(start_of(model))),
@@ -21,6 +22,7 @@ _JUMP = (
     lambda model: model.log_guess(start_of(model)),
     lambda model: model.is_failure(start_of(model)),
     lambda model: model.swapped().transitions(start_of(model)),
+    lambda model: checked_importance(model, start_of(model)),
 )
 
 
@@ -47,6 +49,8 @@ _GENERAL = (
     functools.partial(_general_step, lambda x: jnp.asarray(x, float) + 0),
     functools.partial(_general_step, lambda x: valid.real("parameters", x)),
     _time_in_target,
+    lambda model: checked_importance(model, checked_start(model)),
+    lambda model: drawn_start(model, jax.random.key(0, impl="threefry2x32")),
 )
 
 

@@ -15,6 +15,7 @@ from regenjax.models.chain import Chain, has_random_start, opened
 from regenjax.models.jump import JumpModel, defines
 from regenjax.models.search import MAX_DEPTH, Found
 from regenjax.models.shapes import check_fields, check_methods, require_jump_model
+from regenjax.models.simulator import Simulated, Simulator, starts_afresh
 from regenjax.solver.outcomes import Outcomes
 from regenjax.solver.solution import MAX_SOLVED, Solution
 from regenjax.states.listing import MAX_STATES, Listing, list_moves, reachable
@@ -60,7 +61,9 @@ class Survey:
         """Check a model, and take the fingerprint of its code."""
         check_fields(given)
         random = has_random_start(given) and is_concrete(given)
-        check_methods(model := with_fingerprint(opened(given) if random else given))
+        model = opened(given) if random else given
+        model = with_fingerprint(Simulated(given) if isinstance(given, Simulator) else model)
+        check_methods(model)
         return cls(given, model, Budget(progress))
 
     def between(self, start: np.ndarray, regeneration: np.ndarray) -> "Survey":
@@ -167,6 +170,20 @@ class Survey:
             )
             refusal = ONLY_PLAIN.format("such a target")
             raise MayMiss(f"The target is not certain to be reached: {cause}. {refusal}")
+
+    @functools.cached_property
+    def has_cycles(self) -> bool:
+        """False for a simulator that does not start afresh from its one initial state."""
+        return not isinstance(self.model, Simulated) or starts_afresh(self.model)
+
+    def require_cycles(self) -> None:
+        """Refuse a simulator that has none."""
+        if not self.has_cycles:
+            raise ValueError(
+                f"This call works on cycles, and {type(self.given).__name__} has none. Give it an "
+                "is_regeneration that holds in its initial state, and no draw_start; or use "
+                "rj.estimate, rj.long_run or rj.study, which need no cycles."
+            )
 
     def require_one_start(self) -> None:
         """Refuse a random start."""

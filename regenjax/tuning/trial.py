@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from regenjax.checks.run import signs_of_unevenness
 from regenjax.cycles import first_cycles
 from regenjax.engine.simulate import MAX_STEPS, run, stepper_for
 from regenjax.engine.step_kernel import SMALL_BATCH
@@ -33,6 +34,8 @@ class Trial(NamedTuple):
     cycles: int
     returns: bool = True
     """False if one did not end, and none came back."""
+    uneven: bool = False
+    """Whether the weights are such that their variance cannot be trusted."""
 
     @property
     def ended(self) -> bool:
@@ -68,4 +71,5 @@ def trial(
     logs = cycles.log_weight[cycles.hit]
     merit = float(logs.mean() + np.log(len(logs) / count)) if len(logs) >= FEW_HITS else -np.inf
     variance = float(weight.var() / weight.mean() ** 2)
-    return Trial(variance, float(np.log(weight.mean()) + top), merit, steps, count)
+    log_p, uneven = float(np.log(weight.mean()) + top), bool(signs_of_unevenness(cycles))
+    return Trial(variance, log_p, merit, steps, count, uneven=uneven)

@@ -18,6 +18,7 @@ from regenjax.engine.layout import layout_of
 from regenjax.engine.stream import TUNING, key_for
 from regenjax.exploration.explore import LONG_CYCLE, Exploration, explore
 from regenjax.models.jump import JumpModel, defines, next_states
+from regenjax.models.simulator import Simulator
 from regenjax.samplers.base import checked_sampler, listed_log_proposal
 from regenjax.samplers.guided import Guided, Tabular, zero_variance_sampler
 from regenjax.samplers.learned import Learned, untrained
@@ -150,6 +151,11 @@ def tune(
     valid.on_host("rj.tune", model, sampler, seed)
     seed = valid.whole("seed", seed, least=0)
     options = Options(objective, optimiser, steps, cycles, valid.whole("max_steps", max_steps))
+    if isinstance(model, Simulator):
+        raise ValueError(
+            f"{type(model).__name__} is a simulator, which has no sampler to tune. rj.estimate fits "
+            "its splitting by itself."
+        )
     with jax.enable_x64(True):
         survey = Survey.of(model, progress).regenerating_at(regeneration)
         survey.require_one_start()

@@ -106,7 +106,7 @@ def test_mission_times(name):
     assert result.warnings == []
 
 
-def test_a_time_that_no_path_supports_gets_a_bound_and_a_warning():
+def test_a_time_that_no_path_supports_gets_a_wide_interval_and_a_warning():
     model = MM1(0.9, 1.0, 50)
     result = rj.estimate(model)
     for t in (1.0, 5.0):

@@ -1,5 +1,6 @@
 """The defaults on models too large to list. `bench/defaults.py` runs them all, on five seeds."""
 
+import harder
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,8 +73,23 @@ class TwoSided(Cusum):
         )
 
 
-def test_a_twist_that_serves_one_route_of_two_is_flagged():
-    assert "lost_route" in [warning.kind for warning in rj.estimate(TwoSided(0.5, 15.0)).warnings]
+def test_a_twist_that_serves_one_route_of_two_is_not_trusted():
+    """The two charts' false alarms come at rates that add up."""
+    result = rj.estimate(TwoSided(0.5, 15.0))
+    assert_near(result.mean(), EXACT["cusum"][0] / 2, 0.05)
+    assert "misses a route" in result.choice
+    study = rj.study(TwoSided(0.5, 15.0), 2, 1000, methods=["split"], truth={"mean": 1e7})
+    assert "lost_route" in [warning.kind for warning in study.warnings]
+
+
+@pytest.mark.parametrize("name", ["sparre_shift", "yeast"])
+def test_a_twist_that_loses_a_route_and_a_chain_that_drifts(name):
+    mean, cdfs = harder.EXACT[name]
+    result = rj.estimate(harder.PROBLEMS[name], horizon=None if mean else max(cdfs))
+    if mean:
+        assert_near(result.mean(), mean, 0.05)
+    assert_near(result.cdf(list(cdfs)), list(cdfs.values()), 0.1)
+    assert result.warnings == []
 
 
 class Ageing(rj.RegenerativeModel):
@@ -88,8 +104,8 @@ class Ageing(rj.RegenerativeModel):
 
 
 def test_a_process_that_never_starts_afresh_is_told_so():
-    with pytest.raises(rj.EstimationError, match="No cycle at all came back.*splitting tool"):
-        rj.estimate(Ageing())
+    with pytest.raises(rj.EstimationError, match="No cycle at all came back.*uses splitting"):
+        rj.estimate(Ageing(), sampler=rj.samplers.Crude())
 
 
 def test_long_work_shows_progress(capsys):

@@ -62,6 +62,8 @@ class Graph:
         self.draws = 0
         """How many random numbers a step takes."""
         self.effects: list[Node] = []
+        self.alter: Callable[[Node, Node], Node] = lambda words, numbers: words
+        """What the code gets in place of random words, given them and their numbers."""
         self._made: dict[Hashable, Any] = {}
         self._names: dict[Hashable, int] = {}
         self._held: set[int] = set()
@@ -244,7 +246,7 @@ class Graph:
         draws = np.array([[self._once((int(x), k), fresh) for k in each] for x in names.flat], U64)
         inputs = (self.position, self.stride, self.fixed(draws, draws))
         words = self._once(inputs, lambda: Node("apply", draws.shape, U64, inputs, value=_draw))
-        return self.call(cut, words)[0]
+        return self.call(cut, self.alter(words, inputs[2]))[0]
 
     def real(self, value: Node | Keys) -> Node:
         """Keys as JAX's own, for what has to hold them: a loop of unknown length, say."""

@@ -19,14 +19,29 @@ class Lanewise:
     """`function(key, *arguments)`, for arguments like the `examples` with the lanes as a last axis.
 
     Make it before the loop that calls it: what does not depend on the arguments is computed here.
-    With `smooth` it can be differentiated by what `function` closes over.
+    With `smooth` it can be differentiated by what `function` closes over. With `alter`, its random
+    words of 64 bits become `alter(words, their numbers, the last argument)`.
     """
 
-    def __init__(self, function: Callable[..., Any], *examples: Any, smooth: bool = False) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *examples: Any,
+        smooth: bool = False,
+        alter: Callable[..., Array] | None = None,
+    ) -> None:
         key = jax.eval_shape(key_from, np.uint64(0))
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(key, *examples)
         self._graph, self._structure = Graph(smooth), jax.tree.structure(shapes)
         self._inputs = [Node("input", x.shape, x.dtype) for x in closed.in_avals[1:]]
+        if alter is not None:
+            leaves, structure = jax.tree.flatten(examples[-1])
+            last = self._inputs[-len(leaves) :]
+
+            def altered(words: Array, numbers: Array, *values: Array) -> Array:
+                return alter(words, numbers, jax.tree.unflatten(structure, values))
+
+            self._graph.alter = lambda *nodes: self._graph.call(altered, *nodes, *last)[0]
         self._results = self._graph.inline(closed, [self._graph.key, *self._inputs])
 
     @property

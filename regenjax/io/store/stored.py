@@ -21,6 +21,7 @@ from regenjax.models.trees.periodic import PeriodicTree
 from regenjax.models.trees.structure import Element, Event
 from regenjax.samplers.base import check_sampler
 from regenjax.samplers.explored import Explored
+from regenjax.samplers.splitting import FittedSplitting
 
 SAMPLER_VERSION = 1
 STORABLE: dict[str, type] = {
@@ -29,6 +30,7 @@ STORABLE: dict[str, type] = {
     for name in module.__all__
 } | {kind.__name__: kind for kind in (Explored, GeneralHRMS, Crew, Spread, Block, Gate)}
 STORABLE |= {kind.__name__: kind for kind in (CompiledModel, Program, PeriodicTree, Event, Element)}
+STORABLE |= {FittedSplitting.__name__: FittedSplitting}
 
 
 class NeedsTemplate(ValueError):

@@ -1,0 +1,252 @@
+"""The one pilot: try each way of reaching the target, and take the quickest that another confirms.
+
+Every candidate is unbiased. One that misses a route still shows a narrow interval, but round too
+small a chance of a hit. So of two that disagree, the one with the smaller chance is dropped.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from regenjax.basics.budget import Budget
+from regenjax.basics.fingerprint import has_own_code
+from regenjax.batches.ensembles import OutOfTime, TooManySteps
+from regenjax.checks.every import warnings_about
+from regenjax.checks.regeneration import Claim
+from regenjax.checks.run import Opinion
+from regenjax.checks.sampler import Hurried, Tuned, Unsettled
+from regenjax.checks.warning import WarningText
+from regenjax.engine.step_kernel import SMALL_BATCH
+from regenjax.engine.stream import PROBE, key_for
+from regenjax.estimators.evaluate import EstimationError
+from regenjax.exploration.explore import LONG_CYCLE, Exploration
+from regenjax.models.base import name_of
+from regenjax.models.general import NO_TWIST
+from regenjax.models.jump import JumpModel, defines
+from regenjax.models.simulator import Simulated
+from regenjax.planning.problem import NoCycles, Problem
+from regenjax.samplers import Crude, Sampler, Splitting, ZeroVarianceApprox
+from regenjax.samplers.splitting import FittedSplitting
+from regenjax.samplers.twist import default_sampler
+from regenjax.tuning.search import search_twist
+from regenjax.tuning.splitting_race import Heat, extended, race
+from regenjax.tuning.trial import CHECK_STEPS, GOOD_CRUDE, Trial, trial
+
+APART = 3.0
+"""Two pilots disagree if they are so many standard errors apart."""
+WITNESS_ERROR, WITNESS_STEPS = 0.05, 6e7
+"""A pilot that is to confirm another is run to this relative error, or for so many steps."""
+VAGUE = 0.25
+"""A pilot with a larger relative error confirms nothing."""
+SLOW = 2e6
+"""Relative variance times steps, above which an error of 3% takes minutes, and a network may pay."""
+LONGEST_PILOT = 20_000
+"""The steps after which a pilot's ensembles are given up."""
+
+
+class Candidate(NamedTuple):
+    """A sampler, and what its pilot showed."""
+
+    sampler: Sampler
+    reason: str
+    opinion: Opinion | None = None
+    """Of the chance that a cycle hits. None if it was not tried."""
+    work: float = np.inf
+    """The steps that a relative error of 1 would take."""
+    warnings: tuple[WarningText, ...] = ()
+    witness: Opinion | None = None
+    """The best of the others' opinions, once it has been chosen."""
+
+
+def _opinion(method: str, tried: Trial) -> Opinion:
+    return Opinion(method, float(np.exp(tried.log_p)), (tried.variance / tried.cycles) ** 0.5)
+
+
+def _tried(
+    problem: Problem, method: str, sampler: Sampler, reason: str, *warnings: WarningText
+) -> Candidate:
+    """Uneven weights hide their variance, so such a sampler is the last resort."""
+    cap = max(problem.max_steps or 0, CHECK_STEPS)
+    tried = trial(problem.survey.model, sampler, key_for(0, PROBE, 0), cap, SMALL_BATCH)
+    work = (tried.variance + 1e-9) * tried.steps
+    work = max(work, 1e3 * SLOW) if tried.uneven or warnings else work
+    return Candidate(sampler, reason, _opinion(method, tried), work, warnings)
+
+
+def _offered(problem: Problem, region: Exploration | None, budget: Budget) -> Iterator[Candidate]:
+    """The changes of measure that the model or its region gives."""
+    model = problem.survey.model
+    sampler: Sampler
+    if isinstance(model, JumpModel):
+        if defines(model, "log_guess"):
+            yield _tried(problem, "the model's guess", ZeroVarianceApprox(), "the model's guess")
+        if region is not None and region.chance > 0:
+            reason = f"from solving {region.listing.size:,} states"
+            sampler, doubts = (
+                region.sampler(region.hitting),
+                warnings_about(Unsettled(region.listing.size)),
+            )
+            yield _tried(problem, "the region's sampler", sampler, reason, *doubts)
+        return
+    sampler, reason = default_sampler(model)
+    if reason != NO_TWIST:
+        yield _tried(problem, "the model's twist", sampler, reason)
+    elif jax.tree.leaves(model.untwisted()) and (found := search_twist(model, budget.share(0.3))):
+        reason = (
+            f"found by a search, with a relative variance of {found.trial.variance:.2g} a cycle"
+        )
+        doubts = warnings_about(Tuned(False, True, False, found.lost_share))
+        yield _tried(problem, "a fitted twist", found.sampler, reason, *doubts)
+
+
+def _network(problem: Problem, region: Exploration | None, budget: Budget) -> Candidate:
+    from regenjax.tuning.tune import Options, tuned  # optax is slow to import
+
+    options = Options(
+        max_steps=CHECK_STEPS, from_region=not defines(problem.survey.model, "log_guess")
+    )
+    tuning = tuned(problem.survey, None, 0, options, budget.share(0.5), region)
+    reason = f"a network, tuned to a relative variance of {tuning.relative_variance:.2g} a cycle"
+    return _tried(problem, "a network", tuning.sampler, reason, *tuning.warnings)
+
+
+def _of_heat(heat: Heat) -> Candidate:
+    gains = heat.found.gains
+    opinion = Opinion("splitting", float(gains.mean()), (heat.variance / len(gains)) ** 0.5)
+    reason = "splitting, in cycles"
+    return Candidate(heat.sampler, reason, opinion, heat.variance * heat.steps)
+
+
+def fitted_splitting(problem: Problem, sampler: Splitting, budget: Budget) -> Heat:
+    """For ensembles that run for one cycle."""
+    watched = problem.watched(sampler, budget)
+    capped = problem._replace(max_steps=problem.max_steps or LONGEST_PILOT)
+    with budget.bar(None, "ensembles", "Fitting splitting") as bar:
+        return race(capped.task(sampler, np.inf), watched, budget.share(0.3), bar.update)
+
+
+def _splitting(problem: Problem, others: list[Candidate], budget: Budget) -> Iterator[Candidate]:
+    try:
+        heat = fitted_splitting(problem._replace(goes_on=False), Splitting(), budget)
+    except (TooManySteps, OutOfTime):
+        return
+    if min(other.work for other in others) < _of_heat(heat).work:
+        heat = extended(heat, WITNESS_ERROR, WITNESS_STEPS, budget.share(0.3))
+    yield _of_heat(heat)
+
+
+def _choose_among(candidates: list[Candidate], floor: float) -> Candidate:
+    """`floor` is known to be no more than the chance of a hit."""
+    opinions = [each.opinion for each in candidates if each.opinion and each.opinion.chance]
+    bounds = [*opinions, Opinion("the explored states", floor, 1e-3)] if floor else opinions
+
+    def is_refuted(own: Opinion | None) -> bool:
+        return (
+            own is None or own not in opinions or any(x.errors_above(own) > APART for x in bounds)
+        )
+
+    def witness(own: Opinion | None) -> Opinion | None:
+        others = [x for x in opinions if x is not own and x.error < VAGUE and not is_refuted(x)]
+        return min(others, key=lambda x: x.error, default=None)
+
+    def rank(candidate: Candidate) -> tuple[bool, bool, float]:
+        """Splitting covers every route that its score sees, so it can stand alone."""
+        alone = not witness(candidate.opinion) and not isinstance(
+            candidate.sampler, Splitting | Crude
+        )
+        return is_refuted(candidate.opinion), alone, candidate.work
+
+    best = min(candidates, key=rank)
+    reason, other = best.reason, witness(best.opinion)
+    if other is not None and type(best.sampler) is not Crude:
+        reason += f"; {other.method} agrees"
+    for loser in (x for x in opinions if is_refuted(x) and best.opinion and x is not best.opinion):
+        reason += (
+            f"; by {loser.method} a cycle hits with chance {loser.chance:.2g}, against "
+            f"{best.opinion.chance:.2g}, so it misses a route"  # type: ignore[union-attr]
+        )
+    return best._replace(reason=reason, witness=other)
+
+
+def _require_short_cycles(problem: Problem, region: Exploration | None, crude: Trial) -> None:
+    model = problem.survey.model
+    if isinstance(model, Simulated) and (doubts := warnings_about(Claim(model))):
+        raise NoCycles("its is_regeneration marks no fresh start", *doubts)
+    if isinstance(model, JumpModel):
+        long = max(crude.steps, region.steps[0] if region else 0) > LONG_CYCLE
+        long &= crude.variance > GOOD_CRUDE
+    else:
+        long = not crude.ended and (not crude.returns or model.default_twist() is None)
+    if long:
+        raise NoCycles(f"it {'seldom' if crude.returns else 'never'} starts afresh")
+
+
+def _pilot(problem: Problem, region: Exploration | None, budget: Budget) -> Candidate:
+    model = problem.survey.model
+    if not isinstance(model, JumpModel) and not has_own_code(model):
+        # A built-in twist is tested against exact values, so it needs no witness while it works.
+        own = _tried(problem, "the model's twist", *default_sampler(model))
+        if not problem.may_split or own.work < SLOW or own.work == np.inf:
+            return own
+    cap = max(problem.max_steps or 0, CHECK_STEPS)
+    crude = trial(model, Crude(), key_for(0, PROBE, 0), cap)
+    if problem.may_split or isinstance(model, Simulated):
+        _require_short_cycles(problem, region, crude)
+    is_common = crude.variance < GOOD_CRUDE
+    reason = "the target is not rare" if is_common else "no other way to the target was found"
+    candidates = [
+        Candidate(
+            Crude(), reason, _opinion("crude simulation", crude), crude.variance * crude.steps
+        )
+    ]
+    has_own = defines(model, "log_guess") or (
+        not isinstance(model, JumpModel) and model.default_twist() is not None
+    )
+    if not has_own and (is_common or not crude.returns):
+        return candidates[0]
+
+    candidates += _offered(problem, region, budget)
+    if not is_common and (problem.may_split or isinstance(model, Simulated)):
+        candidates += _splitting(problem, candidates, budget)
+    floor = float(region.least[0]) if region else 0.0
+    best = _choose_among(candidates, floor)
+    is_slow = best.work > (SLOW if problem.may_split else GOOD_CRUDE * crude.steps)
+    if is_slow and isinstance(model, JumpModel) and crude.ended and not budget.is_spent():
+        best = _choose_among([*candidates, _network(problem, region, budget)], floor)
+    if best.work == np.inf and crude.ended:
+        raise EstimationError(_no_way(model))
+    hurried = budget.is_spent() and best.witness is None and not is_common
+    return best._replace(
+        warnings=(*best.warnings, *warnings_about(*[Hurried("trying samplers")][:hurried]))
+    )
+
+
+def _no_way(model: object) -> str:
+    remedy = "a log_guess or an importance" if isinstance(model, JumpModel) else "an importance"
+    return (
+        f"No cycle of {name_of(model)} hit the target, under any method that was tried. Check that "  # type: ignore[arg-type]
+        f"the target can be reached. Then give the model {remedy}: a function of the state that "
+        "rises towards the target."
+    )
+
+
+def best_candidate(problem: Problem, region: Exploration | None, budget: Budget) -> Candidate:
+    """For a model that is not solved, nor held by its region. Its cycles begin where they end."""
+    name = f"candidate {problem.may_split} {problem.max_steps}"
+    return problem.survey.recall_within(budget, name, lambda: _pilot(problem, region, budget))
+
+
+def named_splitting(problem: Problem, sampler: Splitting, budget: Budget) -> Sampler:
+    """Splitting that the user asked for: fitted, unless it has been; and in cycles, if they are short."""
+    cap = max(problem.max_steps or 0, CHECK_STEPS)
+    crude = trial(problem.survey.model, Crude(), key_for(0, PROBE, 0), cap)
+    if not crude.ended:
+        raise NoCycles(f"it {'seldom' if crude.returns else 'never'} starts afresh")
+    _require_short_cycles(problem, None, crude)
+    if isinstance(sampler, FittedSplitting):
+        return sampler
+    name = f"{sampler} {problem.max_steps} {problem.goes_on}"
+    fit = lambda: fitted_splitting(problem, sampler, budget).sampler  # noqa: E731
+    return problem.survey.recall_within(budget, name, fit)

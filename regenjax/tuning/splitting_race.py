@@ -1,0 +1,136 @@
+"""Choosing among scores for splitting, by running a few ensembles under each."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from regenjax.basics.budget import Budget
+from regenjax.basics.pytree import replaced
+from regenjax.batches.ensembles import OutOfTime, joined_ensembles, run_ensembles
+from regenjax.engine.simulate import work_of
+from regenjax.engine.splitting.kernel import SLIGHT, Task
+from regenjax.engine.splitting.score import CLOCK
+from regenjax.engine.splitting.walkers import JumpWalker
+from regenjax.engine.stream import PROBE
+from regenjax.estimators.ensembles import Ensembles
+from regenjax.samplers.splitting import FittedSplitting
+from regenjax.tuning.splitting_score import Watched
+
+FEWEST = 16
+"""Ensembles in a first look, and in a heat."""
+HEAT_WORK = 4e9
+"""Of a heat, in the units of `step_work`: about half a second."""
+COMMON = 0.1
+"""If this share of the runs hit by the horizon, nothing is split, since the late ones matter as much."""
+PLAIN_BURST = 16
+"""Such runs are seldom resampled, which would only thin out their ancestry."""
+STEEP = 2.0
+"""If the cdf grows by a higher power of the time, the copies' clocks are tried in the score."""
+BURST_SPREAD, LONGEST_BURST = 0.2, 64
+"""A burst is to move a copy by no more than this, in the logarithm of its chance of a hit. Where one
+step moves it by 0.7, three steps a burst doubled the variance for the same work."""
+
+
+class Heat(NamedTuple):
+    """A task, and some ensembles of it."""
+
+    task: Task
+    found: Ensembles
+
+    @property
+    def sampler(self) -> FittedSplitting:
+        task = self.task
+        fitted = {name: np.asarray(getattr(task, name)) for name in ("burst", "slopes", "least")}
+        return FittedSplitting(task.copies, **fitted)
+
+    @property
+    def steps(self) -> float:
+        """Of one ensemble's copies together."""
+        return float(np.mean(self.found.steps) * self.task.copies)
+
+    @property
+    def variance(self) -> float:
+        """Of one ensemble, relative to the square of its mean."""
+        gains = self.found.gains
+        return float(np.var(gains / gains.mean(), ddof=1)) if gains.any() else np.inf
+
+
+def _with_least(task: Task, found: Ensembles) -> Task:
+    gains = found.weights if found.stay is None else found.stay.entries
+    return replaced(task, least=np.float64(SLIGHT * np.sum(gains) / np.sum(found.steps)))
+
+
+def _rivals(first: Heat, watched: Watched) -> Iterator[Task]:
+    """The nearness alone, and the fitted score; and each with the clock, if time is short."""
+    task, found = _with_least(*first), first.found
+    rarity = -np.log(task.least) if task.least else 30.0
+    burst = (BURST_SPREAD / max(rarity * watched.step_share, 1e-9)) ** 2
+    # Of a jump model's rare moves, only the first in a burst would be covered.
+    longest = 1 if isinstance(task.walker, JumpWalker) else LONGEST_BURST
+    task = replaced(task, burst=np.int64(np.clip(burst, 1, longest)))
+    if found.stay is None and task.horizon < np.inf and found.gains.mean() > COMMON:
+        yield replaced(task, slopes=np.zeros_like(task.slopes), burst=np.int64(PLAIN_BURST))
+        return
+    power = 0.0
+    if task.horizon < np.inf and np.any(found.weights):
+        early = np.log(task.horizon / np.maximum(found.times, 1e-9 * task.horizon))
+        power = 1 / max(np.average(early, weights=found.weights), 0.02)
+    for slopes in (task.slopes, watched.slopes):
+        if slopes is not None:
+            yield replaced(task, slopes=slopes)
+        if slopes is not None and power > STEEP:
+            # The chance of a hit grows by that power of the time left, and by `rarity` over the span.
+            timed = np.array(slopes)
+            timed[CLOCK] = -power / task.horizon * watched.span / (rarity + power)
+            yield replaced(task, slopes=timed)
+
+
+def _quickest(heats: list[Heat]) -> Heat:
+    """A score that loses a route shows little variance, so its shortfall counts as variance too.
+
+    All have one true mean. Were the weights lognormal, the mean of their square roots would fall
+    short of its root by an eighth of their logarithms' variance.
+    """
+    roots = [np.sqrt(heat.found.gains) for heat in heats]
+    if not (best := max(roots, key=np.mean)).any():
+        return heats[0]
+
+    def work(heat: Heat, own: np.ndarray) -> float:
+        noise = np.hypot(*(x.std() / np.sqrt(len(x)) for x in (own, best)))
+        shortfall = np.mean(best**2) ** 0.5 / (own.mean() + 2 * noise * (own is not best) + 1e-300)
+        return max(heat.variance, min(shortfall, 1e9) ** 8 - 1) * heat.steps
+
+    return min(zip(heats, roots, strict=True), key=lambda pair: work(*pair))[0]
+
+
+def race(task: Task, watched: Watched, budget: Budget, tick: Callable[[int], object]) -> Heat:
+    """The best of the scores for this task. Out of time, it is the best of those that were tried."""
+    heats = [Heat(task, run_ensembles(task, (0, PROBE, 7), FEWEST, budget.whole, tick))]
+    if watched.slopes is not None and not heats[0].found.gains.any():
+        other = replaced(task, slopes=watched.slopes)
+        heats[0] = Heat(task, run_ensembles(other, (0, PROBE, 7), FEWEST, budget.whole, tick))
+    rivals = list(_rivals(heats[0], watched))
+    count = int(np.clip(HEAT_WORK / work_of(task, heats[0].steps), FEWEST, 1024))
+    for number, rival in enumerate(rivals):
+        try:
+            heats.append(
+                Heat(rival, run_ensembles(rival, (0, PROBE, 8, number), count, budget, tick))
+            )
+        except OutOfTime:
+            break
+    best = _quickest(heats[1:] or heats)
+    return Heat(_with_least(*best), best.found)
+
+
+def extended(heat: Heat, error: float, steps: float, budget: Budget) -> Heat:
+    """With more ensembles, until its mean has about this relative error, or for so many steps."""
+    have = len(heat.found.steps)
+    more = int(min(heat.variance / error**2 - have, steps / heat.steps))
+    if more < FEWEST:
+        return heat
+    try:
+        found = run_ensembles(heat.task, (0, PROBE, 9), more, budget)
+    except OutOfTime:
+        return heat
+    return Heat(heat.task, joined_ensembles([heat.found, found]))
