@@ -29,8 +29,8 @@ from regenjax.samplers.splitting import Splitting
 
 T = TypeVar("T")
 
-SLOTS = 64
-"""Hits are told apart by their time down to 2**-16 of the horizon."""
+SLOTS = 192
+"""Hits are told apart by their time down to 2**-12 of the horizon."""
 CAPACITY = 1024
 """The most ensembles that one device runs between two readings of its records."""
 PAUSE = 0.25

@@ -26,7 +26,7 @@ from regenjax.models.base import name_of
 from regenjax.models.general import NO_TWIST
 from regenjax.models.jump import JumpModel, defines
 from regenjax.models.simulator import Simulated
-from regenjax.planning.problem import NoCycles, Problem
+from regenjax.planning.problem import SHORT_RUN, NoCycles, Problem
 from regenjax.samplers import Crude, Sampler, Splitting, ZeroVarianceApprox
 from regenjax.samplers.splitting import FittedSplitting
 from regenjax.samplers.twist import default_sampler
@@ -75,20 +75,12 @@ def _tried(
     return Candidate(sampler, reason, _opinion(method, tried), work, warnings)
 
 
-def _offered(problem: Problem, region: Exploration | None, budget: Budget) -> Iterator[Candidate]:
-    """The changes of measure that the model or its region gives."""
+def _offered(problem: Problem, budget: Budget) -> Iterator[Candidate]:
+    """The changes of measure that the model gives."""
     model = problem.survey.model
-    sampler: Sampler
     if isinstance(model, JumpModel):
         if defines(model, "log_guess"):
             yield _tried(problem, "the model's guess", ZeroVarianceApprox(), "the model's guess")
-        if region is not None and region.chance > 0:
-            reason = f"from solving {region.listing.size:,} states"
-            sampler, doubts = (
-                region.sampler(region.hitting),
-                warnings_about(Unsettled(region.listing.size)),
-            )
-            yield _tried(problem, "the region's sampler", sampler, reason, *doubts)
         return
     sampler, reason = default_sampler(model)
     if reason != NO_TWIST:
@@ -101,15 +93,24 @@ def _offered(problem: Problem, region: Exploration | None, budget: Budget) -> It
         yield _tried(problem, "a fitted twist", found.sampler, reason, *doubts)
 
 
-def _network(problem: Problem, region: Exploration | None, budget: Budget) -> Candidate:
+def _last_resorts(
+    problem: Problem, region: Exploration | None, budget: Budget
+) -> Iterator[Candidate]:
+    """For a jump model. They take long to try, or cannot be trusted."""
     from regenjax.tuning.tune import Options, tuned  # optax is slow to import
 
+    if region is not None and region.chance > 0:
+        size, sampler = region.listing.size, region.sampler(region.hitting)
+        doubts = warnings_about(Unsettled(size))
+        yield _tried(
+            problem, "the region's sampler", sampler, f"from solving {size:,} states", *doubts
+        )
     options = Options(
         max_steps=CHECK_STEPS, from_region=not defines(problem.survey.model, "log_guess")
     )
     tuning = tuned(problem.survey, None, 0, options, budget.share(0.5), region)
     reason = f"a network, tuned to a relative variance of {tuning.relative_variance:.2g} a cycle"
-    return _tried(problem, "a network", tuning.sampler, reason, *tuning.warnings)
+    yield _tried(problem, "a network", tuning.sampler, reason, *tuning.warnings)
 
 
 def _of_heat(heat: Heat) -> Candidate:
@@ -207,14 +208,14 @@ def _pilot(problem: Problem, region: Exploration | None, budget: Budget) -> Cand
     if not has_own and (is_common or not crude.returns):
         return candidates[0]
 
-    candidates += _offered(problem, region, budget)
+    candidates += _offered(problem, budget)
     if not is_common and (problem.may_split or isinstance(model, Simulated)):
         candidates += _splitting(problem, candidates, budget)
     floor = float(region.least[0]) if region else 0.0
     best = _choose_among(candidates, floor)
     is_slow = best.work > (SLOW if problem.may_split else GOOD_CRUDE * crude.steps)
     if is_slow and isinstance(model, JumpModel) and crude.ended and not budget.is_spent():
-        best = _choose_among([*candidates, _network(problem, region, budget)], floor)
+        best = _choose_among([*candidates, *_last_resorts(problem, region, budget)], floor)
     if best.work == np.inf and crude.ended:
         raise EstimationError(_no_way(model))
     hurried = budget.is_spent() and best.witness is None and not is_common
@@ -236,6 +237,17 @@ def best_candidate(problem: Problem, region: Exploration | None, budget: Budget)
     """For a model that is not solved, nor held by its region. Its cycles begin where they end."""
     name = f"candidate {problem.may_split} {problem.max_steps}"
     return problem.survey.recall_within(budget, name, lambda: _pilot(problem, region, budget))
+
+
+def prefer_short_runs(problem: Problem, budget: Budget) -> None:
+    """Raise `NoCycles` if the user's horizon is near, and the start is not soon revisited.
+
+    Exploring for a better regeneration state would then take longer than the runs.
+    """
+    if problem.horizon is None or trial(problem.survey.model, Crude(), key_for(0, PROBE, 0)).ended:
+        return
+    if problem.horizon < SHORT_RUN * problem.watched(Splitting(), budget).step_time:
+        raise NoCycles("it seldom comes back to its start")
 
 
 def named_splitting(problem: Problem, sampler: Splitting, budget: Budget) -> Sampler:

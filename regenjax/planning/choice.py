@@ -13,7 +13,7 @@ from regenjax.exploration.long_misses import lingering, miss_values
 from regenjax.models.chain import has_random_start
 from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel, defines
-from regenjax.planning.candidates import best_candidate, named_splitting
+from regenjax.planning.candidates import best_candidate, named_splitting, prefer_short_runs
 from regenjax.planning.problem import NoCycles, Problem
 from regenjax.samplers import Crude, Sampler, Splitting, ZeroVarianceApprox
 from regenjax.samplers.base import checked_sampler
@@ -88,6 +88,8 @@ def choose(problem: Problem, sampler: Sampler | None, budget: Budget) -> Choice:
         return Choice(survey, sampler, GIVEN, exact=exact)
     if listing and listing.size <= MAX_SOLVED:
         return _exact(survey, may_move)
+    if sampler is None:
+        prefer_short_runs(problem, budget)
     found = explore(survey, may_move, budget)
     if sampler is not None:
         return Choice(survey, sampler, GIVEN, exploration=found)

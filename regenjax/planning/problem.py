@@ -15,6 +15,8 @@ from regenjax.samplers.splitting import Splitting
 from regenjax.survey.survey import Survey
 from regenjax.tuning.splitting_score import Watched, watch
 
+SHORT_RUN = 5000
+"""A time that takes no more steps than this is cheap to simulate from the start."""
 NO_END = 1e300
 """As a horizon, it keeps copies running through their regenerations."""
 

@@ -19,7 +19,7 @@ from regenjax.planning.plan import SPLIT_FRACTION, Plan
 DEFAULT_CYCLES = 10_000
 GOOD_ERROR = 0.03
 """The relative error to which a default run goes on."""
-MOST_WORK = 3e11
+MOST_WORK = 2.4e11
 """What it may spend on that, in the units of `step_work`: about half a minute."""
 MOST_CYCLES = 10**10
 """A run to a relative error that would need more is refused, unless `cycles` or `seconds` bounds it."""

@@ -19,7 +19,7 @@ from regenjax.estimators.ensembles import EnsembleLaw, Ensembles, Rate, jackknif
 from regenjax.estimators.evaluate import EstimationError
 from regenjax.models.base import name_of
 from regenjax.planning.plan import CYCLES_PER_ENSEMBLE
-from regenjax.planning.problem import NoCycles, Problem
+from regenjax.planning.problem import SHORT_RUN, NoCycles, Problem
 from regenjax.planning.spending import GOOD_ERROR, MOST_WORK, Limits, Rounds, spend
 from regenjax.samplers.base import check_sampler
 from regenjax.samplers.splitting import Splitting
@@ -31,8 +31,6 @@ ENOUGH = 64
 """A default run has at least so many ensembles, where that is affordable, to know their spread."""
 NEGLIGIBLE = 1e-4
 """If less than this share of the mean is in the tail, its shape does not matter."""
-MISSION_STEPS = 5000
-"""A time that takes more steps than this is no short mission."""
 MISSION_WORK = MOST_WORK / 3
 UNSURE = 0.12
 """A mission with a larger relative error is of no use. Its hits may rest on a few lucky ensembles, and
@@ -237,7 +235,7 @@ def run_mission(
     """Further ensembles for a short time, to about this relative error. None if it is not short,
     or out of reach."""
     budget = Budget(problem.survey.budget.progress)
-    if horizon > MISSION_STEPS * problem.watched(sampler, budget).step_time:
+    if horizon > SHORT_RUN * problem.watched(sampler, budget).step_time:
         return None
     plan = plan_timed(
         problem._replace(horizon=horizon), Splitting(sampler.copies), NoCycles(""), budget

@@ -1,5 +1,6 @@
 """Choosing among scores for splitting, by running a few ensembles under each."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from regenjax.basics.budget import Budget
 from regenjax.basics.pytree import replaced
-from regenjax.batches.ensembles import OutOfTime, joined_ensembles, run_ensembles
+from regenjax.batches.ensembles import OutOfTime, TooManySteps, joined_ensembles, run_ensembles
 from regenjax.engine.simulate import work_of
 from regenjax.engine.splitting.kernel import SLIGHT, Task
 from regenjax.engine.splitting.score import CLOCK
@@ -23,8 +24,6 @@ HEAT_WORK = 4e9
 """Of a heat, in the units of `step_work`: about half a second."""
 COMMON = 0.1
 """If this share of the runs hit by the horizon, nothing is split, since the late ones matter as much."""
-PLAIN_BURST = 16
-"""Such runs are seldom resampled, which would only thin out their ancestry."""
 STEEP = 2.0
 """If the cdf grows by a higher power of the time, the copies' clocks are tried in the score."""
 BURST_SPREAD, LONGEST_BURST = 0.2, 64
@@ -70,7 +69,7 @@ def _rivals(first: Heat, watched: Watched) -> Iterator[Task]:
     longest = 1 if isinstance(task.walker, JumpWalker) else LONGEST_BURST
     task = replaced(task, burst=np.int64(np.clip(burst, 1, longest)))
     if found.stay is None and task.horizon < np.inf and found.gains.mean() > COMMON:
-        yield replaced(task, slopes=np.zeros_like(task.slopes), burst=np.int64(PLAIN_BURST))
+        yield replaced(task, slopes=np.zeros_like(task.slopes))
         return
     power = 0.0
     if task.horizon < np.inf and np.any(found.weights):
@@ -112,13 +111,12 @@ def race(task: Task, watched: Watched, budget: Budget, tick: Callable[[int], obj
         heats[0] = Heat(task, run_ensembles(other, (0, PROBE, 7), FEWEST, budget.whole, tick))
     rivals = list(_rivals(heats[0], watched))
     count = int(np.clip(HEAT_WORK / work_of(task, heats[0].steps), FEWEST, 1024))
+    # A score that leads away from the target keeps its ensembles running, and is dropped.
+    longest = np.int64(min(4 * np.max(heats[0].found.steps) + 200, task.max_steps))
     for number, rival in enumerate(rivals):
-        try:
-            heats.append(
-                Heat(rival, run_ensembles(rival, (0, PROBE, 8, number), count, budget, tick))
-            )
-        except OutOfTime:
-            break
+        capped, path = replaced(rival, max_steps=longest), (0, PROBE, 8, number)
+        with contextlib.suppress(OutOfTime, TooManySteps):
+            heats.append(Heat(rival, run_ensembles(capped, path, count, budget, tick)))
     best = _quickest(heats[1:] or heats)
     return Heat(_with_least(*best), best.found)
 

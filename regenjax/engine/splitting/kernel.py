@@ -26,7 +26,7 @@ from regenjax.estimators.ensembles import Ensembles, Stay
 
 GOING, HIT, ENDED, LOST, UNSOUND = map(np.int32, range(5))
 """What has become of a copy. It has `ENDED` if it passed the horizon, or came to the end of its cycle."""
-SLOTS_PER_OCTAVE = 4
+SLOTS_PER_OCTAVE = 16
 """Of time, in the record of hits."""
 MOST_ENSEMBLES, APART = 2**22 - 1, U64(2**42 + 1)
 """A stream has room for so many ensembles, so many random numbers apart."""
