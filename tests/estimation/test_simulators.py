@@ -94,7 +94,9 @@ def test_with_a_horizon_nothing_beyond_it_is_known():
 def test_runs_that_all_hit_need_no_tail():
     result = rj.estimate(Wear(60.0), cycles=3200)
     assert_near(result.mean(), 61, 0.01)
-    assert_near(result.sf(80), stats.poisson.sf(79, 60), 0.1)
+    late = stats.poisson.sf(79, 60)
+    plain_error = (late * 32 * 384) ** -0.5  # of as many independent runs
+    assert_near(result.sf(80), late, 1.5 * plain_error)
 
 
 @pytest.mark.slow

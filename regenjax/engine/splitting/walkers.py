@@ -13,7 +13,7 @@ from regenjax.engine.general_stepper import GeneralStepper
 from regenjax.engine.jump_stepper import JumpStepper
 from regenjax.engine.splitting.margin import with_distance
 from regenjax.engine.splitting.tails import Push, pushed_move
-from regenjax.models.general import RegenerativeModel
+from regenjax.models.general import RegenerativeModel, Step
 from regenjax.models.jump import JumpModel, as_state, moves_from, start_of
 from regenjax.models.shapes import checked_importance, checked_time_in_target
 from regenjax.models.simulator import Simulated, State, drawn_start
@@ -109,6 +109,13 @@ class JumpWalker(Walker):
         )
 
 
+def _without_rounding(duration: Array, state: State) -> Array:
+    """A pushed draw can be so small that a difference of two clocks rounds to below 0."""
+    clocks = (jnp.abs(x) for x in jax.tree.leaves(state) if x.dtype.kind == "f" and x.size)
+    size = sum(jnp.max(jnp.where(x < jnp.inf, x, 0.0)) for x in clocks)
+    return jnp.where(duration > -1e-12 * size, jnp.maximum(duration, 0.0), duration)
+
+
 class GeneralWalker(Walker):
     """Its random numbers are pushed before the model sees them."""
 
@@ -126,14 +133,16 @@ class GeneralWalker(Walker):
             wait, in_time = _wait_within(1 / lead, left, open_uniform(lead_key, ()))
             wait, in_time = jnp.where(first, wait, 0.0), jnp.where(first, in_time, 1.0)
 
-        def take(state: State, inputs: object) -> tuple[Array, object]:
+        def take(state: State, inputs: object) -> tuple[Array, Step]:
             step = stepper.replay(state, inputs)
             return jnp.asarray(step.hit), step
 
         inputs = stepper.draw(state, key)
         first_inputs = stepper.draw(start, jax.random.key(0, impl="threefry2x32"))
         hit, step, distance = with_distance(take, (state, inputs), (start, first_inputs))
-        stride = stepper.stride_of(step)
+        stride = stepper.stride_of(
+            step._replace(duration=_without_rounding(jnp.asarray(step.duration), state))
+        )
         following, duration = stride.state, stride.gained.sampled
         if not isinstance(self.model, Simulated):  # whose state is always the true one
             following = jax.tree.map(lambda *x: jnp.where(stride.regenerated, *x), start, following)
