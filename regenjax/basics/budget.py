@@ -10,6 +10,8 @@ import tqdm
 
 QUIET = 2.0
 """By default no bar appears for work that takes fewer seconds than this."""
+GRACE = 3.0
+"""The seconds that a stage gets in any case, if nothing can be answered without it."""
 
 
 class Budget(NamedTuple):
@@ -24,8 +26,8 @@ class Budget(NamedTuple):
 
     @property
     def whole(self) -> "Budget":
-        """For work without which there would be no answer."""
-        return Budget(self.progress, self.last or self.deadline)
+        """For work without which there would be no answer. Compiling may have used up its time."""
+        return Budget(self.progress, max(self.last or self.deadline, time.perf_counter() + GRACE))
 
     def is_spent(self) -> bool:
         return time.perf_counter() > self.deadline
@@ -33,7 +35,7 @@ class Budget(NamedTuple):
     def share(self, part: float) -> "Budget":
         """So much of the time that is left."""
         now = time.perf_counter()
-        return Budget(self.progress, now + part * (self.deadline - now), self.whole.deadline)
+        return Budget(self.progress, now + part * (self.deadline - now), self.last or self.deadline)
 
     def bar(
         self, total: float | None, unit: str, title: str | None = None, initial: int = 0

@@ -18,7 +18,8 @@ from regenjax.batches.faults import explain_unsound
 from regenjax.engine.lanewise.program import joined
 from regenjax.engine.splitting import kernel
 from regenjax.engine.splitting.as_cycles import task_for
-from regenjax.engine.splitting.kernel import Run, Task
+from regenjax.engine.splitting.copies import UNSOUND, Task
+from regenjax.engine.splitting.kernel import Run
 from regenjax.engine.splitting.score import NEARNESS
 from regenjax.engine.splitting.walkers import Walker
 from regenjax.engine.stream import Stream, key_for, stream_of
@@ -106,7 +107,7 @@ class Batch:
 
     def _fault(self, run: Run) -> EstimationError:
         walker = self.task.walker
-        for lane in np.flatnonzero(run.copies.fate == kernel.UNSOUND)[:1]:
+        for lane in np.flatnonzero(run.copies.fate == UNSOUND)[:1]:
             pieces = jax.tree.map(lambda x, lane=lane: x[..., lane], run.copies.state)
             state = jax.device_get(joined(pieces, _start_shapes(walker)))
             return EstimationError(explain_unsound(walker.model, state))
@@ -182,8 +183,7 @@ class EnsembleSupply:
 
     def draw(self, count: int, advance: Callable[[int], object]) -> None:
         if count > 0:
-            more = run_ensembles(
-                self._task, (*self._path, self.count), count, self._budget, advance
-            )
+            budget = self._budget if self.count else self._budget.whole
+            more = run_ensembles(self._task, (*self._path, self.count), count, budget, advance)
             self.found = joined_ensembles([self.found, more]) if self.count else more
             self.count += count

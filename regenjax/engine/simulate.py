@@ -21,7 +21,7 @@ from regenjax.engine.outcome import record
 from regenjax.engine.replay import Terms
 from regenjax.engine.scores import run_with_slopes
 from regenjax.engine.splitting.as_cycles import cycle_task, run_as_cycles
-from regenjax.engine.splitting.kernel import Task
+from regenjax.engine.splitting.copies import Task
 from regenjax.engine.step_kernel import step_work
 from regenjax.engine.stepper import Stepper
 from regenjax.engine.stream import Stream, open_stream

@@ -169,7 +169,7 @@ def _evidence(
     if not plan.ending:
         evidence.append(Crosscheck(chance, crude))
     elif sample.ends:
-        choice, ends = plan.ending.choice, sources[2 * len(plan.stages)].records()
+        choice, ends = plan.ending.choice, plan.named("ends", sources).records()
         evidence.append(Weights(ends, choice.exact is not None, choice.is_own))
         evidence.append(
             Region(None, share_of_hits(sample.ends[0], sample, 1.0), choice.exploration)

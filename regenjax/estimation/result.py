@@ -226,6 +226,8 @@ class Result(Summary, Signposts):
         at, z = valid.argument_of(quantity, at), z_score(valid.probability("level", level))
         if self._record.ensembles:  # they are few enough for Student's law to matter
             z = stdtrit(self.cycles - 1, (1 + level) / 2)
+        if given and self._record.ensembles:
+            self._require_known("law of the runs that reach the target", np.inf)
         if quantity != "quantile":
             self._require_known(quantity, at if quantity in ("cdf", "sf") else np.inf)
         if may_miss(self) and method != "renewal":

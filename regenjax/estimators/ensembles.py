@@ -117,6 +117,14 @@ class EnsembleLaw:
     def _tail(self) -> Rate:
         return self._rate(self.horizon)
 
+    @property
+    def tail_share(self) -> float:
+        """Of the mean, that lies beyond the horizon."""
+        if not self._surviving.any() or not self._tail.amount.any():
+            return float(self._surviving.any())
+        beyond = self._surviving.sum() * self._tail.time.sum() / self._tail.amount.sum()
+        return float(beyond / (beyond + self.exposure(0, self.horizon).sum()))
+
     def has_flat_hazard(self) -> bool:
         """Whether the hazard of the horizon's second half is that of its second quarter.
 

@@ -4,6 +4,7 @@ Every candidate is unbiased. One that misses a route still shows a narrow interv
 small a chance of a hit. So of two that disagree, the one with the smaller chance is dropped.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ from regenjax.engine.step_kernel import SMALL_BATCH
 from regenjax.engine.stream import PROBE, key_for
 from regenjax.estimators.evaluate import EstimationError
 from regenjax.exploration.explore import LONG_CYCLE, Exploration
-from regenjax.models.base import name_of
+from regenjax.models.base import Model, name_of
 from regenjax.models.general import NO_TWIST
 from regenjax.models.jump import JumpModel, defines
 from regenjax.models.simulator import Simulated
@@ -51,9 +52,8 @@ class Candidate(NamedTuple):
 
     sampler: Sampler
     reason: str
-    opinion: Opinion | None = None
-    """Of the chance that a cycle hits. None if it was not tried."""
-    work: float = np.inf
+    opinion: Opinion
+    work: float
     """The steps that a relative error of 1 would take."""
     warnings: tuple[WarningText, ...] = ()
     witness: Opinion | None = None
@@ -140,35 +140,43 @@ def _splitting(problem: Problem, others: list[Candidate], budget: Budget) -> Ite
 
 def _choose_among(candidates: list[Candidate], floor: float) -> Candidate:
     """`floor` is known to be no more than the chance of a hit."""
-    opinions = [each.opinion for each in candidates if each.opinion and each.opinion.chance]
+    opinions = [each.opinion for each in candidates if each.opinion.chance]
     bounds = [*opinions, Opinion("the explored states", floor, 1e-3)] if floor else opinions
+    sound = [own for own in opinions if all(x.errors_above(own) <= APART for x in bounds)]
 
-    def is_refuted(own: Opinion | None) -> bool:
-        return (
-            own is None or own not in opinions or any(x.errors_above(own) > APART for x in bounds)
-        )
-
-    def witness(own: Opinion | None) -> Opinion | None:
-        others = [x for x in opinions if x is not own and x.error < VAGUE and not is_refuted(x)]
+    def witness(candidate: Candidate) -> Opinion | None:
+        others = [x for x in sound if x is not candidate.opinion and x.error < VAGUE]
         return min(others, key=lambda x: x.error, default=None)
 
     def rank(candidate: Candidate) -> tuple[bool, bool, float]:
-        """Splitting covers every route that its score sees, so it can stand alone."""
-        alone = not witness(candidate.opinion) and not isinstance(
-            candidate.sampler, Splitting | Crude
+        """With no change of measure, no route is steered away from, so those two need no witness."""
+        needs_witness = not isinstance(candidate.sampler, Splitting | Crude)
+        return (
+            candidate.opinion not in sound,
+            needs_witness and not witness(candidate),
+            candidate.work,
         )
-        return is_refuted(candidate.opinion), alone, candidate.work
 
     best = min(candidates, key=rank)
-    reason, other = best.reason, witness(best.opinion)
+    notes, other = [best.reason], witness(best)
     if other is not None and type(best.sampler) is not Crude:
-        reason += f"; {other.method} agrees"
-    for loser in (x for x in opinions if is_refuted(x) and best.opinion and x is not best.opinion):
-        reason += (
-            f"; by {loser.method} a cycle hits with chance {loser.chance:.2g}, against "
-            f"{best.opinion.chance:.2g}, so it misses a route"  # type: ignore[union-attr]
-        )
-    return best._replace(reason=reason, witness=other)
+        notes.append(f"{other.method} agrees")
+    notes += [
+        f"by {loser.method} a cycle hits with chance {loser.chance:.2g}, against "
+        f"{best.opinion.chance:.2g}, so it misses a route"
+        for loser in opinions
+        if loser not in sound and loser is not best.opinion
+    ]
+    return best._replace(reason="; ".join(notes), witness=other)
+
+
+def _crude_trial(problem: Problem) -> Trial:
+    cap = max(problem.max_steps or 0, CHECK_STEPS)
+    return trial(problem.survey.model, Crude(), key_for(0, PROBE, 0), cap)
+
+
+def _no_cycles(crude: Trial) -> NoCycles:
+    return NoCycles(f"it {'seldom' if crude.returns else 'never'} starts afresh")
 
 
 def _require_short_cycles(problem: Problem, region: Exploration | None, crude: Trial) -> None:
@@ -181,7 +189,7 @@ def _require_short_cycles(problem: Problem, region: Exploration | None, crude: T
     else:
         long = not crude.ended and (not crude.returns or model.default_twist() is None)
     if long:
-        raise NoCycles(f"it {'seldom' if crude.returns else 'never'} starts afresh")
+        raise _no_cycles(crude)
 
 
 def _pilot(problem: Problem, region: Exploration | None, budget: Budget) -> Candidate:
@@ -191,9 +199,8 @@ def _pilot(problem: Problem, region: Exploration | None, budget: Budget) -> Cand
         own = _tried(problem, "the model's twist", *default_sampler(model))
         if not problem.may_split or own.work < SLOW or own.work == np.inf:
             return own
-    cap = max(problem.max_steps or 0, CHECK_STEPS)
-    crude = trial(model, Crude(), key_for(0, PROBE, 0), cap)
-    if problem.may_split or isinstance(model, Simulated):
+    crude, may_split = _crude_trial(problem), problem.may_split or isinstance(model, Simulated)
+    if may_split:
         _require_short_cycles(problem, region, crude)
     is_common = crude.variance < GOOD_CRUDE
     reason = "the target is not rare" if is_common else "no other way to the target was found"
@@ -209,7 +216,7 @@ def _pilot(problem: Problem, region: Exploration | None, budget: Budget) -> Cand
         return candidates[0]
 
     candidates += _offered(problem, budget)
-    if not is_common and (problem.may_split or isinstance(model, Simulated)):
+    if may_split and not is_common:
         candidates += _splitting(problem, candidates, budget)
     floor = float(region.least[0]) if region else 0.0
     best = _choose_among(candidates, floor)
@@ -218,16 +225,15 @@ def _pilot(problem: Problem, region: Exploration | None, budget: Budget) -> Cand
         best = _choose_among([*candidates, *_last_resorts(problem, region, budget)], floor)
     if best.work == np.inf and crude.ended:
         raise EstimationError(_no_way(model))
-    hurried = budget.is_spent() and best.witness is None and not is_common
-    return best._replace(
-        warnings=(*best.warnings, *warnings_about(*[Hurried("trying samplers")][:hurried]))
-    )
+    if budget.is_spent() and best.witness is None and not is_common:
+        return best._replace(warnings=(*best.warnings, *warnings_about(Hurried("trying samplers"))))
+    return best
 
 
-def _no_way(model: object) -> str:
+def _no_way(model: Model) -> str:
     remedy = "a log_guess or an importance" if isinstance(model, JumpModel) else "an importance"
     return (
-        f"No cycle of {name_of(model)} hit the target, under any method that was tried. Check that "  # type: ignore[arg-type]
+        f"No cycle of {name_of(model)} hit the target, under any method that was tried. Check that "
         f"the target can be reached. Then give the model {remedy}: a function of the state that "
         "rises towards the target."
     )
@@ -244,7 +250,7 @@ def prefer_short_runs(problem: Problem, budget: Budget) -> None:
 
     Exploring for a better regeneration state would then take longer than the runs.
     """
-    if problem.horizon is None or trial(problem.survey.model, Crude(), key_for(0, PROBE, 0)).ended:
+    if problem.horizon is None or _crude_trial(problem).ended:
         return
     if problem.horizon < SHORT_RUN * problem.watched(Splitting(), budget).step_time:
         raise NoCycles("it seldom comes back to its start")
@@ -252,13 +258,11 @@ def prefer_short_runs(problem: Problem, budget: Budget) -> None:
 
 def named_splitting(problem: Problem, sampler: Splitting, budget: Budget) -> Sampler:
     """Splitting that the user asked for: fitted, unless it has been; and in cycles, if they are short."""
-    cap = max(problem.max_steps or 0, CHECK_STEPS)
-    crude = trial(problem.survey.model, Crude(), key_for(0, PROBE, 0), cap)
-    if not crude.ended:
-        raise NoCycles(f"it {'seldom' if crude.returns else 'never'} starts afresh")
+    if not (crude := _crude_trial(problem)).ended:
+        raise _no_cycles(crude)
     _require_short_cycles(problem, None, crude)
     if isinstance(sampler, FittedSplitting):
         return sampler
     name = f"{sampler} {problem.max_steps} {problem.goes_on}"
-    fit = lambda: fitted_splitting(problem, sampler, budget).sampler  # noqa: E731
-    return problem.survey.recall_within(budget, name, fit)
+    fit = functools.partial(fitted_splitting, problem, sampler, budget)
+    return problem.survey.recall_within(budget, name, lambda: fit().sampler)

@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -48,9 +49,25 @@ OPENING_SHARE = 0.1
 """Of the cycles, for each of the crude and the weighted openings."""
 
 
+class Stratum(NamedTuple):
+    """One kind of run."""
+
+    name: str
+    choice: Choice
+    """That it belongs to: the plan's own, or that of its `ending`."""
+    survey: Survey
+    """With the state in which these runs start."""
+    of_misses: bool
+    step_cap: Callable[[Program], int]
+
+    @property
+    def sampler(self) -> Sampler:
+        return self.choice.misses if self.of_misses else self.choice.sampler
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """What to run. The kinds of cycle are crude and weighted, for each stage in turn."""
+    """What to run. Its sources and its counts are in the order of its `strata`."""
 
     choice: Choice
     stages: tuple[Survey, ...]
@@ -112,26 +129,43 @@ class Plan:
         """A supply of hits under some other sampler."""
         return Source(stage, sampler, self.holding, self.step_cap, path, misses=False)
 
-    def _source(self, kind: int, path: tuple[int, ...]) -> Source:
-        long, found = False, self.choice.exploration
-        if found and found.settled:
-            moves, mean, left = (
-                next_states(self.choice.survey.model),
-                found.steps[kind % 2],
-                found.lingering[kind % 2],
+    @property
+    def strata(self) -> list[Stratum]:
+        ending, prefixes = self.ending or self, ["", "opening "]
+
+        def stratum(name: str, owner: Plan, stage: int) -> Stratum:
+            survey = owner.stages[stage]
+            return Stratum(
+                prefixes[stage] + name, owner.choice, survey, name == "misses", owner.step_cap
             )
-            long = left * (moves.size if left > UNEVEN * mean else len(moves)) > LINGERING
-        (stage, sampler), hits = self.kinds()[kind], self.choice.sampler
+
+        stages, found = range(len(self.stages)), []
+        for stage in stages:
+            found += [stratum("misses", ending, stage), stratum("hits", self, stage)]
+        if self.ending:
+            found += [stratum("ends", ending, stage) for stage in stages]
+        return found
+
+    def _source(self, stratum: Stratum, path: tuple[int, ...]) -> Source:
+        survey, sampler, how = (
+            stratum.survey,
+            stratum.sampler,
+            (self.holding, stratum.step_cap, path),
+        )
         if isinstance(sampler, Splitting):
-            return SplitSource(stage, sampler, self.holding, self.step_cap, path)
+            return SplitSource(survey, sampler, *how)
+        long, found, hits = False, stratum.choice.exploration, stratum.choice.sampler
+        if found and found.settled:
+            moves, which = next_states(survey.model), 0 if stratum.of_misses else 1
+            mean, left = found.steps[which], found.lingering[which]
+            long = left * (moves.size if left > UNEVEN * mean else len(moves)) > LINGERING
         stand_in: Sampler | None = None
         short = found is not None and found.steps[0] < SHORT_CYCLE and not long
         if short and type(sampler) is Crude and isinstance(hits, Explored):
             stand_in = hits.neutral()
-        elif type(sampler) is Crude and isinstance(stage.model, RegenerativeModel):
-            stand_in = neutral_twist(stage.model, hits)
-        how = self.holding, self.step_cap, path
-        return Source(stage, sampler, *how, kind % 2 == 0, long, stand_in)
+        elif type(sampler) is Crude and isinstance(survey.model, RegenerativeModel):
+            stand_in = neutral_twist(survey.model, hits)
+        return Source(survey, sampler, *how, stratum.of_misses, long, stand_in)
 
     def with_tables_as_large_as(self, other: "Plan") -> "Plan":
         """So that two plans for views of one model share their kernel."""
@@ -145,14 +179,15 @@ class Plan:
 
     def sources(self, seed: int, branch: int) -> tuple[Source, ...]:
         """A fresh supply of each kind of cycle."""
-        kinds = range(2 * len(self.stages))
-        owners = [(self if kind % 2 else self.ending or self, kind) for kind in kinds]
-        owners += [(self.ending, kind) for kind in kinds[1::2]] if self.ending else []
-        return tuple(plan._source(kind, (seed, branch, i)) for i, (plan, kind) in enumerate(owners))
+        return tuple(self._source(x, (seed, branch, i)) for i, x in enumerate(self.strata))
+
+    def named(self, name: str, sources: tuple[Source, ...]) -> Source:
+        """The source of one stratum."""
+        return sources[[stratum.name for stratum in self.strata].index(name)]
 
     def hits(self, seed: int, branch: int) -> Source:
         """A supply of the weighted cycles alone."""
-        return self._source(1, (seed, branch, 6))
+        return self._source(self.strata[1], (seed, branch, 6))
 
     def sample(self, sources: tuple[Source, ...], blank: bool = False) -> Sample:
         tallies = [source.blank_tally() if blank else source.tally for source in sources]
@@ -203,18 +238,19 @@ class Plan:
     def split(self, cycles: int, crude_fraction: float) -> tuple[int, ...]:
         """How many cycles of each kind."""
         each, kinds = max(round(OPENING_SHARE * cycles), 2), 3 if self.ending else 2
-        weighted_each = max(round(each * (1 - crude_fraction) * 5), 2) if self.splits else each
-        openings = each * (kinds - 1) + weighted_each
-        cycles = max(cycles - openings * self.opens, 2 * kinds)
-        crude = min(crude_count(cycles, crude_fraction), cycles - 2 * kinds + 2)
-        ends = [(cycles - crude) // 2, *[each] * self.opens] if self.ending else []
-        return crude, cycles - crude - sum(ends[:1]), *[each, weighted_each] * self.opens, *ends
+        counts = dict.fromkeys(("opening misses", "opening hits", "opening ends")[:kinds], each)
+        if self.splits:
+            counts["opening hits"] = max(round((1 - crude_fraction) * cycles / 2), 2)
+        cycles = max(cycles - sum(counts.values()) * self.opens, 2 * kinds)
+        counts["misses"] = min(crude_count(cycles, crude_fraction), cycles - 2 * kinds + 2)
+        counts["ends"] = (cycles - counts["misses"]) // 2 if self.ending else 0
+        counts["hits"] = cycles - counts["misses"] - counts["ends"]
+        return tuple(counts[stratum.name] for stratum in self.strata)
 
     def has_hits(self, sources: tuple[Source, ...]) -> bool:
         """Whether the cycles so far allow an estimate."""
-        return all(
-            source.tally.hits for source in (sources[1], *sources[2 * len(self.stages) :][:1])
-        )
+        needed = ["hits", "ends"] if self.ending else ["hits"]
+        return all(self.named(name, sources).tally.hits for name in needed)
 
     def best_fraction(self, pilots: tuple[Source, ...]) -> float:
         """The share of crude cycles that a pilot run recommends. If it has no hit, the least."""

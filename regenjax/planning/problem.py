@@ -8,7 +8,7 @@ from regenjax.basics.budget import Budget
 from regenjax.batches.ensembles import hosted_task
 from regenjax.checks.warning import WarningText
 from regenjax.engine.simulate import MAX_STEPS
-from regenjax.engine.splitting.kernel import Task
+from regenjax.engine.splitting.copies import Task
 from regenjax.engine.splitting.walkers import walker_for
 from regenjax.models.general import RegenerativeModel, going_on
 from regenjax.samplers.splitting import Splitting

@@ -13,7 +13,7 @@ from regenjax.basics.pytree import replaced
 from regenjax.batches.ensembles import EnsembleSupply, OutOfTime, run_ensembles
 from regenjax.checks.warning import WarningText
 from regenjax.engine.simulate import work_of
-from regenjax.engine.splitting.kernel import Task
+from regenjax.engine.splitting.copies import Task
 from regenjax.engine.stream import MAIN, PROBE, QUICK
 from regenjax.estimators.ensembles import EnsembleLaw, Ensembles, Rate, jackknife, rates_differ
 from regenjax.estimators.evaluate import EstimationError
@@ -89,12 +89,11 @@ def has_settled(plan: TimedPlan, found: Ensembles) -> bool:
         time, down_time, _ = (np.asarray(x).T for x in found.stay)
         return not rates_differ(Rate(down_time[0], time[0]), Rate(down_time[1], time[1]))
     law = plan.law(found)
-    left = np.sum(found.ended) * law.horizon / np.sum(law.exposure(0, law.horizon))
-    return bool(left < NEGLIGIBLE) or law.has_flat_hazard()
+    return law.tail_share < NEGLIGIBLE or law.has_flat_hazard()
 
 
 def _refuse_losses(plan: TimedPlan, found: Ensembles) -> None:
-    if plan.continued and np.any(found.lost):
+    if plan.problem.horizon is None and np.any(found.lost):
         raise EstimationError(
             f"Some runs of {name_of(plan.problem.survey.model)} stop short of the target, so it is "
             "not certain to be reached. Ask for the law up to a time that you name, with horizon=."

@@ -13,7 +13,7 @@ from regenjax.basics import valid
 from regenjax.batches.source import Source
 from regenjax.cycles import Cycles
 from regenjax.engine.simulate import MAX_STEPS, Program, compile_model
-from regenjax.engine.splitting.kernel import Task
+from regenjax.engine.splitting.copies import Task
 from regenjax.engine.stream import PILOT, REPLICATIONS, key_for
 from regenjax.engine.tables import PathTable
 from regenjax.estimators import bootstrap

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec as Spec
 from regenjax.basics.programs import Jitted, jit
 from regenjax.batches.devices import all_devices, constants_embedded
 from regenjax.engine.simulate import Program
-from regenjax.engine.splitting.kernel import Task
+from regenjax.engine.splitting.copies import Task
 from regenjax.engine.step_kernel import CHEAP_STEP, step_work
 from regenjax.engine.stepper import Stepper
 from regenjax.engine.tables import PathTable

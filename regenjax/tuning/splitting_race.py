@@ -10,7 +10,8 @@ from regenjax.basics.budget import Budget
 from regenjax.basics.pytree import replaced
 from regenjax.batches.ensembles import OutOfTime, TooManySteps, joined_ensembles, run_ensembles
 from regenjax.engine.simulate import work_of
-from regenjax.engine.splitting.kernel import SLIGHT, Task
+from regenjax.engine.splitting.copies import Task
+from regenjax.engine.splitting.kernel import SLIGHT
 from regenjax.engine.splitting.score import CLOCK
 from regenjax.engine.splitting.walkers import JumpWalker
 from regenjax.engine.stream import PROBE

@@ -12,8 +12,8 @@ import numpy as np
 from regenjax.basics.budget import Budget
 from regenjax.basics.pytree import replaced
 from regenjax.batches.ensembles import CAPACITY, Batch
-from regenjax.engine.splitting import kernel
-from regenjax.engine.splitting.kernel import Run, Task
+from regenjax.engine.splitting.copies import ENDED, Task
+from regenjax.engine.splitting.kernel import Run
 from regenjax.engine.splitting.score import NEARNESS, STATE
 from regenjax.engine.stream import PROBE
 
@@ -53,7 +53,7 @@ def _steps(before: Run, after: Run, most: int) -> Steps:
     """Of the ordinary children whose ensembles had begun."""
     ordinary = 3 * len(after.parent) // 4
     going = np.resize((before.progress.rounds > 0) & before.is_running, ordinary)
-    lanes = np.flatnonzero(going & (after.copies.fate[:ordinary] <= kernel.ENDED))
+    lanes = np.flatnonzero(going & (after.copies.fate[:ordinary] <= ENDED))
     lanes = np.random.default_rng(0).permutation(lanes)[:most]
 
     def features(run: Run, lanes: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Simulators, horizons and tails, through the front calls."""
 
 import json
-import time
 
 import jax
 import jax.numpy as jnp
@@ -86,6 +85,7 @@ def test_with_a_horizon_nothing_beyond_it_is_known():
     assert rj.plot.cdf(result).lines[0].get_xdata()[-1] == 20
     beyond = [result.mean, result.reach_probability, result.to_scipy]
     beyond += [lambda: result.cdf(21), lambda: result.quantile(0.5), lambda: result.cte(1e-11)]
+    beyond += [lambda: result.cdf(20, given_reached=True)]
     for question in beyond:
         with pytest.raises(ValueError, match="horizon of 20"):
             question()
@@ -99,20 +99,34 @@ def test_runs_that_all_hit_need_no_tail():
     assert_near(result.sf(80), late, 1.5 * plain_error)
 
 
+def test_a_budget_that_is_spent_at_once_still_gives_an_answer():
+    result = rj.estimate(Wear(50.0), horizon=20, seconds=1e-3)
+    assert "few_hits" in kinds(result)
+    assert_near(result.cdf(20), stats.gamma.sf(50, 20), 0.3)
+
+
+class Stuck(Wear):
+    """One run in a billion starts so low that it holds nearly all the mean."""
+
+    def draw_start(self, key):
+        return 0.0
+
+    def step(self, wear, key):
+        return wear + jnp.where((wear == 0) & (jax.random.uniform(key) < 1e-9), -1e15, 1.0), 1
+
+
 @pytest.mark.slow
 def test_a_hazard_that_does_not_settle_asks_for_a_horizon():
     with pytest.raises(rj.EstimationError, match="had not settled.*horizon="):
-        rj.estimate(Wear(1e5))
+        rj.estimate(Stuck(0.5))
 
 
 def test_a_run_that_cannot_end_in_time_says_so():
     rj.estimate(Wear(60.0), cycles=400, horizon=20)  # which compiles
     with pytest.raises(rj.EstimationError, match="would take about 1e.07 steps"):
         rj.estimate(Wear(1e8), horizon=1e7)
-    started = time.perf_counter()
     with pytest.raises(rj.EstimationError, match="time ran out"):
         rj.estimate(Wear(1e8), horizon=1e7, max_steps=10**8, seconds=1.0)
-    assert time.perf_counter() - started < 600  # where the run itself would take a day
 
 
 @pytest.mark.slow

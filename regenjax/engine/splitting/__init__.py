@@ -7,6 +7,6 @@ result. A poor one only widens its interval. Ensembles are independent of each o
 spread gives the standard error.
 
 `margin` reads from a model's code how near the target is, and `score` corrects that for the rest of
-the state. `walkers` take one copy's step, `tails` cover what a step does rarely, `resampling` splits
-and merges, and `kernel` is the loop.
+the state. `walkers` take a model's step, `tails` cover what a step does rarely, and `copies` keep their
+clocks and fates. `resampling` splits and merges, and `kernel` is the loop.
 """

@@ -12,7 +12,8 @@ from regenjax.basics.backend import namespace
 from regenjax.basics.pytree import replaced
 from regenjax.cycles import Cycles
 from regenjax.engine.outcome import Outcome, record
-from regenjax.engine.splitting.kernel import MOST_ENSEMBLES, Task, advance, new_run, side_by_side
+from regenjax.engine.splitting.copies import Task
+from regenjax.engine.splitting.kernel import MOST_ENSEMBLES, advance, new_run, side_by_side
 from regenjax.engine.splitting.walkers import Walker, walker_for
 from regenjax.engine.stream import Stream
 from regenjax.estimators.ensembles import Ensembles
