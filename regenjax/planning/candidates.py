@@ -43,6 +43,8 @@ VAGUE = 0.25
 """A pilot with a larger relative error confirms nothing."""
 SLOW = 2e6
 """Relative variance times steps, above which an error of 3% takes minutes, and a network may pay."""
+DOUBT = 1000
+"""A sampler with uneven weights, or a warning, counts as so many times slower: it hides its variance."""
 LONGEST_PILOT = 20_000
 """The steps after which a pilot's ensembles are given up."""
 
@@ -67,11 +69,10 @@ def _opinion(method: str, tried: Trial) -> Opinion:
 def _tried(
     problem: Problem, method: str, sampler: Sampler, reason: str, *warnings: WarningText
 ) -> Candidate:
-    """Uneven weights hide their variance, so such a sampler is the last resort."""
     cap = max(problem.max_steps or 0, CHECK_STEPS)
     tried = trial(problem.survey.model, sampler, key_for(0, PROBE, 0), cap, SMALL_BATCH)
     work = (tried.variance + 1e-9) * tried.steps
-    work = max(work, 1e3 * SLOW) if tried.uneven or warnings else work
+    work *= DOUBT if tried.uneven or warnings else 1
     return Candidate(sampler, reason, _opinion(method, tried), work, warnings)
 
 
@@ -197,7 +198,8 @@ def _pilot(problem: Problem, region: Exploration | None, budget: Budget) -> Cand
     if not isinstance(model, JumpModel) and not has_own_code(model):
         # A built-in twist is tested against exact values, so it needs no witness while it works.
         own = _tried(problem, "the model's twist", *default_sampler(model))
-        if not problem.may_split or own.work < SLOW or own.work == np.inf:
+        works = own.opinion.error < WITNESS_ERROR or own.work < SLOW / 20
+        if works or not problem.may_split or own.work == np.inf:
             return own
     crude, may_split = _crude_trial(problem), problem.may_split or isinstance(model, Simulated)
     if may_split:
