@@ -363,7 +363,7 @@ class Yeast(rj.JumpModel):
             ([0, 1, 0, 0, 0], 3.21),
         ]
         changes, rates = zip(*reactions, strict=True)
-        return state + jnp.array(changes), jnp.array(rates)
+        return state[None] + jnp.array(changes), jnp.array(rates)
 
     def is_target(self, state):
         return state[2] <= 0

@@ -15,9 +15,10 @@ from regenjax.basics.budget import Budget
 from regenjax.basics.fingerprint import has_own_code
 from regenjax.batches.ensembles import OutOfTime, TooManySteps
 from regenjax.checks.every import warnings_about
+from regenjax.checks.ratio import wrong_weights
 from regenjax.checks.regeneration import Claim
 from regenjax.checks.run import Opinion
-from regenjax.checks.sampler import Hurried, Tuned, Unsettled
+from regenjax.checks.sampler import Hurried, Setup, Tuned, Unsettled
 from regenjax.checks.warning import WarningText
 from regenjax.engine.step_kernel import SMALL_BATCH
 from regenjax.engine.stream import PROBE, key_for
@@ -28,12 +29,12 @@ from regenjax.models.general import NO_TWIST
 from regenjax.models.jump import JumpModel, defines
 from regenjax.models.simulator import Simulated
 from regenjax.planning.problem import SHORT_RUN, NoCycles, Problem
-from regenjax.samplers import Crude, Sampler, Splitting, ZeroVarianceApprox
+from regenjax.samplers import Crude, Sampler, Splitting, Twist, ZeroVarianceApprox
 from regenjax.samplers.splitting import FittedSplitting
 from regenjax.samplers.twist import default_sampler
 from regenjax.tuning.search import search_twist
 from regenjax.tuning.splitting_race import Heat, extended, race
-from regenjax.tuning.trial import CHECK_STEPS, GOOD_CRUDE, Trial, trial
+from regenjax.tuning.trial import CHECK_CYCLES, CHECK_STEPS, GOOD_CRUDE, Trial, trial
 
 APART = 3.0
 """Two pilots disagree if they are so many standard errors apart."""
@@ -45,6 +46,8 @@ SLOW = 2e6
 """Relative variance times steps, above which an error of 3% takes minutes, and a network may pay."""
 DOUBT = 1000
 """A sampler with uneven weights, or a warning, counts as so many times slower: it hides its variance."""
+TRIAL_STEPS = 6e6
+"""About the most that a trial of long crude cycles takes in all."""
 LONGEST_PILOT = 20_000
 """The steps after which a pilot's ensembles are given up."""
 
@@ -171,9 +174,11 @@ def _choose_among(candidates: list[Candidate], floor: float) -> Candidate:
     return best._replace(reason="; ".join(notes), witness=other)
 
 
-def _crude_trial(problem: Problem) -> Trial:
-    cap = max(problem.max_steps or 0, CHECK_STEPS)
-    return trial(problem.survey.model, Crude(), key_for(0, PROBE, 0), cap)
+def _crude_trial(problem: Problem, steps: float = 1.0) -> Trial:
+    """Of cycles that are expected to take so many steps. Long ones are fewer."""
+    cap = max(problem.max_steps or 0, CHECK_STEPS, int(min(20 * steps, TRIAL_STEPS / 10)))
+    count = int(np.clip(TRIAL_STEPS / steps, 64, CHECK_CYCLES))
+    return trial(problem.survey.model, Crude(), key_for(0, PROBE, 0), cap, count)
 
 
 def _no_cycles(crude: Trial) -> NoCycles:
@@ -186,7 +191,7 @@ def _require_short_cycles(problem: Problem, region: Exploration | None, crude: T
         raise NoCycles("its is_regeneration marks no fresh start", *doubts)
     if isinstance(model, JumpModel):
         long = max(crude.steps, region.steps[0] if region else 0) > LONG_CYCLE
-        long &= crude.variance > GOOD_CRUDE
+        long &= crude.variance > GOOD_CRUDE  # if they often hit unaided, they still serve
     else:
         long = not crude.ended and (not crude.returns or model.default_twist() is None)
     if long:
@@ -201,9 +206,11 @@ def _pilot(problem: Problem, region: Exploration | None, budget: Budget) -> Cand
         works = own.opinion.error < WITNESS_ERROR or own.work < SLOW / 20
         if works or not problem.may_split or own.work == np.inf:
             return own
-    crude, may_split = _crude_trial(problem), problem.may_split or isinstance(model, Simulated)
+    crude = _crude_trial(problem, region.steps[0] if region else 1.0)
+    may_split = problem.may_split or isinstance(model, Simulated)
     if may_split:
         _require_short_cycles(problem, region, crude)
+    is_long = crude.steps > LONG_CYCLE and isinstance(model, JumpModel)
     is_common = crude.variance < GOOD_CRUDE
     reason = "the target is not rare" if is_common else "no other way to the target was found"
     candidates = [
@@ -214,10 +221,15 @@ def _pilot(problem: Problem, region: Exploration | None, budget: Budget) -> Cand
     has_own = defines(model, "log_guess") or (
         not isinstance(model, JumpModel) and model.default_twist() is not None
     )
-    if not has_own and (is_common or not crude.returns):
+    if (is_common and is_long) or (not has_own and (is_common or not crude.returns)):
         return candidates[0]
 
-    candidates += _offered(problem, budget)
+    for offered in _offered(problem, budget):
+        if isinstance(offered.sampler, Twist) and any(
+            wrong_weights(Setup(model, offered.sampler, None))
+        ):
+            return offered  # it is biased, so it cannot be compared, and the result will say so
+        candidates.append(offered)
     if may_split and not is_common:
         candidates += _splitting(problem, candidates, budget)
     floor = float(region.least[0]) if region else 0.0

@@ -189,6 +189,8 @@ def _spent(
     if limits.by_default:
         most = int(max(affordable, 2 * FEWEST)) * CYCLES_PER_ENSEMBLE
         limits = limits._replace(cycles=most, relative_error=limits.relative_error or GOOD_ERROR)
+    elif limits.cycles:
+        limits = limits._replace(cycles=max(limits.cycles, 2 * FEWEST * CYCLES_PER_ENSEMBLE))
 
     def error(insist: bool) -> float:
         if insist and not np.any(supply.found.gains):
@@ -196,7 +198,7 @@ def _spent(
         return _error(plan, supply.found)
 
     def split(cycles: int) -> tuple[int]:
-        return (max(cycles // CYCLES_PER_ENSEMBLE, 4),)
+        return (cycles // CYCLES_PER_ENSEMBLE,)
 
     with limits.budget.bar(None, "cycles", "Simulating") as bar:
         try:

@@ -85,7 +85,8 @@ def test_a_twist_that_serves_one_route_of_two_is_not_trusted():
 @pytest.mark.parametrize("name", ["sparre_shift", "yeast"])
 def test_a_twist_that_loses_a_route_and_a_chain_that_drifts(name):
     mean, cdfs = harder.EXACT[name]
-    result = rj.estimate(harder.PROBLEMS[name], horizon=None if mean else max(cdfs))
+    options = {} if mean else {"horizon": max(cdfs), "relative_error": 0.08}
+    result = rj.estimate(harder.PROBLEMS[name], **options)
     if mean:
         assert_near(result.mean(), mean, 0.05)
     assert_near(result.cdf(list(cdfs)), list(cdfs.values()), 0.1)
