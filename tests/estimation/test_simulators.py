@@ -105,20 +105,10 @@ def test_a_budget_that_is_spent_at_once_still_gives_an_answer():
     assert_near(result.cdf(20), stats.gamma.sf(50, 20), 0.3)
 
 
-class Stuck(Wear):
-    """One run in a billion starts so low that it holds nearly all the mean."""
-
-    def draw_start(self, key):
-        return 0.0
-
-    def step(self, wear, key):
-        return wear + jnp.where((wear == 0) & (jax.random.uniform(key) < 1e-9), -1e15, 1.0), 1
-
-
 @pytest.mark.slow
 def test_a_hazard_that_does_not_settle_asks_for_a_horizon():
     with pytest.raises(rj.EstimationError, match="had not settled.*horizon="):
-        rj.estimate(Stuck(0.5))
+        rj.estimate(Wear(1e5))
 
 
 def test_a_run_that_cannot_end_in_time_says_so():

@@ -53,6 +53,13 @@ def test_a_hazard_that_drifts_is_not_flat(shape):
     assert not law_of(times, 64).has_flat_hazard()
 
 
+def test_a_few_survivors_that_never_hit_are_not_negligible():
+    times = np.ones((100, 1000))
+    assert law_of(times, 64).tail_share == 0
+    times[0, 0] = 1e15
+    assert law_of(times, 64).tail_share == 1
+
+
 def test_a_time_before_every_hit_has_an_interval_and_no_false_certainty():
     times = stats.gamma(6).rvs((50, 50), random_state=0)
     found = law_of(times, 20).estimate(times.min() / 2, 1.96, "cdf")
