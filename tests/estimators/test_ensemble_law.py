@@ -13,7 +13,7 @@ def law_of(times, horizon, discrete=False):
     weights = (times <= horizon) / times.shape[1]
     zeros = np.zeros(len(times))
     found = Ensembles(
-        weights, np.minimum(times, horizon), 1 - weights.sum(1), zeros, zeros, zeros > 0
+        weights, np.minimum(times, horizon), np.mean(times > horizon, 1), zeros, zeros, zeros > 0
     )
     return EnsembleLaw(found, horizon, discrete, continued=True)
 
