@@ -16,6 +16,7 @@ from regenjax.checks.every import warnings_about
 from regenjax.checks.run import Balance, Region, Run, Weights
 from regenjax.checks.warning import WarningText
 from regenjax.engine.simulate import work_of
+from regenjax.engine.splitting.as_cycles import sampler_of
 from regenjax.engine.stream import MAIN, PILOT
 from regenjax.estimators.allocation import crude_count
 from regenjax.estimators.answers import Answers
@@ -45,7 +46,6 @@ from regenjax.planning.timed import splitting_for
 from regenjax.samplers.base import Sampler
 from regenjax.samplers.splitting import Splitting
 from regenjax.survey.survey import Survey
-from regenjax.tuning.splitting_race import Heat
 
 
 class _Found(NamedTuple):
@@ -156,7 +156,7 @@ def _by_choice(
         splitting = choice.sampler
         problem = problem._replace(survey=plan_of(choice, conditional, None).stages[0])
     split = split_long_run(problem._replace(goes_on=True), splitting, cause, seed, limits)
-    fitted, count = Heat(split.plan.task, split.found).sampler, len(split.found.steps)
+    fitted, count = sampler_of(split.plan.task), len(split.found.steps)
     evidence = [Weights(split.found.as_weights(), sampler=fitted)]
     return _Found(
         split.means, fitted, split.plan.reason, count, 0, [*split.plan.warnings], evidence

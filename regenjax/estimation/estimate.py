@@ -12,6 +12,7 @@ from regenjax.checks.draws import Draws
 from regenjax.checks.every import warnings_about
 from regenjax.checks.run import Crosscheck, Region, Run, SecondOpinion, Weights
 from regenjax.cycles import Cycles
+from regenjax.engine.splitting.as_cycles import sampler_of
 from regenjax.estimation.missions import MissionRunner
 from regenjax.estimation.record import RunRecord
 from regenjax.estimation.result import Result
@@ -30,7 +31,6 @@ from regenjax.planning.timed import TimedPlan, plan_timed, run_mission, run_time
 from regenjax.samplers.base import Sampler
 from regenjax.samplers.splitting import Splitting
 from regenjax.survey.survey import Survey
-from regenjax.tuning.splitting_race import Heat
 
 
 def estimate(
@@ -51,7 +51,7 @@ def estimate(
     """Estimate the law of the time until `model` first reaches its target.
 
     The run stops at the first budget that it meets. With none given, it takes 10,000 cycles; and
-    unless the model is listed, it goes on for up to about half a minute, to a relative error of 3%.
+    as a rule it goes on for up to about half a minute, to a relative error of 3%.
 
     Args:
         model: the process.
@@ -116,11 +116,10 @@ def _mission_runner(problem: Problem, sampler: Sampler, seed: int) -> MissionRun
 def _timed_result(plan: TimedPlan, seed: int, limits: Limits) -> Result:
     started = time.perf_counter()
     plan, found = run_timed(plan, seed, limits)
-    sampler, survey, law = Heat(plan.task, found).sampler, plan.problem.survey, plan.law(found)
-    whole = law.estimate(law.horizon, 1.0, "mean" if plan.continued else "cdf")
+    sampler, survey, law = sampler_of(plan.task), plan.problem.survey, plan.law(found)
     evidence = (
         Weights(found.as_weights(), sampler=sampler),
-        Run(whole, None, limits.relative_error, 0.0, False),
+        Run(law.headline(), None, limits.relative_error, 0.0, False),
     )
     record = RunRecord(
         model=survey.given,

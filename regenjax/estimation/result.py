@@ -212,7 +212,7 @@ class Result(Summary, Signposts):
     @classmethod
     def load(cls, path: archive.PathLike) -> "Result":
         """Read a saved result. It answers as before, by every method but `"empirical"`."""
-        return Result(RunRecord.load(path))
+        return cls(RunRecord.load(path))
 
     def _require_finite(self, quantity: str, at: Any) -> None:
         reached = float(self.reach_probability().value)
@@ -266,8 +266,8 @@ class Result(Summary, Signposts):
         own, record = self._own(given_reached), self._record
         if record.missions is None or np.size(at) > MOST_TIMES:
             return own
-        whole = own(0.0, 1.0, "mean") if record.continued or not record.ensembles else None
-        error = float((whole or own(record.horizon or 0.0, 1.0, "cdf")).relative_error)
+        law = record.law
+        error = float((law.headline() if law else own(0.0, 1.0, "mean")).relative_error)
         return Missions(own, error, record.discrete, record.missions, self._mission).estimate
 
     def _read(

@@ -216,6 +216,10 @@ class EnsembleLaw:
         low, high = self.time_of(wanted / spread), self.time_of(wanted * spread)
         return Estimate(t, max((high - low) / (2 * z), ROUNDING * t), low, high)
 
+    def headline(self) -> Estimate:
+        """What a run's error is judged by: the mean, or with no tail the cdf at the horizon."""
+        return self.estimate(self.horizon, 1.0, "mean" if self.continued else "cdf")
+
     def estimate(self, at: float, z: float, quantity: str) -> Estimate:
         """One number, with an interval that reaches z standard errors."""
         if quantity == "mean":

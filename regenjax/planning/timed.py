@@ -173,9 +173,7 @@ def _error(plan: TimedPlan, found: Ensembles) -> float:
     if found.stay is not None:
         value, stderr = jackknife(np.divide, found.stay.down_time[:, 1], found.stay.time[:, 1])
         return stderr / value if value else np.inf
-    law = plan.law(found)
-    asked = law.estimate(law.horizon, 1.0, "mean" if plan.continued else "cdf")
-    return float(np.nan_to_num(asked.relative_error, nan=np.inf))
+    return float(np.nan_to_num(plan.law(found).headline().relative_error, nan=np.inf))
 
 
 def _spent(

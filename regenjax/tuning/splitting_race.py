@@ -10,6 +10,7 @@ from regenjax.basics.budget import Budget
 from regenjax.basics.pytree import replaced
 from regenjax.batches.ensembles import OutOfTime, TooManySteps, joined_ensembles, run_ensembles
 from regenjax.engine.simulate import work_of
+from regenjax.engine.splitting.as_cycles import sampler_of
 from regenjax.engine.splitting.copies import Task
 from regenjax.engine.splitting.kernel import SLIGHT
 from regenjax.engine.splitting.score import CLOCK
@@ -40,9 +41,7 @@ class Heat(NamedTuple):
 
     @property
     def sampler(self) -> FittedSplitting:
-        task = self.task
-        fitted = {name: np.asarray(getattr(task, name)) for name in ("burst", "slopes", "least")}
-        return FittedSplitting(task.copies, **fitted)
+        return sampler_of(self.task)
 
     @property
     def steps(self) -> float:

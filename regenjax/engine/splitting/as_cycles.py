@@ -41,6 +41,12 @@ def task_for(
     return replaced(task, burst=sampler.burst, slopes=sampler.slopes, least=sampler.least)
 
 
+def sampler_of(task: Task) -> FittedSplitting:
+    """The inverse of `task_for`, for a task that has been fitted."""
+    fitted = {name: np.asarray(getattr(task, name)) for name in ("burst", "slopes", "least")}
+    return FittedSplitting(task.copies, **fitted)
+
+
 @jax.custom_jvp
 def _without_slopes(task: Task) -> Task:
     return task
