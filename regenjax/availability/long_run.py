@@ -56,7 +56,6 @@ class _Found(NamedTuple):
     crude_cycles: int
     warnings: list[WarningText]
     evidence: list[Any]
-    unexplored: float = 0.0
 
 
 def _of_plans(means: Means, plans: list[Plan], counts: list[int], evidence: list[Any]) -> _Found:
@@ -70,7 +69,6 @@ def _of_plans(means: Means, plans: list[Plan], counts: list[int], evidence: list
         counts[0],
         warnings,
         evidence,
-        plans[0].unexplored,
     )
 
 
@@ -120,7 +118,7 @@ def long_run(
             )
         found = found or _by_choice(problem, sampler, conditional, seed, limits)
         share = found.means.ratio(DOWN, LENGTH)
-        evidence = [*found.evidence, Run(share, None, relative_error, found.unexplored, False)]
+        evidence = [*found.evidence, Run(share, None, relative_error, False)]
         if found.crude_cycles:
             evidence.append(Draws(survey.model, found.crude_cycles, float(share.relative_error)))
         if marks:
@@ -197,7 +195,7 @@ def _by_marks(
     evidence: list[Any] = [
         Weights(x.records(), plan.choice.exact_weights, True) for x in (sources[1], entering)
     ]
-    evidence.append(Run(mean, None, None, 0.0, sources[0].outgrown))
+    evidence.append(Run(mean, None, None, sources[0].outgrown))
     solved = solved_rate(entries, False, limits.budget)
     evidence.append(Balance("frequency", means.ratio(ENTRIES, LENGTH), *solved))
     return _of_plans(means, [plan, other], [x.count for x in (*sources, entering)], evidence)
@@ -230,7 +228,7 @@ def _by_whole_cycles(plan: Plan, seed: int, limits: Limits) -> _Found:
             go_further(rounds, limits, bar, lambda: work, plan)
     require_a_probability(records := weighted.records())
     means = means_of(crude.totals, weighted.totals)
-    means.covariance[1:, 1:] += plan.unexplored**2
+    means.covariance[1:, 1:] += plan.left_out**2
     found = plan.choice.exploration
     evidence = [
         Weights(by_down_time(records), False, plan.choice.is_own),

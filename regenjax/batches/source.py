@@ -268,6 +268,15 @@ class Source:
             advance(batch.size)
         self.seconds += time.perf_counter() - started
 
+    def final_tally(self) -> Tally:
+        """The one that estimates are read from."""
+        return self.tally
+
+    @property
+    def measuring_error(self) -> float:
+        """A relative standard error of its chance of a hit, besides that which its cycles show."""
+        return 0.0
+
     @property
     def outgrown(self) -> bool:
         """Whether a cycle ran past the end of the grid."""

@@ -53,7 +53,6 @@ class Run(NamedTuple):
     mean: Estimate
     exact: Solution | None
     wanted_error: float | None
-    unexplored: float
     outgrown: bool
     """Whether a cycle ran past the end of the grid."""
 
@@ -139,10 +138,10 @@ def _thins_out(weighted: Cycles) -> bool:
 
 def budget_spent(run: Run) -> Iterator[str]:
     if run.wanted_error is not None and (error := run.mean.relative_error) > run.wanted_error:
-        remedy = "Allow more cycles or seconds."
-        if run.unexplored >= 0.95 * run.wanted_error:
-            remedy = f"States that were not explored account for {run.unexplored:.2g}, whatever the cycles."
-        yield f"The budget ran out at a relative error of {error:.2g}, above the one asked for. {remedy}"
+        yield (
+            f"The budget ran out at a relative error of {error:.2g}, above the one asked for. "
+            "Allow more cycles or seconds."
+        )
 
 
 def far_from_exact(run: Run) -> Iterator[str]:

@@ -119,7 +119,7 @@ def _timed_result(plan: TimedPlan, seed: int, limits: Limits) -> Result:
     sampler, survey, law = sampler_of(plan.task), plan.problem.survey, plan.law(found)
     evidence = (
         Weights(found.as_weights(), sampler=sampler),
-        Run(law.headline(), None, limits.relative_error, 0.0, False),
+        Run(law.headline(), None, limits.relative_error, False),
     )
     record = RunRecord(
         model=survey.given,
@@ -161,7 +161,7 @@ def _evidence(
     evidence = [
         Weights(weighted, choice.exact is not None, choice.is_own, choice.sampler),
         SecondOpinion(chance, choice.witness),
-        Run(mean, exact, wanted, plan.unexplored, outgrown),
+        Run(mean, exact, wanted, outgrown),
         Region(None if plan.ending else mean, chance, choice.exploration),
         Draws(choice.survey.model, sources[0].count, float(mean.relative_error)),
     ]
@@ -206,6 +206,7 @@ def _result(
         quick=[],
         horizon=problem.horizon,
         discrete=crude.discrete,
+        left_out=plan.left_out,
         missions={} if _takes_missions(plan) else None,
     )
     return Result(record, plan, _mission_runner(problem, choice.sampler, seed))

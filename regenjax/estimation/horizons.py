@@ -89,6 +89,7 @@ class Horizons:
         fewest = steps.min(initial=2**30) if record.fewest_steps is None else record.fewest_steps
         self.saw_shortest = np.count_nonzero(steps == fewest) >= ENOUGH
         self.threshold = short_time(record)
+        self._unexplored = record.uncalibrated_error
 
     def _is_short(self, t: Any) -> bool:
         return 1e-200 < t < self.threshold and (not self.plain.sample.opening or bool(self.quick()))
@@ -107,7 +108,8 @@ class Horizons:
     def _squeezed(self, t: float, reach: float) -> Answers:
         sample = self._stage(self.plain.sample, 0, t, reach)
         opening = sample.opening and self._stage(sample.opening, 1, t, reach)
-        return Answers(replaced(sample, opening=opening, exact_weights=np.False_))
+        sample = replaced(sample, exact_weights=np.False_, unexplored=self._unexplored)
+        return Answers(replaced(sample, opening=opening))
 
     def estimate(self, at: Any, z: Any, quantity: str) -> Estimate:
         if quantity in ("cdf", "sf") and self._is_short(at):

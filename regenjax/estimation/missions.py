@@ -1,7 +1,7 @@
 """Short times, for which a result's own runs have few hits: more ensembles, run to just those times."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,8 +19,9 @@ VAGUE = 1.5
 """A cdf whose relative error is so many times that calls for a mission."""
 MOST_TIMES = 8
 """A question about more times at once, as for a plot, takes no missions."""
-RUNGS_PER_OCTAVE = (1, 8)
-"""A time is rounded up to the first ladder's rung, which many times share; and if need be the second's."""
+RUNGS_PER_OCTAVE = 8
+"""A time is rounded up to a rung, which near times share. A mission's copies are split for hitting by
+its own horizon: at three quarters of that, a cdf was 4 standard errors low."""
 
 
 class Missions:
@@ -40,29 +41,27 @@ class Missions:
         self._goal = max(GOOD_ERROR, error)
         self._run = run if self._goal < UNSURE else None
 
-    def _laws(self, t: float) -> Iterator[EnsembleLaw]:
-        for rungs in RUNGS_PER_OCTAVE:
-            horizon = max(2.0 ** (math.ceil(rungs * math.log2(t)) / rungs), t)
-            horizon = float(math.floor(horizon)) if self._discrete else horizon
-            if horizon not in self._done and self._run is not None:
-                self._done[horizon] = self._run(horizon, self._goal)
-            if (found := self._done.get(horizon)) is None or not found.gains.any():
-                return
-            yield EnsembleLaw(found, horizon, self._discrete, continued=False)
+    def _law_for(self, t: float) -> EnsembleLaw | None:
+        rung = math.ceil(RUNGS_PER_OCTAVE * math.log2(t))
+        horizon = max(2.0 ** (rung / RUNGS_PER_OCTAVE), t)
+        horizon = float(math.floor(horizon)) if self._discrete else horizon
+        if horizon not in self._done and self._run is not None:
+            self._done[horizon] = self._run(horizon, self._goal)
+        if (found := self._done.get(horizon)) is None or not found.gains.any():
+            return None
+        return EnsembleLaw(found, horizon, self._discrete, continued=False)
 
     def _best_at(self, t: float) -> Estimator:
         def error(estimator: Estimator) -> float:
             return float(np.nan_to_num(estimator(t, 1.0, "cdf").relative_error, nan=np.inf))
 
-        best = self._main
-        if not (1 if self._discrete else 1e-200) <= t < np.inf or error(best) < VAGUE * self._goal:
-            return best
-        for law in self._laws(t):
-            if error(law.estimate) < min(error(best), UNSURE):
-                best = law.estimate
-            if error(best) < VAGUE * self._goal:
-                break
-        return best
+        earliest = 1 if self._discrete else 1e-200
+        if not earliest <= t < np.inf or error(self._main) < VAGUE * self._goal:
+            return self._main
+        law = self._law_for(t)
+        if law is not None and error(law.estimate) < min(error(self._main), UNSURE):
+            return law.estimate
+        return self._main
 
     def estimate(self, at: float, z: float, quantity: str) -> Estimate:
         if quantity in ("cdf", "sf"):

@@ -48,6 +48,8 @@ class RunRecord(NamedTuple):
     discrete: bool = False
     missions: dict[float, Ensembles | None] | None = None
     """By their horizons, those that were run for short times. None if it takes no missions."""
+    left_out: float = 0.0
+    """The share of the hits that the sampler's region lacks. Only the `sample` is put right for it."""
 
     @property
     def law(self) -> EnsembleLaw | None:
@@ -55,6 +57,11 @@ class RunRecord(NamedTuple):
         if self.ensembles is None or self.horizon is None:
             return None
         return EnsembleLaw(self.ensembles, self.horizon, self.discrete, self.continued)
+
+    @property
+    def uncalibrated_error(self) -> np.float64:
+        """A relative error for answers from the kept cycles, or the quick ones."""
+        return np.hypot(self.sample.unexplored, self.left_out)
 
     def save(self, path: archive.PathLike) -> None:
         arrays: dict[str, np.ndarray] = {}

@@ -44,7 +44,7 @@ def by_bootstrap(record: RunRecord) -> Callable[..., Estimate]:
             'Use method="renewal", which gives the same law without resampling.'
         )
     sample = exact_sample(record.crude, record.weighted, conditional=False)
-    sample = replaced(sample, unexplored=record.sample.unexplored)
+    sample = replaced(sample, unexplored=record.uncalibrated_error)
     return functools.partial(
         _of_resamples, sample, _resample(sample, key_for(record.seed, RESAMPLING), count)
     )

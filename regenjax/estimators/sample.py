@@ -80,7 +80,7 @@ class Sample(Node):
     opening: "Sample | None" = None
     """Two more, for the opening from the start, if that is not the regeneration state."""
     unexplored: Any = 0.0
-    """A relative error for the routes to the target that the sampler may not know."""
+    """A relative error of the chance of a hit, for what lies outside the sampler's region."""
     ends: tuple[Tally, ...] | None = None
     """If the target may be missed: for each stage, weighted cycles in which a loss counts as a hit."""
     at_zero: Any = None

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from regenjax.basics.budget import Budget
+from regenjax.exploration.beyond import Beyond, Boundary
 from regenjax.exploration.growth import grow
 from regenjax.exploration.long_misses import lingering, miss_values
 from regenjax.exploration.region import OUTSIDE, TARGET, Region
 from regenjax.exploration.solved import Solved
-from regenjax.exploration.splitting import Beyond, look_beyond
 from regenjax.exploration.walk import Haunt, haunt_from
 from regenjax.models.jump import next_states
 from regenjax.samplers.explored import Explored, explored
@@ -27,7 +27,7 @@ MOST_STATES, MOST_MOVES, MOST_NUMBERS = 150_000, 6_000_000, 800_000_000
 ROUNDS = 40
 LEAST_STATES = 12_000
 """While any state is left out, no smaller region is believed."""
-GOOD_ENOUGH = ((0, 0.003), (30_000, 0.01), (60_000, 0.03))
+GOOD_ENOUGH = ((0, 0.003), (30_000, 0.01))
 """From so many states on, such an error ends the search."""
 USABLE = 0.05
 """With a larger error than this, the region's sampler is not used."""
@@ -37,8 +37,28 @@ LEAKY, WALK_STATES = 1e-3, 30_000
 """If more cycles end at the rim of so large a region, a walk shows whether they would come back."""
 ROAMING = 3
 """If a walk's cycles are this many times a region's, hits may begin where its sampler does nothing."""
+FIRST_LOOKS = 3
+NEGLIGIBLE_SHARE = 1e-6
+"""A look that finds less beyond the region has found only what it would have stopped at."""
+MOST_NEGLECTED = 0.02
+"""If looks neglect more, hits drift in and out of the region all the time. The sampler's own cycles
+then do so too, with even weights, and measure it better."""
 LONG_CYCLE = 300
 """If a cycle takes more steps than this, look for a better regeneration state."""
+
+
+class Leftover(NamedTuple):
+    """What a settled region lacks of the chance of a hit."""
+
+    chance_inside: float
+    shares: tuple[float, ...]
+    """Of that chance, to be added: one from each independent look."""
+    boundary: Boundary
+    """For more looks."""
+
+    @property
+    def share(self) -> float:
+        return float(np.mean(self.shares))
 
 
 class Exploration(NamedTuple):
@@ -54,9 +74,9 @@ class Exploration(NamedTuple):
     least: np.ndarray
     """A cycle from each origin is this likely to hit, or more. If settled, the estimate less three errors."""
     error: float
-    """The relative error that the states left out may cause."""
-    chance: float
-    """Of a hit in a cycle, with what splitting found beyond the region."""
+    """A rough relative error of that mean. It ends the growth and widens checks, but is in no interval."""
+    leftover: Leftover | None
+    """None if it is not settled, lacks nothing, or is left too often for looks to follow."""
     misses: Explored | None
     """A sampler for long misses, where one is needed."""
     steps: tuple[float, float]
@@ -64,8 +84,6 @@ class Exploration(NamedTuple):
     lingering: tuple[float, float]
     """The mean steps that are left of a cycle, seen from one of its steps."""
     most_steps: float
-    departures: float
-    """How often a cycle that hits would leave the region. Those that do are rare and heavy."""
     roams: bool
     """Whether a walk showed that cycles take most of their steps outside the region."""
     cut_short: bool = False
@@ -74,6 +92,10 @@ class Exploration(NamedTuple):
     @property
     def settled(self) -> bool:
         return self.error <= USABLE
+
+    @property
+    def reaches_target(self) -> bool:
+        return bool(self.hitting[self.listing.regeneration] > 0)
 
     def sampler(self, values: np.ndarray) -> Explored:
         """The one for hits, given each state's chance."""
@@ -100,7 +122,9 @@ def _explore(
     start, state = survey.landmarks
     region, walked = Region(survey.model, start, haunt.state if haunt else state), not may_move
     most = min(
-        MOST_STATES, MOST_MOVES // region.width, MOST_NUMBERS // next_states(survey.model).size
+        MOST_STATES,
+        MOST_MOVES // region.neighbours.width,
+        MOST_NUMBERS // next_states(survey.model).size,
     )
     solved, error, rounds = None, math.inf, [_Round()]
     regeneration = len(region.states) - 1
@@ -134,7 +158,7 @@ def _explore(
             grow(region, solved, min(max(size, 300), most - size), max(floor, 1e-290))
             new = beyond.states[places_among(region.names, names_of(beyond.states)) < 0]
             if len(new):
-                region.add([(new, region.exits_of(new))])
+                region.add([(new, region.neighbours.exits_of(new))])
             if len(region.states) == size and solved.chances[0]:  # nothing outside is worth adding
                 error = _error(region, solved, rounds[-1], turn, True)[0]
                 break
@@ -163,7 +187,7 @@ def _error(
     region: Region, solved: Solved, before: _Round, seed: int, last: bool
 ) -> tuple[float, Beyond]:
     """From how the mean moved as the region doubled, and from a look beyond it."""
-    nothing = Beyond(0.0, region.states[:0])
+    nothing = Beyond(0.0, 0.0, region.states[:0])
     if not (region.exits.dest == OUTSIDE).any():
         if not (region.exits.dest == TARGET).any():
             raise ValueError(
@@ -173,11 +197,22 @@ def _error(
         return 0.0, nothing
     if len(region.states) < LEAST_STATES and not last:
         return math.inf, nothing
-    beyond = look_beyond(region, solved, seed)
+    beyond = Boundary.of(region, solved).look(seed)
     change = _change(solved, before)
     if solved.departures < 1:  # splitting is then unbiased, so it answers for what it foresaw
         change = max(change - np.log1p(abs(before.beyond)), 0.0)
     return float(max(abs(beyond.share), change / 4)), beyond
+
+
+def _leftover(region: Region, solved: Solved, last_share: float) -> Leftover | None:
+    """From fresh looks, since the last one ended the growth by being small."""
+    if abs(last_share) < NEGLIGIBLE_SHARE:
+        return None
+    boundary = Boundary.of(region, solved).thinned()
+    looks = [boundary.look(ROUNDS + number) for number in range(FIRST_LOOKS)]
+    if min(look.neglected for look in looks) > MOST_NEGLECTED:
+        return None
+    return Leftover(float(solved.chances[0]), tuple(look.share for look in looks), boundary)
 
 
 def _kept(
@@ -204,11 +239,10 @@ def _kept(
         mean=solved.mean,
         least=least,
         error=error,
-        chance=solved.chances[0] * (1 + beyond),
+        leftover=_leftover(region, solved, beyond) if error <= USABLE else None,
         misses=None if values is None else explored(names, listing.states[0].size, values, False),
         steps=(max(visits.sum(axis=1).max(), walked), worth.sum()),
         lingering=(missing, worth @ remaining / max(worth.sum(), 1e-300)),
-        departures=solved.departures,
         roams=_roams(solved, haunt),
         most_steps=remaining[(visits.max(axis=0) > 1e-12) | (worth > 1e-12)].max(initial=walked),
     )

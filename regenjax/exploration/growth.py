@@ -85,8 +85,8 @@ def grow(region: Region, solved: Solved, room: int, floor: float) -> None:
             break
         chosen = moves.take(picks[first[order]])
         entering = [np.bincount(group, x[picks])[order] for x in scores]
-        states = region.ends_of(states, chosen)
-        blocks.append((states, moves := region.exits_of(states)))
+        states = region.neighbours.ends_of(states, chosen)
+        blocks.append((states, moves := region.neighbours.exits_of(states)))
         fresh.update(chosen.name.tolist())
         room, novelties = room - len(states) + count, novelties - count
 

@@ -1,7 +1,6 @@
 """A set of states with all their moves, to which more can be added."""
 
 import collections
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -58,23 +57,24 @@ def _following(model: JumpModel, states: Array, slots: Array) -> Array:
     return jax.vmap(lambda x, slot: as_state(model.transitions(x)[0])[slot])(states, slots)
 
 
-class Region:
-    """The states, numbered from the start as 0, and their moves. Self-loops are among those."""
+class Neighbours:
+    """The moves of any of a model's states, a batch at a time."""
 
-    def __init__(self, model: JumpModel, start: np.ndarray, regeneration: np.ndarray) -> None:
+    def __init__(self, model: JumpModel, expected_calls: float = 0.0) -> None:
+        """Its programs are compiled once the calls so far, and those expected, repay that."""
         self.model, self._on_device = model, jax.device_put(model)
+        self.width = len(next_states(model))
+        """How many moves a state lists."""
         self._calls: collections.Counter[Jitted] = collections.Counter()
+        self._expected_calls = expected_calls
         self._batch = int(np.clip(2**20 // next_states(model).size, 16, 512))
-        self.states = np.stack([start, regeneration])[: 2 - np.array_equal(start, regeneration)]
-        self.names, self.exits = names_of(self.states), self.exits_of(self.states)
-        self.add([])
 
     def _in_batches(self, function: Jitted, *rows: np.ndarray) -> Any:
         count = len(rows[0])
         places = np.minimum(np.arange(-(-count // self._batch) * self._batch), count - 1)
         batches = places.reshape(-1, self._batch)
         self._calls[function] += len(batches)
-        apply = function.for_calls(2 * self._calls[function])  # as many again may follow
+        apply = function.for_calls(max(2 * self._calls[function], self._expected_calls))
         parts = [apply(self._on_device, *(x[at] for x in rows)) for at in batches]
         return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 
@@ -94,6 +94,16 @@ class Region:
         """Where these moves of those states lead."""
         return self._in_batches(_following, states[moves.source], moves.slot)
 
+
+class Region:
+    """The states, numbered from the start as 0, and their moves. Self-loops are among those."""
+
+    def __init__(self, model: JumpModel, start: np.ndarray, regeneration: np.ndarray) -> None:
+        self.model, self.neighbours = model, Neighbours(model)
+        self.states = np.stack([start, regeneration])[: 2 - np.array_equal(start, regeneration)]
+        self.names, self.exits = names_of(self.states), self.neighbours.exits_of(self.states)
+        self.add([])
+
     def add(self, blocks: list[tuple[np.ndarray, Exits]]) -> None:
         """Take in new states, each lot with its `exits_of`."""
         firsts = np.cumsum([len(self.states), *(len(states) for states, _ in blocks)]).tolist()
@@ -105,8 +115,3 @@ class Region:
         self.names = np.concatenate([self.names, names_of(self.states[len(self.names) :])])
         open_ = np.flatnonzero(exits.dest == OUTSIDE)
         exits.dest[open_] = places_among(self.names, exits.name[open_])
-
-    @functools.cached_property
-    def width(self) -> int:
-        """How many moves a state lists."""
-        return len(next_states(self.model))

@@ -103,7 +103,7 @@ def _last_resorts(
     """For a jump model. They take long to try, or cannot be trusted."""
     from regenjax.tuning.tune import Options, tuned  # optax is slow to import
 
-    if region is not None and region.chance > 0:
+    if region is not None and region.reaches_target:
         size, sampler = region.listing.size, region.sampler(region.hitting)
         doubts = warnings_about(Unsettled(size))
         yield _tried(

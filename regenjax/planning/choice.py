@@ -7,15 +7,14 @@ import numpy as np
 from regenjax.basics.budget import Budget
 from regenjax.checks.run import Opinion
 from regenjax.checks.warning import WarningText
-from regenjax.engine.stream import PROBE, key_for
-from regenjax.exploration.explore import LONG_CYCLE, Exploration, explore
+from regenjax.exploration.explore import LONG_CYCLE, Exploration, Leftover, explore
 from regenjax.exploration.long_misses import lingering, miss_values
 from regenjax.models.chain import has_random_start
 from regenjax.models.general import RegenerativeModel
-from regenjax.models.jump import JumpModel, defines
+from regenjax.models.jump import JumpModel
 from regenjax.planning.candidates import best_candidate, named_splitting, prefer_short_runs
 from regenjax.planning.problem import NoCycles, Problem
-from regenjax.samplers import Crude, Sampler, Splitting, ZeroVarianceApprox
+from regenjax.samplers import Crude, Sampler, Splitting
 from regenjax.samplers.base import checked_sampler
 from regenjax.samplers.explored import explored
 from regenjax.samplers.guided import zero_variance_sampler
@@ -23,16 +22,11 @@ from regenjax.solver.solution import MAX_SOLVED, Solution
 from regenjax.states.names import names_of
 from regenjax.states.regeneration import state_name
 from regenjax.survey.survey import Survey
-from regenjax.tuning.trial import trial
 
 GIVEN = "as given"
 HOPELESS_CYCLE = 1e6
 LONGEST_MISS = 2e5
 VETTED_STATES = 200_000
-GOOD_GUESS = 0.3
-"""A relative variance per cycle, below which a guess may serve in place of a region's sampler."""
-ROUGH, LEAKY = 0.01, 0.1
-"""With more error in a region than this, or more departures, a good guess may give narrower intervals."""
 
 
 class Choice(NamedTuple):
@@ -50,8 +44,8 @@ class Choice(NamedTuple):
     exploration: Exploration | None = None
     """The same, for a jump model that cannot be listed."""
     exact_weights: bool = False
-    unexplored: float = 0.0
-    """A relative error to allow for, since the sampler knows only some of the states."""
+    leftover: Leftover | None = None
+    """What the sampler does not know of, if it is a region's."""
     witness: Opinion | None = None
     """What an independent method's pilot made of the chance of a hit."""
 
@@ -59,6 +53,11 @@ class Choice(NamedTuple):
     def is_own(self) -> bool:
         """Whether the library chose the sampler."""
         return self.reason != GIVEN
+
+    @property
+    def left_out(self) -> float:
+        """The share of the hits, as measured, that a short run of the sampler is likely to lack."""
+        return abs(self.leftover.share) if self.leftover else 0.0
 
     @property
     def fewest_steps(self) -> int | None:
@@ -150,18 +149,6 @@ def _piloted(problem: Problem, found: Exploration | None, budget: Budget) -> Cho
     return choice._replace(exploration=found, witness=best.witness)
 
 
-def _confirmed_guess(problem: Problem, found: Exploration) -> float | None:
-    """If the region is rough, and the model's guess is good and agrees with it: how closely."""
-    model = _from_regeneration(problem).survey.model
-    is_rough = found.error >= ROUGH or found.departures >= LEAKY
-    if not is_rough or not defines(model, "log_guess") or max(found.steps) > LONG_CYCLE:
-        return None
-    tried = trial(model, ZeroVarianceApprox(), key_for(0, PROBE, 0))
-    gap, noise = abs(tried.log_p - np.log(found.chance)), (tried.variance / tried.cycles) ** 0.5
-    allowed = max(found.error / 4, min(found.error, ROUGH)) + 3 * noise
-    return float(gap) if tried.variance < GOOD_GUESS and gap < allowed else None
-
-
 def _explored(problem: Problem, found: Exploration | None, budget: Budget) -> Choice:
     if found is None:
         return _piloted(problem, None, budget)
@@ -172,9 +159,6 @@ def _explored(problem: Problem, found: Exploration | None, budget: Budget) -> Ch
         return choice._replace(reason=choice.reason + why + _of(misses), misses=misses)
     remedy = "Make its fastest moves instantaneous, or lump the states that they join."
     _refuse_long_cycles(max(*found.steps, found.lingering[0]), remedy)
-    if (gap := _confirmed_guess(problem, found)) is not None:
-        reason = f"the model's guess, which exploring confirms{why}{_of(misses)}"
-        return Choice(survey, ZeroVarianceApprox(), reason, (), misses, None, found, unexplored=gap)
     reason = f"from solving the {found.listing.size:,} states that matter most{why}{_of(misses)}"
     sampler = found.sampler(found.hitting)
-    return Choice(survey, sampler, reason, (), misses, None, found, unexplored=found.error)
+    return Choice(survey, sampler, reason, (), misses, None, found, leftover=found.leftover)

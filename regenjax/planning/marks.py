@@ -29,7 +29,7 @@ def solvable_entries(survey: Survey, state: np.ndarray, budget: Budget) -> Surve
     view = marked(survey, True, state)
     if not view.listing and survey.whole.model.is_target(jnp.asarray(state)):
         found = explore(view, False, budget)
-        if found and not found.chance:
+        if found and not found.reaches_target:
             raise never_returns(view.model, state)
     return _solvable(view, False, budget)
 

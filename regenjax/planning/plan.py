@@ -19,6 +19,7 @@ from regenjax.checks.regeneration import Claim
 from regenjax.checks.sampler import Hurried, Setup
 from regenjax.checks.warning import WarningText
 from regenjax.engine.simulate import MAX_STEPS, Program, cap_for, step_cap
+from regenjax.engine.stream import PILOT
 from regenjax.estimators.allocation import FRACTION_LIMITS, crude_count
 from regenjax.estimators.answers import Answers
 from regenjax.estimators.sample import Sample, assemble
@@ -27,6 +28,7 @@ from regenjax.models.chain import chance_at_zero
 from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel, next_states
 from regenjax.models.simulator import Simulated
+from regenjax.planning.calibrated import CalibratedSource
 from regenjax.planning.choice import Choice, choose
 from regenjax.planning.problem import Problem
 from regenjax.samplers import Crude, Sampler, Splitting
@@ -63,6 +65,11 @@ class Stratum(NamedTuple):
     @property
     def sampler(self) -> Sampler:
         return self.choice.misses if self.of_misses else self.choice.sampler
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Looks beyond a region measure the hits of whole cycles only."""
+        return self.name in ("hits", "ends")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,6 +166,8 @@ class Plan:
             moves, which = next_states(survey.model), 0 if stratum.of_misses else 1
             mean, left = found.steps[which], found.lingering[which]
             long = left * (moves.size if left > UNEVEN * mean else len(moves)) > LINGERING
+        if stratum.is_calibrated and path[1] != PILOT and stratum.choice.leftover:
+            return CalibratedSource(survey, sampler, *how, long, stratum.choice.leftover)
         stand_in: Sampler | None = None
         short = found is not None and found.steps[0] < SHORT_CYCLE and not long
         if short and type(sampler) is Crude and isinstance(hits, Explored):
@@ -190,17 +199,19 @@ class Plan:
         return self._source(self.strata[1], (seed, branch, 6))
 
     def sample(self, sources: tuple[Source, ...], blank: bool = False) -> Sample:
-        tallies = [source.blank_tally() if blank else source.tally for source in sources]
+        tallies = [source.blank_tally() if blank else source.final_tally() for source in sources]
         own, exact = 2 * len(self.stages), (self.ending or self).choice.exact_weights
         exact_weights = np.bool_(exact and self.choice.exact_weights)
-        sample = assemble(tallies[:own], exact_weights, np.float64(self.unexplored))
+        measuring_error = np.linalg.norm([source.measuring_error for source in sources])
+        sample = assemble(tallies[:own], exact_weights, measuring_error)
         atom = chance_at_zero(self.choice.survey.given) if self.opens else 0.0
         rest = {"ends": tuple(tallies[own:]) or None, "at_zero": np.float64(atom) if atom else None}
         return replaced(sample, given_reached=np.True_, **rest)
 
     @property
-    def unexplored(self) -> float:
-        return float(np.hypot(self.choice.unexplored, self.ending.unexplored if self.ending else 0))
+    def left_out(self) -> float:
+        """A relative error for those who read its cycles as they are, with no calibration."""
+        return float(np.hypot(self.choice.left_out, self.ending.left_out if self.ending else 0))
 
     @property
     def splits(self) -> bool:

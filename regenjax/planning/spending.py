@@ -79,7 +79,6 @@ class Rounds(NamedTuple):
     error: Callable[[bool], float]
     """The relative error so far. With no hit yet it is infinite; or, if told to insist, an error."""
     first: int
-    unexplored: float = 0.0
 
 
 def spend(rounds: Rounds, limits: Limits, bar: Any) -> None:
@@ -92,19 +91,16 @@ def spend(rounds: Rounds, limits: Limits, bar: Any) -> None:
         limit if seconds is None and relative_error is None else max(min(limit, rounds.first), done)
     )
     piloted = bar.n - done
-    # More cycles do nothing for what is unexplored. If that leaves no room, the goal is for the rest.
-    fixed, goal = rounds.unexplored, relative_error or 0.0
-    goal = (goal**2 - fixed**2) ** 0.5 if fixed < 0.95 * goal else goal
     while True:
         bar.total = piloted + int(total)
         for source, count in zip(rounds.sources, rounds.split(int(total)), strict=True):
             source.draw(count - source.count, bar.update)
         wanted = limit
         if relative_error is not None:
-            error = max(rounds.error(total >= 100 * DEFAULT_CYCLES) ** 2 - fixed**2, 0.0) ** 0.5
-            if error <= goal:
+            error = rounds.error(total >= 100 * DEFAULT_CYCLES)
+            if error <= relative_error:
                 return
-            needed = total * 1.1 * (error / goal) ** 2
+            needed = total * 1.1 * (error / relative_error) ** 2
             wanted = min(wanted, needed, 10 * total)
             if cycles is None and seconds is None and total >= 1e6 and needed > MOST_CYCLES:
                 raise ValueError(
@@ -126,11 +122,10 @@ def go_further(
 
     A user's own sampler gets ten times the cycles at most, since it may be of no use at all.
     """
-    goal = float(np.hypot(GOOD_ERROR, rounds.unexplored))
-    if rounds.error(False) > goal:
+    if rounds.error(False) > GOOD_ERROR:
         most = 1000 if plan.choice.is_own or plan.splits else 10
         cycles = int(DEFAULT_CYCLES * np.clip(MOST_WORK / work(), 1, most))
-        spend(rounds, limits._replace(cycles=cycles, relative_error=goal), bar)
+        spend(rounds, limits._replace(cycles=cycles, relative_error=GOOD_ERROR), bar)
 
 
 def run_plan(plan: Plan, seed: int, limits: Limits) -> tuple[Source, ...]:
@@ -153,7 +148,7 @@ def run_plan(plan: Plan, seed: int, limits: Limits) -> tuple[Source, ...]:
                 source.draw(plan.affordable(limits.pilot_cycles), bar.update)
             fraction = fraction or plan.best_fraction(pilots)
         sources, first = plan.sources(seed, MAIN), plan.affordable(DEFAULT_CYCLES)
-        rounds = Rounds(sources, lambda n: plan.split(n, fraction), error, first, plan.unexplored)
+        rounds = Rounds(sources, lambda n: plan.split(n, fraction), error, first)
         spend(rounds, limits, bar)
         if limits.by_default and (
             plan.choice.is_own or plan.splits or not plan.choice.survey.listing

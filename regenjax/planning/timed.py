@@ -46,8 +46,6 @@ class TimedPlan(NamedTuple):
     why: str
     """There are no cycles, in words."""
     warnings: tuple[WarningText, ...]
-    variance: float = np.inf
-    """Relative, of one ensemble in the pilot."""
 
     @property
     def continued(self) -> bool:
@@ -155,7 +153,7 @@ def _planned(problem: Problem, sampler: Splitting, cause: NoCycles, budget: Budg
             cause.why,
             cause.warnings,
         )
-        plan, found = plan._replace(variance=heat.variance), heat.found
+        found = heat.found
         while plan.continued:
             _refuse_losses(plan, found)
             if has_settled(plan, found):
@@ -231,8 +229,7 @@ def run_timed(plan: TimedPlan, seed: int, limits: Limits) -> tuple[TimedPlan, En
 def run_mission(
     problem: Problem, sampler: Splitting, seed: int, horizon: float, error: float
 ) -> Ensembles | None:
-    """Further ensembles for a short time, to about this relative error. None if it is not short,
-    or out of reach."""
+    """Further ensembles for a short time, to about this relative error. None if it is not short."""
     budget = Budget(problem.survey.budget.progress)
     if horizon > SHORT_RUN * problem.watched(sampler, budget).step_time:
         return None
@@ -240,6 +237,4 @@ def run_mission(
         problem._replace(horizon=horizon), Splitting(sampler.copies), NoCycles(""), budget
     )
     path = seed, QUICK, int(np.float64(horizon).view(np.uint64))
-    if plan.variance * work_of(plan.task, plan.steps) > MISSION_WORK * UNSURE**2:
-        return None
     return _spent(plan, path, Limits(None, error, budget, None, by_default=True), MISSION_WORK)

@@ -46,9 +46,9 @@ def of_unavailability(
     budget = Budget(survey.budget.progress)
     if not (marks := solvable_marks(survey, may_move, budget)):
         run = functools.partial(_shares, request)
-        return by_differences(plan, sampler, parameters, request, run), plan.unexplored
+        return by_differences(plan, sampler, parameters, request, run), plan.left_out
     plan = plan_marks(marks, may_move, budget, True, plan.max_steps)
     none = np.zeros(0)
     found = by_likelihood_ratios(plan, request._replace(times=none, levels=none))
     shares = 1 / found.values / rate_of_marks(marks)
-    return found._replace(values=shares, of_logs=[-x for x in found.of_logs]), plan.unexplored
+    return found._replace(values=shares, of_logs=[-x for x in found.of_logs]), plan.left_out

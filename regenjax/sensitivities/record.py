@@ -66,7 +66,7 @@ def summarise(
     request: Request,
     level: float,
     warnings: Any,
-    unexplored: float,
+    left_out: float,
 ) -> Sensitivity:
     """Estimates by quantity and parameter, and the same as rows."""
     values, times, levels = slopes.values, request.times, request.levels
@@ -87,10 +87,10 @@ def summarise(
         # Each group has a bias of about its relative variance, which averaging does not remove. It
         # exceeds the spread where a derivative is stationary, as the cdf's is at the mean.
         stderr = np.hypot(stderr, mean * np.var(values / centre, axis=0, ddof=1)[:, None])
-        stderr = np.hypot(stderr, mean * unexplored)
+        stderr = np.hypot(stderr, mean * left_out)
         # An elasticity is a ratio to the estimate itself, whose error largely cancels.
         gaps = relative - mean * (values / centre)[..., None]
-        log_stderr = np.hypot(gaps.std(axis=0, ddof=1) / np.sqrt(GROUPS), mean * unexplored)
+        log_stderr = np.hypot(gaps.std(axis=0, ddof=1) / np.sqrt(GROUPS), mean * left_out)
         parts = [
             (x * centre[:, None]).reshape(-1, *parameter.value.shape)
             for x in (mean, stderr, mean - reach * stderr, mean + reach * stderr)

@@ -92,13 +92,13 @@ def sensitivity(
                 slopes = by_differences(
                     plan, sampler, parameters, request, functools.partial(answers, request)
                 )
-            unexplored, others = plan.unexplored, []
+            left_out, others = plan.left_out, []
             if unavailability:
                 rebased, may_move = survey.regenerating_at(regeneration), regeneration is None
                 shares, error = of_unavailability(
                     rebased, plan, sampler, parameters, request, may_move
                 )
-                slopes, unexplored = slopes.followed_by(shares), max(unexplored, error)
+                slopes, left_out = slopes.followed_by(shares), max(left_out, error)
                 others = [Weights(shares.weighted, plan.choice.exact is not None)]
         mean = _estimate(slopes.values[:, 0])
         warnings = plan.warnings() + warnings_about(
@@ -108,7 +108,7 @@ def sensitivity(
             Differences(slopes.faults),
             *others,
         )
-    return summarise(parameters, slopes, request, level, warnings, unexplored)
+    return summarise(parameters, slopes, request, level, warnings, left_out)
 
 
 def _estimate(values: np.ndarray) -> Estimate:

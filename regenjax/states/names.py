@@ -25,9 +25,11 @@ def names_of(states: Any) -> Any:
     return high.astype(np.uint64) << np.uint64(32) | low.astype(np.uint64)
 
 
-def places_among(names: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Where each wanted name is, or -1."""
-    slots = seats_for(names)
+def places_among(
+    names: np.ndarray, wanted: np.ndarray, seats: np.ndarray | None = None
+) -> np.ndarray:
+    """Where each wanted name is, or -1. `seats` are `seats_for(names)`, if those are at hand."""
+    slots = seats_for(names) if seats is None else seats
     bits, found = len(slots).bit_length() - 1, np.full(len(wanted), -1, np.int32)
     for shift in (0, 32):
         there = slots[(wanted << np.uint64(shift) >> np.uint64(64 - bits)).view(np.int64)]

@@ -184,7 +184,7 @@ def make_design(
         levels=questions.levels,
         z=questions.z,
         exact_weights=plan.choice.exact_weights,
-        unexplored=plan.choice.unexplored,
+        unexplored=plan.choice.left_out,
         top=top,
         knots=np.geomspace(1e-3 * hit_mean if p > 1e-4 else 1e-7 * mean, 20 * mean, 192),
         counts=counts,

@@ -24,6 +24,8 @@ FEWEST = 16
 """Ensembles in a first look, and in a heat."""
 HEAT_WORK = 4e9
 """Of a heat, in the units of `step_work`: about half a second."""
+HEAT_ERROR, MOST_HEATS = 0.1, 3
+"""A heat with a larger relative error ranks the scores by luck. It gets up to so many times its work more."""
 COMMON = 0.1
 """If this share of the runs hit by the horizon, nothing is split, since the late ones matter as much."""
 STEEP = 2.0
@@ -116,7 +118,10 @@ def race(task: Task, watched: Watched, budget: Budget, tick: Callable[[int], obj
     for number, rival in enumerate(rivals):
         capped, path = replaced(rival, max_steps=longest), (0, PROBE, 8, number)
         with contextlib.suppress(OutOfTime, TooManySteps):
-            heats.append(Heat(rival, run_ensembles(capped, path, count, budget, tick)))
+            heat = Heat(capped, run_ensembles(capped, path, count, budget, tick))
+            if len(rivals) > 1:
+                heat = extended(heat, HEAT_ERROR, MOST_HEATS * count * heat.steps, budget)
+            heats.append(Heat(rival, heat.found))
     best = _quickest(heats[1:] or heats)
     return Heat(_with_least(*best), best.found)
 

@@ -8,11 +8,11 @@ from support import Bare, Walk, assert_close, assert_mean
 
 import regenjax as rj
 from regenjax.basics.budget import UNBOUNDED, Budget
+from regenjax.exploration.beyond import Boundary
 from regenjax.exploration.explore import explore
 from regenjax.exploration.growth import grow
 from regenjax.exploration.region import Region
 from regenjax.exploration.solved import Solved
-from regenjax.exploration.splitting import look_beyond
 from regenjax.samplers.explored import explored
 from regenjax.solver import sparse
 from regenjax.states.names import names_of, places_among
@@ -51,7 +51,7 @@ def test_a_part_bounds_the_chance_and_splitting_finds_the_rest():
     missing = p / solved.chances[0] - 1
     assert missing > 0.03
     # The correction is of first order.
-    assert_close(look_beyond(region, solved, 0).share, missing, 0.15)
+    assert_close(Boundary.of(region, solved).look(0).share, missing, 0.15)
 
 
 @pytest.mark.parametrize("for_hits", [True, False])
@@ -101,4 +101,4 @@ def test_splitting_finds_a_share_that_is_spread_over_thousands_of_states():
         grow(region, Solved(region, 0), 1000, 1e-30)
     solved, mean = Solved(region, 0), rj.solve(rj.models.HRMS([3], 1, 1e-4)).mean() / 200
     for seed in range(4):
-        assert_close(look_beyond(region, solved, seed).share, solved.mean / mean - 1, 0.3)
+        assert_close(Boundary.of(region, solved).look(seed).share, solved.mean / mean - 1, 0.3)
