@@ -179,9 +179,9 @@ def _spent(
 ) -> Ensembles:
     supply = EnsembleSupply(plan.task, path, limits.budget)
     affordable = work / work_of(plan.task, plan.steps)
-    first = (
-        FEWEST if limits.budget.deadline < np.inf else int(np.clip(affordable / 2, FEWEST, ENOUGH))
-    )
+    first = int(np.clip(affordable / 2, 2 * FEWEST, ENOUGH))
+    if limits.budget.deadline < np.inf:
+        first = FEWEST
     if limits.by_default:
         most = int(max(affordable, 2 * FEWEST)) * CYCLES_PER_ENSEMBLE
         limits = limits._replace(cycles=most, relative_error=limits.relative_error or GOOD_ERROR)

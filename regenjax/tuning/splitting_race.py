@@ -1,7 +1,7 @@
 """Choosing among scores for splitting, by running a few ensembles under each."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -62,29 +62,42 @@ def _with_least(task: Task, found: Ensembles) -> Task:
     return replaced(task, least=np.float64(SLIGHT * np.sum(gains) / np.sum(found.steps)))
 
 
-def _rivals(first: Heat, watched: Watched) -> Iterator[Task]:
-    """The nearness alone, and the fitted score; and each with the clock, if time is short."""
+def _rarity(task: Task) -> float:
+    return -np.log(task.least) if task.least else 30.0
+
+
+def _scores(first: Heat, watched: Watched) -> list[Task]:
+    """The nearness alone, the fitted score, and the score halfway between.
+
+    The fit is linear, and overshoots where a feature helps less the more there is of it. On a plant
+    with one slow kind of unit, the halfway score had a tenth of the variance of either.
+    """
     task, found = _with_least(*first), first.found
-    rarity = -np.log(task.least) if task.least else 30.0
-    burst = (BURST_SPREAD / max(rarity * watched.step_share, 1e-9)) ** 2
+    burst = (BURST_SPREAD / max(_rarity(task) * watched.step_share, 1e-9)) ** 2
     # Of a jump model's rare moves, only the first in a burst would be covered.
     longest = 1 if isinstance(task.walker, JumpWalker) else LONGEST_BURST
     task = replaced(task, burst=np.int64(np.clip(burst, 1, longest)))
     if found.stay is None and task.horizon < np.inf and found.gains.mean() > COMMON:
-        yield replaced(task, slopes=np.zeros_like(task.slopes))
-        return
-    power = 0.0
-    if task.horizon < np.inf and np.any(found.weights):
-        early = np.log(task.horizon / np.maximum(found.times, 1e-9 * task.horizon))
-        power = 1 / max(np.average(early, weights=found.weights), 0.02)
-    for slopes in (task.slopes, watched.slopes):
-        if slopes is not None:
-            yield replaced(task, slopes=slopes)
-        if slopes is not None and power > STEEP:
-            # The chance of a hit grows by that power of the time left, and by `rarity` over the span.
-            timed = np.array(slopes)
-            timed[CLOCK] = -power / task.horizon * watched.span / (rarity + power)
-            yield replaced(task, slopes=timed)
+        return [replaced(task, slopes=np.zeros_like(task.slopes))]
+    if watched.slopes is None:
+        return [task]
+    halfway = (task.slopes + watched.slopes) / 2
+    return [task, replaced(task, slopes=halfway), replaced(task, slopes=watched.slopes)]
+
+
+def _with_clock(heat: Heat, watched: Watched) -> Task | None:
+    """Its score with the time left in it, if the cdf grows steeply up to the horizon."""
+    task, found = heat
+    if task.horizon == np.inf or not np.any(found.weights) or not np.any(task.slopes):
+        return None
+    early = np.log(task.horizon / np.maximum(found.times, 1e-9 * task.horizon))
+    power = 1 / max(np.average(early, weights=found.weights), 0.02)
+    if power <= STEEP:
+        return None
+    # The chance of a hit grows by that power of the time left, and by the rarity over the span.
+    slopes = np.array(task.slopes)
+    slopes[CLOCK] = -power / task.horizon * watched.span / (_rarity(task) + power)
+    return replaced(task, slopes=slopes)
 
 
 def _quickest(heats: list[Heat]) -> Heat:
@@ -107,22 +120,27 @@ def _quickest(heats: list[Heat]) -> Heat:
 
 def race(task: Task, watched: Watched, budget: Budget, tick: Callable[[int], object]) -> Heat:
     """The best of the scores for this task. Out of time, it is the best of those that were tried."""
-    heats = [Heat(task, run_ensembles(task, (0, PROBE, 7), FEWEST, budget.whole, tick))]
-    if watched.slopes is not None and not heats[0].found.gains.any():
+    first = Heat(task, run_ensembles(task, (0, PROBE, 7), FEWEST, budget.whole, tick))
+    if watched.slopes is not None and not first.found.gains.any():
         other = replaced(task, slopes=watched.slopes)
-        heats[0] = Heat(task, run_ensembles(other, (0, PROBE, 7), FEWEST, budget.whole, tick))
-    rivals = list(_rivals(heats[0], watched))
-    count = int(np.clip(HEAT_WORK / work_of(task, heats[0].steps), FEWEST, 1024))
+        first = Heat(task, run_ensembles(other, (0, PROBE, 7), FEWEST, budget.whole, tick))
+    count = int(np.clip(HEAT_WORK / work_of(task, first.steps), FEWEST, 1024))
     # A score that leads away from the target keeps its ensembles running, and is dropped.
-    longest = np.int64(min(4 * np.max(heats[0].found.steps) + 200, task.max_steps))
-    for number, rival in enumerate(rivals):
-        capped, path = replaced(rival, max_steps=longest), (0, PROBE, 8, number)
+    longest = np.int64(min(4 * np.max(first.found.steps) + 200, task.max_steps))
+    heats: list[Heat] = []
+
+    def run(rival: Task) -> None:
+        capped, path = replaced(rival, max_steps=longest), (0, PROBE, 8, len(heats))
         with contextlib.suppress(OutOfTime, TooManySteps):
             heat = Heat(capped, run_ensembles(capped, path, count, budget, tick))
-            if len(rivals) > 1:
-                heat = extended(heat, HEAT_ERROR, MOST_HEATS * count * heat.steps, budget)
+            heat = extended(heat, HEAT_ERROR, MOST_HEATS * count * heat.steps, budget)
             heats.append(Heat(rival, heat.found))
-    best = _quickest(heats[1:] or heats)
+
+    for rival in _scores(first, watched):
+        run(rival)
+    if heats and (timed := _with_clock(_quickest(heats), watched)) is not None:
+        run(timed)
+    best = _quickest(heats or [first])
     return Heat(_with_least(*best), best.found)
 
 
@@ -133,7 +151,7 @@ def extended(heat: Heat, error: float, steps: float, budget: Budget) -> Heat:
     if more < FEWEST:
         return heat
     try:
-        found = run_ensembles(heat.task, (0, PROBE, 9), more, budget)
+        found = run_ensembles(heat.task, (0, PROBE, 9, have), more, budget)
     except OutOfTime:
         return heat
     return Heat(heat.task, joined_ensembles([heat.found, found]))
