@@ -15,7 +15,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.typing import ArrayLike
 
 from regenjax.basics.pytree import FINGERPRINT, Node, digest, is_concrete, replaced
 
@@ -52,19 +53,26 @@ def trace_of(use: Callable[..., Any], *arguments: Any) -> str:
     except Exception:  # an optional method that is missing, or a fault that its user will explain
         return "none"
     text = re.sub(r"0x[0-9a-f]+", "", str(closed))
-    numbers = [x for x in (*closed.consts, *_literals(closed.jaxpr)) if _is_plain(x)]
+    numbers = [_as_plain(x) for x in (*closed.consts, *_constants(closed.jaxpr)) if is_concrete(x)]
     return digest((np.array(text), numbers))
 
 
-def _literals(jaxpr: Any) -> Iterator[Any]:
-    """They are printed with too few digits, if at all."""
+def _constants(jaxpr: Jaxpr) -> Iterator[ArrayLike]:
+    """Its literals, which are printed with too few digits, and the arrays of the functions that it calls."""
     for atom in (*jaxpr.outvars, *(x for step in jaxpr.eqns for x in step.invars)):
         if isinstance(atom, Literal):
             yield atom.val
     for step in jaxpr.eqns:
+        for parameter in step.params.values():
+            for part in parameter if isinstance(parameter, tuple) else (parameter,):
+                yield from getattr(part, "consts", ())
         for inner in jaxprs_in_params(step.params):
-            yield from _literals(inner)
+            yield from _constants(inner)
 
 
-def _is_plain(value: Any) -> bool:
-    return is_concrete(value) and not jnp.issubdtype(jnp.result_type(value), jax.dtypes.extended)
+def _as_plain(value: ArrayLike) -> ArrayLike:
+    """A typed random key, as its numbers."""
+    if not jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key):
+        return value
+    with jax.ensure_compile_time_eval():
+        return jax.random.key_data(value)

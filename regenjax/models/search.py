@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from regenjax.basics.budget import UNBOUNDED, Budget
+from regenjax.basics.fingerprint import has_own_code
 from regenjax.basics.programs import Jitted, jit
 from regenjax.basics.pytree import Node
 from regenjax.models.jump import JumpModel, as_state, next_states
 
 MAX_DEPTH = 10_000
 """A search goes no further than about this many moves from the start."""
+UNCOMPILED_BATCHES = 100
+"""A model that can list its moves in NumPy does so for so many batches, which cost less than compiling."""
 ALWAYS_SEARCHED, MOST_NUMBERS = 200_000, 4_000_000_000
 """Past so many states, it stops once their next states would have so many coordinates in all."""
 
@@ -122,6 +125,7 @@ def search(
     numbers, start = next_states(model).size, starts[0]
     size = 1 << int(np.clip(21 - numbers.bit_length(), 4, 10))
     limit = min(limit, max(ALWAYS_SEARCHED, MOST_NUMBERS // numbers))
+    own_rows = None if has_own_code(model) else getattr(model, "_rows_in_numpy", None)
     index, done = _Index(start.size), 0
     parts: list[tuple[np.ndarray, ...]] = []
     index.numbers(np.ascontiguousarray(starts, np.int32).reshape(len(starts), -1))
@@ -129,12 +133,14 @@ def search(
         on_device = jax.device_put(model)
         while not done or (done < index.count <= limit and len(parts) < depth + done // size):
             count = min(size, index.count - done)
-            states = index.rows[done + np.minimum(np.arange(size), count - 1)]
-            states = states.reshape(size, *start.shape)
-            # How long a search will be is unknown, so it is taken to be as long again as so far.
-            padded = rows_of.for_calls(2 * len(parts) + 1)(on_device, states)
-            rows = Rows(*(x[:count] for x in padded))
-            check(states[:count], rows)
+            states = index.rows[done : done + count].reshape(count, *start.shape)
+            rows = own_rows(states) if own_rows and len(parts) < UNCOMPILED_BATCHES else None
+            if rows is None:
+                padded = states[np.minimum(np.arange(size), count - 1)]
+                # How long a search will be is unknown, so it is taken to be as long again as so far.
+                found = rows_of.for_calls(2 * len(parts) + 1)(on_device, padded)
+                rows = Rows(*(x[:count] for x in found))
+            check(states, rows)
             moves = np.flatnonzero(rows.rates > 0)
             (source, slot), hits = np.divmod(moves, rows.rates.shape[1]), rows.hits.take(moves)
             rate, on = rows.rates.take(moves), ~hits | past_target

@@ -142,3 +142,21 @@ def test_a_models_methods_see_only_its_fields():
     assert_close(
         ours, rj.solve(rj.models.MM1(0.5, 1.0, 10)).relative_variance(rj.samplers.RateSwap()), 1e-9
     )
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+def test_an_edit_to_a_typed_key_is_noticed(wrap):
+    class Wait(rj.JumpModel):
+        def initial_state(self):
+            return 0
+
+        def transitions(self, n):
+            return jnp.array([n + 1]), rate()[None]
+
+        def is_target(self, n):
+            return n >= 1
+
+    for seed in (1, 2):
+        key = jax.random.key(seed)
+        rate = wrap(lambda key=key: jax.random.uniform(key, dtype=np.float32))
+        assert_close(rj.solve(Wait()).mean(), 1 / float(rate()), 1e-12)

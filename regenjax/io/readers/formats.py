@@ -43,6 +43,15 @@ _NOT_MODELS = {
     r"\w+ = sparse\(": "This is PRISM's Matlab export, which is not read. Export the chain in "
     "plain form.",
 }
+_OTHER_LANGUAGES = {
+    r"<opsa-mef\b": "This is an Open-PSA model, which is not read. Write its fault tree in the "
+    "Galileo format.",
+    r"<sbml\b": "This is an SBML model, which is not read. Convert it to the PRISM language with "
+    "PRISM's sbml2prism.",
+    r'"toplevel"\s*:': "This is a fault tree in Storm's JSON format, which is not read. Write it in "
+    "the Galileo format.",
+}
+"""What marks each, in a file of XML or JSON."""
 _TRA = r"(?i)(\d+([ \t]+\d+){1,3}|dtmc|ctmc|mdp|ma|pomdp)\n(\d+\s+[\d.\[(]|-\s|$)"
 _MODEL_KEY = r"""(?im)^[^\S\n]*+["']?model["']?[^\S\n]*+="""
 _HEAD_CHARACTERS = 2**20
@@ -58,6 +67,9 @@ def detect(text: str, name: str) -> Format:
         return Format.DRN
     if opening.startswith("{") and '"jani-version"' in text:
         return Format.JANI
+    for pattern, refusal in _OTHER_LANGUAGES.items():
+        if opening.startswith(("<", "{")) and re.search(pattern, text):
+            raise ValueError(refusal)
     if re.search(r'(?im)(^|;)[^\S\n]*+toplevel[^\S\n]*+["\u201c\w][^;,\n]{0,300};', head):
         return Format.GALILEO
     if re.match(_TRA, opening):

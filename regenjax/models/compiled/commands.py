@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from regenjax.models.chain import ROW_SUM_TOLERANCE
+from regenjax.models.compiled.evaluate import needed
 from regenjax.models.compiled.program import Change, Check, Move, changes_from
 from regenjax.models.compiled.terms import Terms
 
@@ -25,10 +26,29 @@ class Variable(NamedTuple):
         return max(-self.low, self.high) < WIDEST
 
 
+class Assignment(NamedTuple):
+    name: str
+    variable: int
+    """The term for it. That of a transient variable has a negative place."""
+    value: int
+    order: int = 0
+    """Those of a lower order act first, among all the commands that act together."""
+
+
+def checked_assignments(assignments: list[Assignment]) -> list[Assignment]:
+    """Of one branch."""
+    seen = set()
+    for each in assignments:
+        if (each.variable, each.order) in seen:
+            raise ValueError(f"{each.name} is set twice in one update. Keep one.")
+        seen.add((each.variable, each.order))
+    return assignments
+
+
 class Branch(NamedTuple):
     weight: int
     """The term for its rate or probability."""
-    assignments: dict[int, int]
+    assignments: list[Assignment]
 
 
 class Command(NamedTuple):
@@ -54,12 +74,17 @@ def _within(terms: Terms, term: int, variable: int, own: Variable, guard: int) -
         tests.append(terms("<=", terms.constant(own.low), term))
     if shift is None or min(high, own.high) + shift > own.high:
         tests.append(terms("<=", term, terms.constant(own.high)))
+    if shift is None and any(terms.terms[x][0] == "pow" for x in needed(terms.terms, [term])):
+        tests.append(terms("=", term, terms("floor", term)))  # JANI's may be a fraction
     return terms.all(tests)
 
 
 class _Compiler:
-    def __init__(self, terms: Terms, variables: Sequence[Variable], discrete: bool) -> None:
+    def __init__(
+        self, terms: Terms, variables: Sequence[Variable], discrete: bool, resting: dict[int, int]
+    ) -> None:
         self.terms, self.variables, self.discrete = terms, variables, discrete
+        self.resting = resting
         self.checks: dict[Check, None] = {}
         self.tried = 0.0
 
@@ -127,32 +152,46 @@ class _Compiler:
             return [rate]
         return [terms("if", idle, terms.zero, terms("*", rate, weight)) for weight in weights]
 
+    def _effects(self, parts: Sequence[tuple[Command, Branch, int]]) -> dict[int, tuple[int, int]]:
+        """By the place of each variable that is set: its last value, and the line that gives it."""
+        every = [
+            (each, command.line) for command, branch, _ in parts for each in branch.assignments
+        ]
+        values, lines = dict(self.resting), {}
+        for order in sorted({each.order for each, _ in every}):
+            fresh: dict[int, int] = {}
+            for each, line in (pair for pair in every if pair[0].order == order):
+                if each.variable in fresh:
+                    raise ValueError(
+                        f"Line {line}: This command and one that acts with it both set "
+                        f"{each.name}. Leave that to one of them."
+                    )
+                fresh[each.variable] = self.terms.substituted(each.value, values)
+                lines[each.variable] = line
+            values |= fresh
+        places = {variable: self.terms.terms[variable][1] for variable in lines}
+        return {place: (values[x], lines[x]) for x, place in places.items() if place >= 0}
+
     def _move(self, guard: int, parts: Sequence[tuple[Command, Branch, int]]) -> Move:
         terms, rate = self.terms, self.terms.one
         assignments: dict[int, int] = {}
         for *_, weight in parts:
             rate = terms("*", rate, weight)
         taken, in_range = terms("&", guard, terms("!=", rate, terms.zero)), terms.true
-        for command, branch, _ in parts:
-            for variable, term in branch.assignments.items():
-                own = self.variables[variable]
-                if variable in assignments:
-                    raise ValueError(
-                        f"Line {command.line}: This command and one that acts with it both set "
-                        f"{own.name}. Leave that to one of them."
-                    )
-                assignments[variable], rule = term, _within(terms, term, variable, own, guard)
-                span = (
-                    f"{own.low}..{own.high}"
-                    if own.is_bounded
-                    else "that of 32-bit integers, an overflow"
-                )
-                message = (
-                    f"The command on line {command.line} takes {own.name} to {{}}, out of its range, "
-                    f"{span}. Widen the range, or tighten the guard."
-                )
-                self._checked(rate, taken, rule, term, message)
-                in_range = terms("&", in_range, rule)
+        for variable, (term, line) in self._effects(parts).items():
+            own = self.variables[variable]
+            assignments[variable], rule = term, _within(terms, term, variable, own, guard)
+            span = (
+                f"{own.low}..{own.high}"
+                if own.is_bounded
+                else "that of 32-bit integers, an overflow"
+            )
+            message = (
+                f"The command on line {line} takes {own.name} to {{}}, out of its range, "
+                f"{span}. Widen the range, or tighten the guard."
+            )
+            self._checked(rate, taken, rule, term, message)
+            in_range = terms("&", in_range, rule)
         rate = terms("provided", terms("|", in_range, terms("=", rate, terms.zero)), rate)
         return terms("if", guard, rate, terms.zero), changes_from(terms, guard, assignments)
 
@@ -179,10 +218,17 @@ class Compiled(NamedTuple):
 
 
 def compile_commands(
-    terms: Terms, variables: Sequence[Variable], actions: Sequence[Action], discrete: bool
+    terms: Terms,
+    variables: Sequence[Variable],
+    actions: Sequence[Action],
+    discrete: bool,
+    resting: dict[int, int],
 ) -> Compiled:
-    """In discrete time, one of the enabled combinations is taken at random; or, if none is, it waits."""
-    compiler = _Compiler(terms, variables, discrete)
+    """In discrete time, one of the enabled combinations is taken at random; or, if none is, it waits.
+
+    `resting` has the value of each transient variable until an assignment sets it.
+    """
+    compiler = _Compiler(terms, variables, discrete, resting)
     moves, guards = compiler.moves(actions)
     terms.fix(guards)
     deadlock = terms("!", terms.any(guards))

@@ -7,15 +7,26 @@ Arithmetic is in 64-bit floats, which hold whole numbers exactly up to 9e15 and 
 import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+
+from regenjax.models.compiled import rounding
 
 Term = tuple[Any, ...]
 LEAVES = ("constant", "variable", "flag", "parameter")
 """Their one argument is a value, or a place in the state or among the parameters."""
+
+
+def _modulo(xp: ModuleType, a: ArrayLike, b: ArrayLike) -> ArrayLike:
+    """As in Storm, which unlike PRISM takes a negative divisor."""
+    remainder = xp.fmod(a, b)
+    return xp.where(remainder < 0, remainder + b, remainder)
+
 
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": lambda _, a, b: a + b,
@@ -24,7 +35,7 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "/": lambda _, a, b: a / b,
     "pow": lambda xp, a, b: xp.power(a, b),
     "log": lambda xp, a, b: xp.log(a) / xp.log(b),
-    "mod": lambda xp, a, b: xp.mod(a, b),
+    "mod": _modulo,
     "min": lambda xp, a, b: xp.minimum(a, b),
     "max": lambda xp, a, b: xp.maximum(a, b),
     "floor": lambda xp, a: xp.floor(a),
@@ -42,6 +53,11 @@ LOGIC: dict[str, Callable[..., Any]] = {
     "provided": lambda xp, test, a: xp.where(test, a, np.nan),
 }
 SINGULAR = ("/", "pow", "log")
+ROUNDED = ("+", "-", "*", *SINGULAR)
+WHOLE = ("floor", "ceil", "trunc", "sign")
+"""These give whole numbers. All but `/` and `log` do too, if they are given those."""
+STEPPING = (*WHOLE, *COMPARISONS, "mod")
+"""The last digit of an argument can change their result by a whole step."""
 
 
 def needed(terms: Sequence[Term], roots: Iterable[int]) -> list[int]:
@@ -54,16 +70,51 @@ def needed(terms: Sequence[Term], roots: Iterable[int]) -> list[int]:
     return sorted(found)
 
 
+def _is_small_power(term: Term, terms: Sequence[Term]) -> bool:
+    exponent = terms[term[2]]
+    return exponent[0] == "constant" and exponent[1] in range(17)
+
+
+def _to_round_exactly(terms: Sequence[Term], roots: Sequence[int], places: list[int]) -> set[int]:
+    """The terms that may round, and on which a step depends. `places` are those that the roots need."""
+    fractional: set[int] = set()
+    for place in places:
+        name, *arguments = term = terms[place]
+        if name in LEAVES:
+            is_fraction = name == "parameter" or (name == "constant" and arguments[0] % 1 != 0)
+        elif name in (*WHOLE, *COMPARISONS):
+            is_fraction = False
+        else:
+            is_fraction = name in SINGULAR and not (name == "pow" and _is_small_power(term, terms))
+            is_fraction |= not fractional.isdisjoint(arguments)
+        if is_fraction:
+            fractional.add(place)
+
+    decisive: set[int] = set()
+    used = set(roots)
+    for place in reversed(places):
+        name, *arguments = terms[place]
+        if name in LEAVES or place not in used:
+            continue
+        # The test of a `provided` only looks for faults, and every rate has one.
+        arguments = arguments[1:] if name == "provided" else arguments
+        used.update(arguments)
+        if name in STEPPING or place in decisive:
+            decisive.update(arguments)
+    return {place for place in decisive & fractional if terms[place][0] in ROUNDED}
+
+
 @functools.cache
-def _with_finite_slopes(name: str) -> Callable[..., Any]:
+def _with_finite_slopes(name: str, exactly: bool) -> Callable[..., Any]:
     """A rate may be infinite where its guard is false. Zero times its slope would then be NaN."""
     plain = functools.partial(ARITHMETIC[name], jnp)
-    function = jax.custom_jvp(lambda a, b: plain(a, b))
+    value = functools.partial(rounding.traced, name) if exactly else plain
+    function = jax.custom_jvp(lambda a, b: value(a, b))
 
     @function.defjvp
     def _(primals: Any, tangents: Any) -> Any:
         slopes = (jnp.where(jnp.isfinite(x), x, 0.0) for x in jax.grad(plain, (0, 1))(*primals))
-        return plain(*primals), sum(map(operator.mul, slopes, tangents))
+        return value(*primals), sum(map(operator.mul, slopes, tangents))
 
     return function
 
@@ -74,6 +125,8 @@ def apply(xp: Any, name: str, *arguments: Any) -> Any:
         return COMPARISONS[name](*arguments)
     if name in LOGIC:
         return LOGIC[name](xp, *arguments)
+    if xp is np and name in ("pow", "log"):
+        return rounding.in_numpy(name, *arguments)
     if name == "pow" and type(arguments[1]) in (int, float) and arguments[1] in range(-16, 17):
         return xp.asarray(arguments[0], float) ** int(arguments[1])  # by multiplying
     floats = (float(x) if xp is jnp and type(x) is int else xp.asarray(x, float) for x in arguments)
@@ -87,8 +140,10 @@ def evaluate(
     values: dict[int, Any] = {}
     varies: set[int] = set()
     singular: set[int] = set()
+    places = needed(terms, roots)
+    exact = _to_round_exactly(terms, roots, places) if xp is jnp else set()
     with np.errstate(all="ignore"):
-        for place in needed(terms, roots):
+        for place in places:
             name, *arguments = terms[place]
             if name in LEAVES:
                 source = {"variable": state, "flag": state, "parameter": parameters}.get(name)
@@ -102,7 +157,10 @@ def evaluate(
             if varies.intersection(arguments):
                 varies.add(place)
             if xp is jnp and place in varies and place in singular and name in (*SINGULAR, "*"):
-                values[place] = _with_finite_slopes(name)(*(jnp.asarray(x, float) for x in inputs))
+                function = _with_finite_slopes(name, place in exact)
+                values[place] = function(*(jnp.asarray(x, float) for x in inputs))
+            elif place in exact:
+                values[place] = rounding.traced(name, *inputs)
             else:
                 values[place] = apply(xp, name, *inputs)
     return [values[root] for root in roots]

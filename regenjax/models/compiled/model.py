@@ -9,6 +9,7 @@ from regenjax.basics.pytree import static
 from regenjax.models.compiled.program import Program
 from regenjax.models.jump import JumpModel
 from regenjax.models.naming import valuation
+from regenjax.models.search import Rows
 
 
 class CompiledModel(JumpModel):
@@ -37,6 +38,15 @@ class CompiledModel(JumpModel):
 
     def is_target(self, state: Array) -> Array:
         return self.program.holds(self.program.target, state)
+
+    def _rows_in_numpy(self, states: np.ndarray) -> Rows | None:
+        program = self.program
+        if program.avoid is not None:
+            return None
+        following, rates = program.transitions_in_numpy(states, list(map(float, self._parameters)))
+        (hits,) = program.on_rows([program.target], following.reshape(-1, states.shape[1]))
+        stays = np.all(following == states[:, None], axis=2)
+        return Rows(following, rates, hits.reshape(rates.shape), stays)
 
     def is_avoided(self, state: Array) -> Any:
         return self.program.avoid is not None and self.program.holds(self.program.avoid, state)

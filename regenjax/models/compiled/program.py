@@ -18,6 +18,15 @@ Check = tuple[int, int, str]
 """The terms for a fault and for the value at fault, and a message with a place for that."""
 
 
+class _Steps(NamedTuple):
+    """By move and variable, the next state is the present one times `keep`, plus `add`."""
+
+    keep: np.ndarray
+    add: np.ndarray
+    worked: dict[int, dict[int, int]]
+    """The terms for those entries that are worked out instead."""
+
+
 class Program(NamedTuple):
     """It can be hashed and stored. A faulty move has the rate NaN, and the `checks` say why."""
 
@@ -28,9 +37,8 @@ class Program(NamedTuple):
     checks: tuple[Check, ...]
     parameters: tuple[str, ...]
 
-    def transitions(self, state: Array, parameters: Sequence[Any]) -> tuple[Array, Array]:
-        """Most moves add a constant to the state, in a form that the kernel sees through."""
-        keep = np.ones((len(self.moves), len(state)), np.int32)
+    def _steps(self, size: int) -> _Steps:
+        keep = np.ones((len(self.moves), size), np.int32)
         add = np.zeros_like(keep)
         worked: dict[int, dict[int, int]] = {}
         for row, (_, changes) in enumerate(self.moves):
@@ -39,6 +47,35 @@ class Program(NamedTuple):
                     worked.setdefault(row, {})[variable] = value
                 else:
                     keep[row, variable], add[row, variable] = how == "add", value
+        return _Steps(keep, add, worked)
+
+    def transitions_in_numpy(
+        self, states: np.ndarray, parameters: Sequence[float]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each row of `states`. Nothing is traced or compiled."""
+        keep, add, worked = self._steps(states.shape[1])
+        roots = [
+            *(term for row in worked.values() for term in row.values()),
+            *(x for x, _ in self.moves),
+        ]
+        values = dict(zip(roots, self.on_rows(roots, states, parameters), strict=True))
+        following = states[:, None] * keep[None] + add[None]
+        with np.errstate(invalid="ignore"):  # a faulty value has a rate of NaN too
+            for row, entries in worked.items():
+                for variable, term in entries.items():
+                    following[:, row, variable] = values[term]
+        return following, np.stack([values[rate] for rate, _ in self.moves], axis=1, dtype=float)
+
+    def on_rows(
+        self, roots: Sequence[int], states: np.ndarray, parameters: Sequence[float] = ()
+    ) -> list[np.ndarray]:
+        """The value of each term, in each row of `states`."""
+        found = evaluate(np, self.terms, roots, np.ascontiguousarray(states.T), parameters)
+        return [x if np.ndim(x) else np.full(len(states), x) for x in found]
+
+    def transitions(self, state: Array, parameters: Sequence[Any]) -> tuple[Array, Array]:
+        """Most moves add a constant to the state, in a form that the kernel sees through."""
+        keep, add, worked = self._steps(len(state))
         roots = list({term for row in worked.values() for term in row.values()})
         found = evaluate(jnp, self.terms, roots + [x for x, _ in self.moves], state, parameters)
         rates = jnp.stack([jnp.asarray(x, float) for x in found[len(roots) :]])

@@ -2,16 +2,22 @@
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from regenjax.models.compiled.evaluate import ARITHMETIC, Term, apply, evaluate, needed
+from regenjax.models.compiled.evaluate import (
+    ARITHMETIC,
+    LEAVES,
+    WHOLE,
+    Term,
+    apply,
+    evaluate,
+    needed,
+)
 
 MOST_TERMS = 500_000
-WHOLE = ("floor", "ceil", "trunc", "sign")
-"""These give whole numbers. All but `/` and `log` do too, if they are given those."""
 WORDS = {"bool": "true or false", "int": "a whole number", "real": "a real number"}
 
 
@@ -143,6 +149,26 @@ class Terms:
             return self("provided", self("<=", self.zero, arguments[1]), power)
         assert name in ARITHMETIC or name in ("<", "<=", "=", "&", "|", "!", "if", "provided")
         return self._made(kind, name, *arguments)
+
+    def real_power(self, base: int, exponent: int) -> int:
+        """With no fault for a negative exponent. It still counts as whole, if it may be."""
+        known = self.known(exponent)
+        if self._kind("pow", (base, exponent)) == "real" or (known is not None and known >= 0):
+            return self("pow", base, exponent)
+        if known is not None:
+            return self("pow", base, self.constant(known, "real"))
+        return self._made("int", "pow", base, exponent)
+
+    def substituted(self, term: int, values: Mapping[int, int]) -> int:
+        """The term, with these values in place of those variables."""
+        made = dict(values)
+        for place in needed(self.terms, [term]) if values else ():
+            name, *arguments = self.terms[place]
+            if name not in LEAVES and not made.keys().isdisjoint(arguments):
+                arguments = [made.get(x, x) for x in arguments]
+                remake = self.real_power if name == "pow" else functools.partial(self, name)
+                made[place] = remake(*arguments)
+        return made.get(term, term)
 
     def all(self, terms: Iterable[int]) -> int:
         return functools.reduce(functools.partial(self, "&"), terms, self.true)

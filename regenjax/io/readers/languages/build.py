@@ -46,7 +46,9 @@ class _Builder:
                 "The model has no variable, and so one state. Check that the file is whole."
             )
         self.variables = tuple(variable.name for variable in model.variables)
-        self.compiled = compile_commands(self.terms, model.variables, model.actions, discrete)
+        self.compiled = compile_commands(
+            self.terms, model.variables, model.actions, discrete, model.resting
+        )
         self.initial = self.terms.all(model.starts)
         model.labels = {
             "init": lambda: self.initial,
@@ -230,6 +232,7 @@ def build_model(text: str, options: Options, *, jani: bool) -> Any:
         (read_jani if jani else read_prism)(text, model)
         builder = _Builder(model, options)
         builder.wanted("target", options.target)  # a slip is told of before the long search
+        model.warn_of_negative_divisors()
         limit = limits.MAX_STATES if options.listed else min(limits.MAX_STATES, MAX_SOLVED)
         if options.listed is not False and (found := builder.listed(limit)):
             return builder.chain(*found)

@@ -8,9 +8,12 @@ import sys
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from regenjax.basics import valid
+from regenjax.basics.caller import warn
 from regenjax.io.text.lines import at_line
-from regenjax.models.compiled.commands import WIDEST, Action, Variable
+from regenjax.models.compiled.commands import WIDEST, Action, Assignment, Variable
 from regenjax.models.compiled.terms import Terms
 
 MOST_DEPTH = 1000
@@ -83,6 +86,10 @@ class Description:
     actions: list[Action] = dataclasses.field(default_factory=list)
     names: dict[str, Callable[[], int]] = dataclasses.field(default_factory=dict)
     labels: dict[str, Callable[[], int]] = dataclasses.field(default_factory=dict)
+    divisors: list[int] = dataclasses.field(default_factory=list)
+    """The second argument of each `mod`."""
+    resting: dict[int, int] = dataclasses.field(default_factory=dict)
+    """For each transient variable that an assignment reads, its value until one sets it."""
     _constants: dict[str, bool] = dataclasses.field(default_factory=dict)
     _found: dict[Hashable, int | None] = dataclasses.field(default_factory=dict)
     _depth: int = 0
@@ -198,12 +205,21 @@ class Description:
                 self.terms("=", self.terms.variable(place), self.terms.constant(value))
             )
 
-    def assignments(self, pairs: list[tuple[int, int]]) -> dict[int, int]:
-        """By variable, checked."""
-        found: dict[int, int] = {}
-        for place, term in pairs:
-            own = self.variables[place]
-            if place in found:
-                raise ValueError(f"{own.name} is set twice in one update. Keep one.")
-            found[place] = self.terms.require(term, own.kind, f"The new value of {own.name}")
-        return found
+    def assignment(self, place: int, term: int, index: int = 0) -> Assignment:
+        """To the variable at this place, checked."""
+        own = self.variables[place]
+        value = self.terms.require(term, own.kind, f"The new value of {own.name}")
+        return Assignment(own.name, self.terms.variable(place, own.kind), value, index)
+
+    def warn_of_negative_divisors(self) -> None:
+        """Each is tried with its variables at their least, at their greatest, and each at the other end."""
+        low, high = np.array([(x.low if x.is_bounded else 0, x.high) for x in self.variables]).T
+        flipped = np.eye(len(low), len(low) + 1, dtype=bool)
+        ends = low[:, None], high[:, None]
+        states = np.hstack([np.where(flipped, *ends), np.where(flipped, *ends[::-1])])
+        divisors = [self.terms.substituted(x, self.resting) for x in self.divisors]
+        if any(np.any(x < 0) for x in self.terms.on(divisors, states)):
+            warn(
+                "The divisor of a mod can be negative. PRISM refuses that. Storm, which is followed "
+                "here, gives mod(1,-3) = 1 and mod(-1,-3) = -4. Keep divisors positive."
+            )

@@ -9,6 +9,7 @@ from typing import Any
 import lark
 
 from regenjax.basics import valid
+from regenjax.basics.caller import warn
 from regenjax.io.readers.languages.description import Description, on_line
 from regenjax.io.text.lines import at_line, shown, without_comments
 
@@ -24,6 +25,8 @@ FUNCTIONS = {
 }
 """How many arguments each takes."""
 SLIPS = {
+    r"(->|\+|^)\s*\[[^][]+,[^][]+\]\s*:": "That is an interval, so this is an interval DTMC, which is "
+    "not read. Give each probability one value.",
     r"==|&&|\|\|": "Write = for equality, & for and, and | for or.",
     r"\blabel\s+\w": "Put a label's name in double quotes.",
     r"->(.*:)?\s*\(\s*\w+\s*=": "An update needs a prime, as in (n'=n+1).",
@@ -105,7 +108,18 @@ class Expressions:
         for sign, tree in zip(rest[::2], rest[1::2], strict=True):
             if sign == "<=>":
                 self.terms.require(term, "bool", "An operand of <=>")
-            term = self.terms({"^": "pow", "<=>": "="}.get(sign, str(sign)), term, self(tree))
+            term = self.terms("=" if sign == "<=>" else str(sign), term, self(tree))
+        return term
+
+    def _tower(self, *parts: lark.Tree | lark.Token) -> int:
+        *bases, term = map(self, parts[::2])
+        if len(bases) > 1:
+            warn(
+                "a^b^c is read as a^(b^c), as PRISM's parser reads it, though its manual says "
+                "(a^b)^c. Add brackets."
+            )
+        for base in reversed(bases):
+            term = self.terms("pow", base, term)
         return term
 
     def _call(self, name: str, *trees: Any) -> int:
@@ -121,6 +135,7 @@ class Expressions:
             return terms("floor", terms("+", arguments[0], terms.constant(0.5)))
         if name == "mod":
             arguments = [terms.require(x, "int", "An argument of mod") for x in arguments]
+            self.description.divisors.append(arguments[1])
         return (
             terms(name, *arguments)
             if count

@@ -10,11 +10,13 @@ from regenjax.basics import valid
 from regenjax.io.readers.graph import time_of_type
 from regenjax.io.readers.languages.description import Description, on_line
 from regenjax.io.text.json_text import parse_json
-from regenjax.models.compiled.commands import Branch, Command
+from regenjax.models.compiled.commands import Assignment, Branch, Command, checked_assignments
+from regenjax.models.compiled.evaluate import needed
 
 BINARY = {"∧": "&", "\N{LOGICAL OR}": "|", "⇒": "=>", "≠": "!=", "≤": "<=", "≥": ">=", "%": "mod"}
 BINARY |= {name: name for name in ("=", "<", ">", "+", "-", "*", "/", "pow", "log", "min", "max")}
 UNARY = {"¬": "!", "floor": "floor", "ceil": "ceil", "abs": "abs", "sgn": "sign", "trc": "trunc"}
+LEAST_ORDER = -(2**31)
 NUMBERS = {"e": math.e, "π": math.pi}
 
 
@@ -54,6 +56,9 @@ class _Scope:
         """Of the variables. A transient one has none."""
         self.transient: dict[str, list[Any]] = {**outer.transient} if outer else {}
         """For each, the locations that give it a value: their tests, scopes and expressions."""
+        self.stand_ins: dict[int, Callable[[], int]] = outer.stand_ins if outer else {}
+        """Each transient variable is read as a variable of its own, since an assignment may set it.
+        By that term: its value until one does."""
         self.functions: dict[str, tuple[Any, _Scope]] = {**outer.functions} if outer else {}
 
     def _named(self, name: str) -> int:
@@ -78,7 +83,32 @@ class _Scope:
                 return terms(UNARY[name], self.term(tree["exp"]))
             if name not in BINARY:
                 raise ValueError(f"The operator {name!r} is not read. Write the model without it.")
-            return terms(BINARY[name], self.term(tree["left"]), self.term(tree["right"]))
+            left, right = self.term(tree["left"]), self.term(tree["right"])
+            if name == "%":
+                self.model.divisors.append(right)
+            return (
+                terms.real_power(left, right) if name == "pow" else terms(BINARY[name], left, right)
+            )
+
+    def _resting(self, term: int) -> dict[int, int]:
+        """For the transient variables that a term reads, their values between moves."""
+        terms = self.model.terms
+        read = self.stand_ins.keys() & needed(terms.terms, [term]) if self.stand_ins else ()
+        return {x: self.model.once(x, "A transient variable", self.stand_ins[x]) for x in read}
+
+    def in_state(self, tree: object) -> int:
+        """The term of an expression outside any assignment."""
+        term = self.term(tree)
+        return self.model.terms.substituted(term, self._resting(term))
+
+    def assignment(self, name: str, tree: object, index: int) -> Assignment:
+        value = self.term(tree)
+        self.model.resting |= self._resting(value)
+        if (place := self.places[name]) is not None:
+            return self.model.assignment(place, value, index)
+        terms, variable = self.model.terms, self._named(name)
+        value = terms.require(value, terms.kinds[variable], f"The new value of {name}")
+        return Assignment(name, variable, value, index)
 
     def _call(self, name: str, arguments: tuple[int, ...]) -> int:
         function, home = self.functions[valid.choice("function", name, self.functions)]
@@ -104,12 +134,12 @@ class _Scope:
         if key not in owner:
             return None
         with _inside(owner[key]):
-            return self.model.terms.require(self.term(owner[key]["exp"]), kind, f"A {key}")
+            return self.model.terms.require(self.in_state(owner[key]["exp"]), kind, f"A {key}")
 
     def _transient(self, variable: Any) -> int:
-        term = self.term(variable["initial-value"])
+        term = self.in_state(variable["initial-value"])
         for test, scope, tree in self.transient[variable["name"]]:
-            term = self.model.terms("if", test, scope.term(tree), term)
+            term = self.model.terms("if", test, scope.in_state(tree), term)
         return term
 
     def declare(self, owner: Any, prefix: str = "") -> None:
@@ -122,7 +152,10 @@ class _Scope:
             with _inside(variable):
                 name, kind, place = variable["name"], _kind(variable["type"]), None
                 if variable.get("transient"):
-                    self.transient[name], make = [], functools.partial(self._transient, variable)
+                    self.transient[name] = []
+                    stand_in = model.terms.variable(-1 - len(self.stand_ins), kind)
+                    self.stand_ins[stand_in] = functools.partial(self._transient, variable)
+                    make = functools.partial(int, stand_in)
                 elif kind == "real":
                     raise ValueError(f"{name} is a real variable, which is not read. Use integers.")
                 else:
@@ -139,9 +172,10 @@ class _Scope:
                     )
                 model.declare(name, make, self.names)
                 self.places[name] = place
-                model.declare(prefix * (name in model.names) + name, self.names[name])
+                value = functools.partial(self.in_state, name)
+                model.declare(prefix * (name in model.names) + name, value)
                 if place is None and kind == "bool":
-                    model.labels.setdefault(name, self.names[name])
+                    model.labels.setdefault(name, value)
 
 
 class _Automaton:
@@ -178,28 +212,43 @@ class _Automaton:
             self._number(location),
         )
 
-    def _branch(self, destination: Any, alone: bool) -> Branch:
-        terms, places, pairs = self.model.terms, self.scope.places, []
+    def orders(self) -> Iterator[int]:
+        """The indices of its assignments to variables of the state; and one below all."""
+        yield LEAST_ORDER
+        for edge in self.automaton["edges"]:
+            with _inside(edge):
+                for destination in edge["destinations"]:
+                    for assignment in destination.get("assignments", []):
+                        with _inside(assignment):
+                            order = valid.whole(
+                                "index", assignment.get("index", 0), least=LEAST_ORDER
+                            )
+                            if self.scope.places.get(assignment["ref"]) is not None:
+                                yield order
+
+    def _branch(self, destination: Any, alone: bool, last_order: int) -> Branch:
+        terms, places, assignments = self.model.terms, self.scope.places, []
         for assignment in destination.get("assignments", []):
             with _inside(assignment):
-                if (place := places[valid.choice("variable", assignment["ref"], places)]) is None:
-                    continue  # a reward
-                if assignment.get("index", 0):
-                    raise ValueError(
-                        "An assignment with an index is not read. Write out the values that it uses."
-                    )
-                pairs.append((place, self.scope.term(assignment["value"])))
+                name = valid.choice("variable", assignment["ref"], places)
+                order = assignment.get("index", 0)
+                if places[name] is not None or order < last_order:  # or else it is only a reward
+                    assignments.append(self.scope.assignment(name, assignment["value"], order))
         following = self._number(destination["location"])
-        pairs += [] if self.place is None else [(self.place, following)]
+        if self.place is not None:
+            assignments.append(self.model.assignment(self.place, following))
         weight = self.scope.wrapped(destination, "probability", "real")
         if weight is None or (
             alone and terms.terms[weight][0] == "/" and len(set(terms.terms[weight][1:])) == 1
         ):
             weight = terms.one  # a converter writes a lone rate's share of itself
-        return Branch(weight, self.model.assignments(pairs))
+        return Branch(weight, checked_assignments(assignments))
 
-    def commands(self, enabled: list[str]) -> list[tuple[str | None, Command]]:
-        """With their actions. For those that are `enabled`, it stays put if it has no other way."""
+    def commands(self, enabled: list[str], last_order: int) -> list[tuple[str | None, Command]]:
+        """With their actions. For those that are `enabled`, it stays put if it has no other way.
+
+        No assignment to a variable of the state has an index above `last_order`.
+        """
         terms, found = self.model.terms, []
         for edge in self.automaton["edges"]:
             with _inside(edge):
@@ -214,7 +263,8 @@ class _Automaton:
                 if rate is None and self.model.time != "discrete" and edge.get("action") is None:
                     raise ValueError("This edge of a CTMC needs a rate. Add one.")
                 branches = [
-                    self._branch(x, len(edge["destinations"]) == 1) for x in edge["destinations"]
+                    self._branch(x, len(edge["destinations"]) == 1, last_order)
+                    for x in edge["destinations"]
                 ]
                 guard = terms(
                     "&", self._at(edge["location"]), terms.true if guard is None else guard
@@ -228,7 +278,7 @@ class _Automaton:
         for action in enabled:
             idle = terms("!", terms.any(command.guard for name, command in found if name == action))
             found.append(
-                (action, Command(idle, terms.one, [Branch(terms.one, {})], self.automaton.line))
+                (action, Command(idle, terms.one, [Branch(terms.one, [])], self.automaton.line))
             )
         return found
 
@@ -285,8 +335,10 @@ def read_jani(text: str, model: Description) -> None:
         for owner, own in ((whole, scope), *((x.automaton, x.scope) for x in automata)):
             if (test := own.wrapped(owner, "restrict-initial", "bool")) is not None:
                 model.starts.append(test)
+        last_order = max(order for automaton in automata for order in automaton.orders())
         commands = [
-            x.commands(y.get("input-enable", [])) for x, y in zip(automata, elements, strict=True)
+            x.commands(y.get("input-enable", []), last_order)
+            for x, y in zip(automata, elements, strict=True)
         ]
         with _inside(whole["system"]):
             _actions(model, whole["system"], commands)
@@ -295,5 +347,7 @@ def read_jani(text: str, model: Description) -> None:
                 named = [x["name"].rpartition("__param__")[2] for x in function["parameters"]]
                 model.declare(
                     name,
-                    functools.partial(scope.term, {"op": "call", "function": name, "args": named}),
+                    functools.partial(
+                        scope.in_state, {"op": "call", "function": name, "args": named}
+                    ),
                 )

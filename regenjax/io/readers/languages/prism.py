@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from regenjax.basics import valid
+from regenjax.basics.caller import warn
 from regenjax.io.readers.graph import time_of_type
 from regenjax.io.readers.languages.description import Description, on_line
 from regenjax.io.readers.languages.expressions import Expressions, parse
 from regenjax.io.text.lines import at_line
-from regenjax.models.compiled.commands import Branch, Command
+from regenjax.models.compiled.commands import Branch, Command, checked_assignments
 
 OLD_KINDS = {"probabilistic": "dtmc", "stochastic": "ctmc", "nondeterministic": "mdp"}
 TYPES = {"int": "int", "bool": "bool", "double": "real", "rate": "real", "prob": "real"}
@@ -39,16 +40,20 @@ class _Reader:
         return [item.children for item in self.items if item.data == kind]
 
     def _reading(self, module: _Module) -> Expressions:
-        """Formulas are written out before a module's names are changed."""
+        """As in Storm, a formula that the module's own text names may be renamed. Formulas are then
+        written out, and the other names are changed."""
 
-        def term(name: str) -> int:
+        def written_out(name: str) -> int:
             if name not in self.formulas:
                 return self.model.look_up(module.called(name))
             key = name, module.name if module.renaming else ""
-            return self.model.once(key, name, lambda: read(self.formulas[name]))
+            return self.model.once(key, name, lambda: in_formulas(self.formulas[name]))
 
-        read = Expressions(self.model, term)
-        return read
+        def term(name: str) -> int:
+            return written_out(module.called(name) if name in self.formulas else name)
+
+        in_formulas = Expressions(self.model, written_out)
+        return Expressions(self.model, term)
 
     def _later(self, tree: Any) -> Callable[[], int]:
         return functools.partial(self._reading(self.outside), tree)
@@ -97,6 +102,12 @@ class _Reader:
                     renaming = dict(zip(map(str, parts[1::2]), map(str, parts[2::2]), strict=True))
                     if 2 * len(renaming) < len(parts) - 1:
                         raise ValueError("A name is renamed twice. Keep one.")
+                    for formula in self.formulas.keys() & {*renaming, *renaming.values()}:
+                        warn(
+                            f"Line {name.line}: The module {name} renames with the formula {formula}. "
+                            "PRISM refuses that. Storm, which is followed here, renames it."
+                        )
+                        break
                     modules[name] = _Module(
                         name, bodies[valid.choice("module", str(parts[0]), bodies)], renaming
                     )
@@ -139,7 +150,7 @@ class _Reader:
         ]
 
     def _branch(self, module: _Module, weight: int, update: Any) -> Branch:
-        read, pairs = self._reading(module), []
+        read, assignments = self._reading(module), []
         for primed, tree in zip(update.children[::2], update.children[1::2], strict=True):
             name = module.called(primed[:-1].strip())
             place, owner = self.places[valid.choice("variable", name, self.places)]
@@ -147,10 +158,10 @@ class _Reader:
                 raise ValueError(
                     f"{name} belongs to the module {owner}, which alone may set it. Make it global."
                 )
-            pairs.append((place, read(tree)))
+            assignments.append(self.model.assignment(place, read(tree)))
         return Branch(
             self.model.terms.require(weight, "real", "A rate or probability"),
-            self.model.assignments(pairs),
+            checked_assignments(assignments),
         )
 
     def _command(self, module: _Module, line: int, guard: Any, parts: list[Any]) -> Command:
