@@ -6,6 +6,8 @@ import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -15,6 +17,8 @@ from regenjax.basics.backend import namespace
 from regenjax.basics.fingerprint import fingerprinted
 from regenjax.basics.programs import jit
 from regenjax.basics.pytree import Node, is_concrete
+
+BATCH = 256
 
 
 class LongDraws(NamedTuple):
@@ -85,6 +89,10 @@ class Distribution(Node, abc.ABC):
         """The law whose density is this one's times exp(theta x), where the cumulant is finite."""
         raise self._no_tilt()
 
+    def _cdf(self, x: ArrayLike) -> Array:
+        """P(X <= x). A law overrides this to keep the digits of a small one."""
+        return 1 - self.survival(x)
+
     def _long(self) -> "LongDraws | None":
         return None
 
@@ -132,6 +140,19 @@ def check_law(name: str, value: Any) -> Distribution:
 @jit()
 def _survival(law: Distribution, values: Array) -> ArrayLike:
     return law.survival(values)
+
+
+@jit()
+def _tails(law: Distribution, values: Array) -> Array:
+    return jnp.stack([law._cdf(values), law.survival(values)])
+
+
+def tails_at(law: Distribution, values: np.ndarray) -> np.ndarray:
+    """P(X <= x) and P(X > x), as two rows. Batches of one size keep to one program."""
+    batches = np.resize(values, (-(-len(values) // BATCH), BATCH))
+    with jax.enable_x64(True):
+        marked = fingerprinted(law, [type(law).survival], 1.0)
+        return np.hstack([_tails.once(marked, batch) for batch in batches])[:, : len(values)]
 
 
 def survival_at(law: Distribution, values: np.ndarray) -> np.ndarray:

@@ -40,6 +40,9 @@ class _GammaFamily(Distribution):
     def survival(self: Any, x: ArrayLike) -> Array:
         return special.gammaincc(self.shape * 1.0, self.rate * jnp.maximum(x, 0.0))
 
+    def _cdf(self: Any, x: ArrayLike) -> Array:
+        return special.gammainc(self.shape * 1.0, self.rate * jnp.maximum(x, 0.0))
+
     def mean(self: Any) -> Any:
         return self.shape / self.rate
 
@@ -134,6 +137,10 @@ class Hyperexponential(Distribution):
     def survival(self, x: ArrayLike) -> Array:
         return jnp.exp(self._log_mixture(self.probabilities, jnp.maximum(x, 0.0)))
 
+    def _cdf(self, x: ArrayLike) -> Array:
+        mixed = jnp.vectorize(lambda y: -jnp.expm1(-self.rates * y) @ self.probabilities)
+        return mixed(jnp.maximum(x, 0.0))
+
     def mean(self) -> Any:
         return (self.probabilities / self.rates).sum()
 
@@ -174,6 +181,9 @@ class Uniform(Distribution):
 
     def survival(self, x: ArrayLike) -> Array:
         return jnp.clip((self.high - x) / (self.high - self.low), 0.0, 1.0)
+
+    def _cdf(self, x: ArrayLike) -> Array:
+        return jnp.clip((x - self.low) / (self.high - self.low), 0.0, 1.0)
 
     def mean(self) -> Any:
         return (self.low + self.high) / 2

@@ -38,6 +38,9 @@ class ByHazard(Distribution):
     def survival(self, x: ArrayLike) -> Array:
         return jnp.exp(-self._hazard(x))
 
+    def _cdf(self, x: ArrayLike) -> Array:
+        return -jnp.expm1(-self._hazard(x))
+
     def _long(self) -> LongDraws:
         return LongDraws(
             lambda key, long: self._at_hazard(
@@ -111,6 +114,9 @@ class Lognormal(ByHazard):
     def _hazard(self, x: ArrayLike) -> Array:
         return -special.log_ndtr((self.mu - jnp.log(jnp.maximum(x, 0.0))) / self.sigma)
 
+    def _cdf(self, x: ArrayLike) -> Array:
+        return special.ndtr((jnp.log(jnp.maximum(x, 0.0)) - self.mu) / self.sigma)
+
     def _at_hazard(self, hazard: ArrayLike) -> Array:
         return jnp.exp(self.mu - self.sigma * special.ndtri(jnp.exp(jnp.negative(hazard))))
 
@@ -127,6 +133,11 @@ class Lognormal(ByHazard):
 def at_hazard(law: ByHazard, hazard: ArrayLike) -> Array:
     """The value at which the law's cumulative hazard is this."""
     return law._at_hazard(hazard)
+
+
+def later_than(law: ByHazard, age: ArrayLike, hazard: ArrayLike) -> Array:
+    """A value of X given that X > age, from an exponential draw with mean 1."""
+    return law._at_hazard(law._hazard(age) + hazard)
 
 
 def lacks_tilt(law: Distribution) -> bool:

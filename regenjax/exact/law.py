@@ -1,31 +1,35 @@
 """The law of T for a chain that can be listed, without simulation."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-import scipy.special
 from numpy.typing import ArrayLike
 
 from regenjax.basics import valid
+from regenjax.basics.budget import Budget
 from regenjax.basics.caller import Signposts, of_long_run
 from regenjax.basics.display import Summary, number
 from regenjax.basics.extras import to_frame
 from regenjax.exact.long_run import ExactLongRun
+from regenjax.exact.times import ListedTimes, Times, moment_of
+from regenjax.exact.trees.choice import solved_or_chain
+from regenjax.exact.trees.times import constant
 from regenjax.laws.report import infinite, law_report, law_rows
 from regenjax.laws.roots import time_of_hazard
-from regenjax.models.chain import chance_at_zero
 from regenjax.models.jump import JumpModel
 from regenjax.models.shapes import require_jump_model
+from regenjax.models.trees.ageing import AgeingTree
+from regenjax.models.trees.markov import FaultTree
+from regenjax.models.trees.parts import Parts
 from regenjax.samplers.base import Sampler, checked_sampler, listed_log_proposal
 from regenjax.samplers.guided import Tabular, zero_variance_sampler
 from regenjax.solver.solution import Solution
 from regenjax.solver.steps import Tails
+from regenjax.states.listing import Unreachable
 from regenjax.states.names import names_of
-from regenjax.states.regeneration import state_name
 from regenjax.survey.survey import Survey
 from regenjax.survey.views import reaching
 
@@ -46,30 +50,25 @@ class ExactLaw(Summary, Signposts):
 
     Attributes:
         model: the model that was solved.
-        states: how many states can be visited before the target.
+        states: how many states can be visited before the target. For a fault tree with no repair, how
+            many its modules have in all, where each other event counts as one.
     """
 
     _elsewhere = of_long_run("rj.solve(model).long_run()")
 
     def __init__(self, survey: Survey) -> None:
-        self._survey, self._listing = survey, (listing := survey.solvable)
-        self.model, self.states = survey.given, listing.size - listing.instant
-        self._atom, self._budget = chance_at_zero(survey.given), survey.budget
-        self._outcomes = survey.outcomes if listing.doomed.any() else None
-
-    @property
-    def _solution(self) -> Solution:
-        """Of the runs that reach the target, and not at time 0."""
-        return self._outcomes.given_reached if self._outcomes else self._survey.solution
+        self._survey = survey
+        self._times: Times = ListedTimes(survey)
+        self.model, self.states = survey.given, self._times.states
 
     def _cycles(self, survey: Survey) -> Survey:
         """That in which a lost run is a miss."""
         with jax.enable_x64(True):
-            return reaching(survey, survey.solvable) if self._outcomes else survey
+            return reaching(survey, survey.solvable) if self._times.may_miss else survey
 
     def reach_probability(self) -> float:
         """P(T < infinity)."""
-        return self._atom + (1 - self._atom) * self._outcomes.reached if self._outcomes else 1.0
+        return self._times.reached
 
     def hit_probability(self) -> float:
         """p = P(T < tau): the chance of a hit before a return to the regeneration state."""
@@ -81,48 +80,37 @@ class ExactLaw(Summary, Signposts):
         with jax.enable_x64(True):
             return self._cycles(self._survey).solution
 
-    def _timed_share(self, what: str, given_reached: bool) -> float:
-        """Of the runs that reach the target, those that do not start in it."""
-        if not self._outcomes:
-            return 1 - self._atom
-        if not given_reached:
-            trap = self._listing.states[self._listing.doomed.argmax()]
-            cause = f" There is no way to it from state {state_name(self._survey.model, trap)}, for one."
-            missed = (1 - self._atom) * self._outcomes.missed
-            raise infinite(what, self.reach_probability(), missed, cause)
-        return (1 - self._atom) * self._outcomes.reached / self.reach_probability()
+    def _require_finite(self, what: str, given_reached: bool) -> None:
+        times = self._times
+        if times.may_miss and not given_reached:
+            raise infinite(what, times.reached, times.missed, times.why_missed())
 
     def mean(self, *, given_reached: bool = False) -> float:
         """E[T]."""
-        return self._timed_share("mean time", given_reached) * self._solution.mean
+        self._require_finite("mean time", given_reached)
+        return self._times.mean()
 
     def moment(self, order: int, *, given_reached: bool = False) -> float:
         """E[T ** order]."""
-        share = self._timed_share("moment", given_reached) if order else 1.0
-        return share * _moment(self._solution, order, np.ones(self._solution.listing.size), False)
+        if not (order := valid.whole("order", order, least=0)):
+            return 1.0
+        self._require_finite("moment", given_reached)
+        return self._times.moment(order)
 
     def cycle_moment(self, order: int, *, hit: bool) -> float:
         """E[T ** order; T < tau] if `hit`, and otherwise E[tau ** order; tau < T]."""
         solution, listing = self._of_cycles, self._of_cycles.listing
         ends = listing.rate_into(listing.size if hit else listing.regeneration)
-        if self._outcomes:  # a lost run does not return
-            lost = self._listing.states[self._listing.doomed]
+        if self._times.may_miss:  # a lost run does not return
+            lost = self._survey.solvable.states[self._survey.solvable.doomed]
             ends = ends * ~np.isin(names_of(listing.states), names_of(lost))
-        return _moment(solution, order, solution.chain.solve(ends, one_cycle=True), True)
+        order = valid.whole("order", order, least=0)
+        return moment_of(solution, order, solution.chain.solve(ends, one_cycle=True), True)
 
     def _at(self, t: float, given_reached: bool) -> Tails:
         if t < 0:
             return Tails(0.0, 1.0, np.nan, 0.0)
-        if self._outcomes and not given_reached:
-            tails, atom, share = (
-                self._outcomes.probabilities(t, self._budget),
-                self._atom,
-                1 - self._atom,
-            )
-        else:
-            tails = self._solution.probabilities(t, self._budget)
-            atom, share = self._atom / self.reach_probability(), self._timed_share("", True)
-        return tails._replace(cdf=atom + share * tails.cdf, sf=share * tails.sf)
+        return self._times.at(t, given_reached)
 
     def cdf(self, t: ArrayLike, *, given_reached: bool = False) -> Any:
         """P(T <= t)."""
@@ -138,25 +126,24 @@ class ExactLaw(Summary, Signposts):
 
     def cte(self, q: ArrayLike, *, given_reached: bool = False) -> Any:
         """E[T | T > quantile(q)]; or the quantile, if T cannot exceed it."""
-
-        def beyond(t: float) -> float:
-            tails = self._solution.tails(t, self._budget)
-            return t + (tails.excess / tails.sf if tails.sf > 0 else 0.0)
-
-        self._timed_share("CTE", given_reached)
-        return _each(beyond, self.quantile(q, given_reached=True))
+        self._require_finite("CTE", given_reached)
+        return _each(lambda t: t + self._times.overshoot(t), self.quantile(q, given_reached=True))
 
     def _quantile(self, q: float, given_reached: bool) -> float:
         def hazard(t: Any) -> float:
             return self._at(float(t), True).hazard
 
-        if not given_reached and (q := q / self.reach_probability()) >= 1:
-            self._timed_share(f"quantile {q * self.reach_probability():g}", False)
-        if self._atom and -math.log1p(-q) <= hazard(0.0) * (1 + 1e-12):
+        if not given_reached:
+            if q >= self._times.reached:
+                self._require_finite(f"quantile {q:g}", False)
+            q /= self._times.reached
+        wanted = -np.log1p(-q)
+        if wanted <= hazard(0.0) * (1 + 1e-12):
             return 0.0
         with np.errstate(divide="ignore", invalid="ignore"):
-            wanted, discrete = -np.log1p(-q), self._listing.discrete
-            return float(time_of_hazard(hazard, wanted, self._solution.mean, discrete))
+            return float(
+                time_of_hazard(hazard, wanted, self._times.typical(), self._times.discrete)
+            )
 
     def long_run(self) -> ExactLongRun:
         """The unavailability, frequency and mean down time, as the process goes on past the target."""
@@ -185,14 +172,14 @@ class ExactLaw(Summary, Signposts):
         from regenjax.laws.scipy_law import frozen_law
 
         return frozen_law(
-            _Values(self), self.mean(given_reached=given_reached), self._listing.discrete
+            _Values(self), self.mean(given_reached=given_reached), self._times.discrete
         )
 
     def to_frame(
         self, times: ArrayLike = (), quantiles: ArrayLike = (), *, given_reached: bool = False
     ) -> Any:
         """A pandas data frame of the five quantities, laid out as that of a `Result`."""
-        discrete, may_miss = self._listing.discrete, self._outcomes is not None
+        discrete, may_miss = self._times.discrete, self._times.may_miss
         return to_frame(
             law_rows(
                 law_report(self, times, quantiles, discrete, may_miss, given_reached=given_reached)
@@ -200,12 +187,31 @@ class ExactLaw(Summary, Signposts):
         )
 
     def _summary(self) -> tuple[str, list[list[str]], list[str]]:
-        rows = [["", "exact"], ["mean", number(self.mean(given_reached=True), 10)]]
-        if self._outcomes:
-            rows[1][0] = "mean, given that it is reached"
-            rows.insert(1, ["chance that it is ever reached", number(self.reach_probability(), 10)])
+        rows, mean = [["", "exact"]], "mean"
+        if self._times.may_miss:
+            rows.append(["chance that it is ever reached", number(self.reach_probability(), 10)])
+            mean = "mean, given that it is reached"
+        if self.reach_probability():
+            rows.append([mean, number(self.mean(given_reached=True), 10)])
         rows.append(["chance that a cycle hits", number(self.hit_probability(), 10)])
         return f"Time to the target of {self.model!r}, from {self.states:,} states", rows, []
+
+
+class _OfTree(ExactLaw):
+    """Solved with no chain of the whole tree. That is listed only for a question about cycles."""
+
+    def __init__(self, tree: Parts, times: Times, progress: bool | None) -> None:
+        self.model, self.states, self._times, self._progress = tree, times.states, times, progress
+
+    @functools.cached_property
+    def _survey(self) -> Survey:  # type: ignore[override]
+        require_jump_model(self.model)
+        with jax.enable_x64(True):
+            return Survey.of(self.model, self._progress)
+
+    def hit_probability(self) -> float:
+        """No run comes back to its start, so this is the chance of ever reaching the target."""
+        return self._times.reached
 
 
 class _Values:
@@ -224,29 +230,28 @@ class _Values:
 
 def may_miss(law: ExactLaw) -> bool:
     """Whether T may be infinite."""
-    return law._outcomes is not None
+    return law._times.may_miss
 
 
-def _moment(solution: Solution, order: int, values: np.ndarray, one_cycle: bool) -> float:
-    listing = solution.listing
-    state = listing.regeneration if one_cycle else 0
-    order, moments = valid.whole("order", order, least=0), [values[state]]
-    with np.errstate(over="ignore", invalid="ignore"):
-        for k in range(1, order + 1):
-            values = k * solution.chain.solve(values * listing.timed, one_cycle=one_cycle)
-            moments.append(values[state])
-    if not np.isfinite(moments[-1]):
-        raise ValueError(
-            f"Moment {order} is too large for a 64-bit float. Use a longer unit of time."
-        )
-    if not listing.discrete:
-        return float(moments[-1])
-    j = np.arange(order + 1)  # in discrete time these are rising factorial moments
-    return float((-1.0) ** (order - j) * scipy.special.stirling2(order, j) @ moments)
+def _solved_tree(tree: Parts, progress: bool | None) -> ExactLaw:
+    found = solved_or_chain(tree, Budget(progress))
+    if isinstance(found, Times):
+        return _OfTree(tree, found, progress)
+    try:
+        law = ExactLaw(Survey.of(found, progress))
+    except Unreachable:
+        return _OfTree(tree, constant(False), progress)
+    law.model = tree
+    return law
 
 
-def solve(model: JumpModel, *, regeneration: Any = None, progress: bool | None = None) -> ExactLaw:
+def solve(
+    model: JumpModel | Parts, *, regeneration: Any = None, progress: bool | None = None
+) -> ExactLaw:
     """The exact law of the hitting time, for a Markov model whose states can be listed.
+
+    A fault tree with no repair is solved a module at a time, so it may be of any size. Its events may
+    then have any law, unless they are under a gate that heeds order.
 
     The solver finds for itself where the chain lingers. `regeneration` names the state whose
     cycles `hit_probability`, `cycle_moment` and the samplers refer to, by default the start. T is
@@ -259,5 +264,12 @@ def solve(model: JumpModel, *, regeneration: Any = None, progress: bool | None =
     """
     valid.on_host("rj.solve", model)
     with jax.enable_x64(True):
+        # A user's subclass of a tree may have other moves than its gates say.
+        if (
+            isinstance(model, Parts)
+            and type(model) in (FaultTree, AgeingTree)
+            and regeneration is None
+        ):
+            return _solved_tree(model, progress)
         require_jump_model(model)
         return ExactLaw(Survey.of(model, progress).regenerating_at(regeneration))

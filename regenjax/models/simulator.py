@@ -51,7 +51,10 @@ class Simulator(Model, abc.ABC):
 
     @abc.abstractmethod
     def step(self, state: State, key: Array) -> tuple[State, ArrayLike]:
-        """The next state, and the time that it took to get there. Draw from `key` alone."""
+        """The next state, and the time that it took to get there. Draw from `key` alone.
+
+        An infinite time says that nothing more will ever happen.
+        """
 
     @abc.abstractmethod
     def is_target(self, state: State) -> ArrayLike:

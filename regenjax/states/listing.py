@@ -177,6 +177,10 @@ def check_rates(model: JumpModel, states: np.ndarray, rates: np.ndarray, staying
             )
 
 
+class Unreachable(ValueError):
+    """No path leads from the start to the target."""
+
+
 def reachable(model: JumpModel, whole: Listing, first: np.ndarray, last: np.ndarray) -> Listing:
     """From `list_moves`, the listing for the start `first` and the regeneration state `last`."""
     start, end = (_number(whole.states, state) for state in (first, last))
@@ -184,7 +188,7 @@ def reachable(model: JumpModel, whole: Listing, first: np.ndarray, last: np.ndar
         raise ValueError("The regeneration state cannot be reached from the start. Choose another.")
     order = csgraph.breadth_first_order(whole.matrix(whole.rate), start, return_predecessors=False)
     if whole.size not in order:
-        raise ValueError(
+        raise Unreachable(
             f"The target cannot be reached from the start, {state_name(model, first)}. "
             "Check the target, and that no rate on the way to it is 0."
         )

@@ -61,7 +61,7 @@ def test_a_chain_with_several_deep_wells():
 
 
 def solved_afresh(model):
-    return Solution(rj.solve(model)._listing)
+    return Solution(rj.solve(model)._times._listing)
 
 
 def test_iteration_agrees_with_the_lu(monkeypatch):

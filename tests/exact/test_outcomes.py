@@ -213,7 +213,7 @@ def test_a_short_time_needs_no_factorisation_and_keeps_its_digits():
     law, truth = rj.solve(Births()), scipy.stats.gamma(30, scale=1 / 6)
     times = np.append(truth.ppf([1e-100, 1e-20, 0.5]), truth.isf(1e-20))
     assert_close([law.cdf(times), law.sf(times)], [truth.cdf(times), truth.sf(times)], 1e-9)
-    assert "chain" not in vars(law._solution)
+    assert "chain" not in vars(law._times._solution)
 
 
 def test_a_search_finds_what_all_states_names():

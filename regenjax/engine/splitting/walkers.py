@@ -140,9 +140,9 @@ class GeneralWalker(Walker):
         inputs = stepper.draw(state, key)
         first_inputs = stepper.draw(start, jax.random.key(0, impl="threefry2x32"))
         hit, step, distance = with_distance(take, (state, inputs), (start, first_inputs))
-        stride = stepper.stride_of(
-            step._replace(duration=_without_rounding(jnp.asarray(step.duration), state))
-        )
+        stuck = jnp.isposinf(step.duration) & isinstance(self.model, Simulated)
+        taken = jnp.where(stuck, 1.0, _without_rounding(jnp.asarray(step.duration), state))
+        stride = stepper.stride_of(step._replace(duration=taken))
         following, duration = stride.state, stride.gained.sampled
         if not isinstance(self.model, Simulated):  # whose state is always the true one
             following = jax.tree.map(lambda *x: jnp.where(stride.regenerated, *x), start, following)
@@ -157,7 +157,7 @@ class GeneralWalker(Walker):
             nearness=self._nearness(following, distance),
             hit=hit,
             regenerated=stride.regenerated,
-            lost=jnp.zeros((), bool),
+            lost=stuck,
             sound=stride.sound & stride.clean & (down_time >= 0),
             inside=inside,
             down_time=down_time,

@@ -63,7 +63,7 @@ def load(
         start: the state at time 0. By default the one labelled `init`, or else the first.
             A dict gives each state's chance.
         avoid: states that end the run with no hit, named as the target is.
-        constants: for the PRISM language and JANI, as `{"N": 2}` or `"N=2,p=0.7"`.
+        constants: for the PRISM language, JANI and a tree's `param`s, as `{"N": 2}` or `"N=2,p=0.7"`.
         encoding: of a file that is not UTF-8 and has no byte-order mark, such as `"cp1252"`.
         listed: for the PRISM language and JANI. `False` gives the compiled model, whose parameters
             are its real constants, and `True` a `Chain`. By default a `Chain`, if the states are few
@@ -99,8 +99,10 @@ def _model(source: Source, options: Options) -> Any:
     text, kind = source.text, detect(source.text, source.name)
     if kind is not Format.TRA:
         options.refuse(kind.value, "labels")
+    if kind not in (Format.PRISM, Format.JANI, Format.GALILEO):
+        options.refuse(kind.value, "constants")
     if kind not in (Format.PRISM, Format.JANI):
-        options.refuse(kind.value, "constants", "listed")
+        options.refuse(kind.value, "listed")
     if kind is not Format.GALILEO:
         options.refuse(kind.value, "rules")
     if kind in (Format.PRISM, Format.JANI, Format.GALILEO):

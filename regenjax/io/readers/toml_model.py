@@ -128,12 +128,10 @@ class _Document:
         """A value with its keys in lower case, and its laws built, at any depth."""
         if isinstance(value, list):
             return [self._value(key, entry) for entry in value]
-        if not isinstance(value, dict) or key in (
-            "start",
-            "gates",
-            "events",
-        ):  # whose keys are names
+        if not isinstance(value, dict) or key in ("start", "gates"):  # whose keys are names
             return value
+        if key == "events":
+            return {name: self._value(f"the event {name}", entry) for name, entry in value.items()}
         table = _lower_keys(value)
         if "law" not in table:
             return {inner: self._value(inner, entry) for inner, entry in table.items()}

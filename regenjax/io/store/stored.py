@@ -17,8 +17,9 @@ from regenjax.models.compiled.program import Program
 from regenjax.models.hrms.down import Block, Gate
 from regenjax.models.hrms.general import GeneralHRMS
 from regenjax.models.hrms.options import Crew, Spread
+from regenjax.models.trees.ageing import AgeingTree
+from regenjax.models.trees.elements import Element, Event
 from regenjax.models.trees.periodic import PeriodicTree
-from regenjax.models.trees.structure import Element, Event
 from regenjax.samplers.base import check_sampler
 from regenjax.samplers.explored import Explored
 from regenjax.samplers.splitting import FittedSplitting
@@ -30,7 +31,7 @@ STORABLE: dict[str, type] = {
     for name in module.__all__
 } | {kind.__name__: kind for kind in (Explored, GeneralHRMS, Crew, Spread, Block, Gate)}
 STORABLE |= {kind.__name__: kind for kind in (CompiledModel, Program, PeriodicTree, Event, Element)}
-STORABLE |= {FittedSplitting.__name__: FittedSplitting}
+STORABLE |= {kind.__name__: kind for kind in (FittedSplitting, AgeingTree)}
 
 
 class NeedsTemplate(ValueError):

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from regenjax.models.trees.structure import Element, Structure
+from regenjax.models.trees.elements import DEPENDENCIES, Element
+from regenjax.models.trees.structure import Structure
 
 SHRUNK = 0.5
 """The guess is worked out for this share of the times too, which shows how it grows with them."""
@@ -43,6 +44,8 @@ def _gate(
     tree: Structure, gate: Element, chances: dict[str, Array], state: dict[Any, Array]
 ) -> Array:
     children = [chances[x] for x in gate.children]
+    if not children:
+        return jnp.zeros(2)
     if gate.kind == "por":
         return children[0]
     if gate.kind == "spare":
@@ -62,9 +65,11 @@ def top_chance(tree: Structure, state: dict[Any, Array], exposure: Array) -> tup
     left = phases - jnp.stack([state["phase", name] for name in tree.events])
     both = _failing(left, exposure[:, None] * np.array([[1.0, SHRUNK]]), min(int(phases.max()), 30))
     chances = {name: both[place] for place, name in enumerate(tree.events)}
-    for turn in range(1 + bool(tree.of("fdep"))):
-        for trigger, *others in (gate.children for gate in tree.of("fdep") * turn):
-            chances |= {x: jnp.minimum(chances[x] + chances[trigger], 1.0) for x in others}
+    for turn in range(1 + bool(tree.of(*DEPENDENCIES))):
+        for dependency in tree.of(*DEPENDENCIES) * turn:
+            trigger, *others = dependency.children
+            forced = chances[trigger] * (dependency.number if dependency.kind == "pdep" else 1)
+            chances |= {x: jnp.minimum(chances[x] + forced, 1.0) for x in others}
         for name, gate in tree.gates.items():
             chances[name] = _gate(tree, gate, chances, state)
     full, shrunk = jnp.log(jnp.maximum(chances[tree.top], 1e-300))

@@ -9,25 +9,29 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from regenjax.models.jump import JumpModel
+from regenjax.models.trees.ageing import AgeingTree
 from regenjax.models.trees.guess import top_chance
-from regenjax.models.trees.parts import Parts, read_gates
+from regenjax.models.trees.parts import Parts, read_parts
 from regenjax.models.trees.periodic import PeriodicTree
 
 
 class FaultTree(Parts, JumpModel):
-    """A fault tree, whose target is its top event. It starts with every event up.
+    """A fault tree, whose target is its top event.
 
     The words are those of Galileo files, which `rj.load` reads.
 
     Args:
         top: the name of the top event.
         gates: by name, each gate's kind and then its children. The kinds are `and`, `or`, `2of3`,
-            `pand`, `por`, `spare`, `fdep`, `seq`, `mutex`, the repair units `ru`, `ru_f` and `ru_p`,
-            and inspections: `2insp4` after two phases of rate 4, or `insp0.5` at that period.
-            With a fixed period the result is a `RegenerativeModel`, which `rj.solve` does not take.
-        events: by name, each basic event's failure rate; or a dict with that as `lambda`, and any
-            of `phases`, `dorm`, `repair`, `interval`, `res` and `prio`.
-        rules: choices where the dialects differ, such as `{"dorm": 0}`. An error says when one is needed.
+            `pand`, `por`, `spare`, `fdep`, `pdep=0.5`, `seq`, `mutex`, the repair units `ru`, `ru_f`
+            and `ru_p`, and inspections: `2insp4` after two phases of rate 4, or `insp0.5` at that
+            period. With a fixed period the result is a `RegenerativeModel`.
+        events: by name, each basic event's failure rate; or a dict with that as `lambda`, or a law
+            as `life`, and any of `prob`, `phases`, `dorm`, `repair`, `interval`, `res` and `prio`.
+            `repair` is a rate or a law. With `prob`, or a law that is not exponential, the result is
+            a `Simulator`.
+        rules: choices where the dialects differ, such as `{"dorm": 0}`. An error or a warning says when
+            one is needed.
         failure_rate, repair_rate, inspection_rate: these replace the rates in `events` and `gates`:
             one for all, or one for each that has such a rate. They are the tree's parameters.
 
@@ -41,13 +45,17 @@ class FaultTree(Parts, JumpModel):
     @functools.wraps(Parts.__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Choose the level of the model. The decorator keeps the signature, for TOML and help()."""
-        gates = read_gates(args[1] if len(args) > 1 else kwargs.get("gates", {}))[0]
-        if cls is FaultTree and any(gate.kind == "periodic" for gate in gates):
-            return PeriodicTree(*args, **kwargs)
+        given = dict(zip(("top", "gates", "events"), args, strict=False)) | kwargs
+        if cls is FaultTree and "gates" in given and "events" in given:
+            read = read_parts(given["gates"], given["events"])
+            if read.needs_simulator:
+                return AgeingTree(*args, **kwargs)
+            if any(gate.kind == "periodic" for gate in read.gates):
+                return PeriodicTree(*args, **kwargs)
         return super().__new__(cls)
 
     def initial_state(self) -> np.ndarray:
-        return np.array(self._compiled.start, np.int32)
+        return self._start()
 
     def transitions(self, state: Array) -> tuple[Array, Array]:
         return self._moves(state)

@@ -3,304 +3,325 @@
 The state holds each event's phase; its place in the line for repair, where that is not plain; a mark
 for each `pand` and `por`; the child that each spare gate has claimed; and each inspection's phase.
 A move works out again only the gates above what it changed.
+
+Each move belongs to a *clock*: an event's failure or repair, or an inspection. Its rate is that clock's
+parameter times a speed, which dormancy lowers. If the clock's time has a law, the parameter is 1.
 """
 
 import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
+from regenjax.models.compiled.evaluate import Term, evaluate
 from regenjax.models.compiled.program import Move, Program, changes_from, program_of
 from regenjax.models.compiled.terms import Terms
-from regenjax.models.trees.rules import Rules, may_tie
-from regenjax.models.trees.structure import Element, Event, Structure
+from regenjax.models.trees.elements import REPAIR_UNITS, Element, Event
+from regenjax.models.trees.instant import Instant, Part, Snapshot, Values
+from regenjax.models.trees.rules import Rules
+from regenjax.models.trees.structure import Structure
 
-Values = dict[tuple[str, str], int]
-"""A term for each part of the state, by what it is and whose."""
-UNITS = ("ru", "ru_f", "ru_p")
+MOST_STARTS = 2**16
+"""Of the ways in which the events with `prob` can fall, where they are listed."""
+
+
+class Coin(NamedTuple):
+    """A part of the state that is 1 from the start, with some chance."""
+
+    place: int
+    chance: float
 
 
 class TreeProgram(NamedTuple):
     program: Program
-    """Its last moves are the periodic inspections, with the rate 0."""
-    parts: tuple[tuple[str, str], ...]
-    start: tuple[int, ...]
+    """Its last moves are the periodic inspections."""
+    clocks: tuple[str, ...]
+    """Of each move, by the name of its parameter."""
+    parts: tuple[Part, ...]
+    blank: tuple[int, ...]
+    """The state with every event up."""
+    coins: tuple[Coin, ...]
+    opening: Program
+    """From the blank state with its coins set, to each start. Its rates are their chances."""
+    terms: tuple[Term, ...]
+    down: dict[str, int]
+    """Among those, the test that each element is down."""
+
+    def statuses(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """Whether each element is down, in each row of `states`."""
+        found = evaluate(np, self.terms, list(self.down.values()), states.T, ())
+        return {x: np.broadcast_to(y, len(states)) for x, y in zip(self.down, found, strict=True)}
+
+    def starts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The states at time 0, some of which may be equal; and their chances."""
+        states, chances = np.array([self.blank], np.int32), np.ones(1)
+        for place, chance in self.coins:
+            if len(states) > MOST_STARTS:
+                raise ValueError(
+                    f"The events with prob can fall in over {MOST_STARTS:,} ways, too many to list. "
+                    "Use rj.estimate, or `regenjax estimate`."
+                )
+            fallen = np.where(np.arange(len(self.blank))[None] == place, 1, states)
+            chances = np.append(chances * (1 - chance), chances * chance)
+            states, chances = np.vstack([states, fallen])[chances > 0], chances[chances > 0]
+        states, shares = self.opening.transitions_in_numpy(states, ())
+        return states.reshape(-1, len(self.blank)), (chances[:, None] * shares).ravel()
 
 
 class _Compiler:
     def __init__(self, tree: Structure, rules: Rules) -> None:
         self.tree, self.rules, self.terms = tree, dict(rules), Terms()
-        waits = [
-            x
-            for x, e in tree.events.items()
-            if e.repaired and (tree.inspections(x) or tree.over(x, *UNITS))
-        ]
-        parts = [("phase", x) for x in tree.events] + [("line", x) for x in waits]
-        parts += [(gate.kind, gate.name) for gate in tree.of("pand", "por", "spare", "inspection")]
-        self.now: Values = {part: self.terms.variable(place) for place, part in enumerate(parts)}
-        self.down = self._statuses(self.now)
+        self.instant = Instant(tree, rules, self.terms)
+        self._is = self.instant.equals
+        values = {part: self.terms.variable(place) for place, part in enumerate(self._parts())}
+        self.now = self.instant.snapshot(values)
 
-    def _is(self, term: int, value: float) -> int:
-        return self.terms("=", term, self.terms.constant(int(value)))
-
-    def _status(self, gate: Element, values: Values, down: dict[str, int]) -> int:
-        terms, children = self.terms, [down[x] for x in gate.children]
-        if gate.kind != "vote":
-            return self._is(
-                values[gate.kind, gate.name], 1 if gate.kind == "por" else len(children)
-            )
-        if gate.number in (1, len(children)):
-            return terms.any(children) if gate.number == 1 else terms.all(children)
-        return terms("<=", terms.constant(int(gate.number)), terms.count(children))
-
-    def _failed(self, values: Values) -> dict[str, int]:
-        return {
-            x: self._is(values["phase", x], event.phases) for x, event in self.tree.events.items()
-        }
-
-    def _statuses(self, values: Values) -> dict[str, int]:
-        down = self._failed(values)
-        for name, gate in self.tree.gates.items():
-            down[name] = self._status(gate, values, down)
-        return down
-
-    def _mark(self, gate: Element, down: dict[str, int]) -> int:
-        """Of a `pand`: how many children, from the left, are down and went down in order."""
-        terms, old, held = self.terms, self.now["pand", gate.name], [self.terms.true]
-        for place, child in enumerate(gate.children):
-            counted = terms(
-                "|", terms("<", terms.constant(place), old), terms("!", self.down[child])
-            )
-            held.append(terms.all([held[-1], down[child], counted]))
-        return terms.count(held[1:])
-
-    def _first(self, gate: Element, down: dict[str, int]) -> int:
-        terms, before = self.terms, self.terms.any(self.down[x] for x in gate.children)
-        holds = terms("|", self._is(self.now["por", gate.name], 1), terms("!", before))
-        return terms.count([terms("&", down[gate.children[0]], holds)])
-
-    def _claim(self, gate: Element, values: Values, down: dict[str, int]) -> int:
-        """The leftmost child that is up and that no other gate has."""
-        terms, claim = self.terms, self.terms.constant(len(gate.children))
-        for place, child in reversed(list(enumerate(gate.children))):
-            others = (x for x in self.tree.over(child, "spare") if x is not gate)
-            taken = terms.any(
-                self._is(values["spare", x.name], x.children.index(child)) for x in others
-            )
-            claim = terms("if", terms("|", down[child], taken), claim, terms.constant(place))
-        return claim
-
-    def _through_gates(self, values: Values, mending: bool) -> tuple[Values, dict[str, int]]:
-        """The gates' parts of the state, and whether each element is down, after a change of phases."""
-        tree, values, ties = self.tree, dict(values), mending and "ties" in self.rules
-        for _ in range(1 + ties * sum(may_tie(tree, x.name) for x in tree.of("spare"))):
-            down = self._failed(values)
-            for name, gate in tree.gates.items():
-                rivals = tree.rivals(gate) if ties and gate.kind == "spare" else []
-                freed = any(values["spare", x.name] != self.now["spare", x.name] for x in rivals)
-                if gate.kind != "vote" and (
-                    freed or any(down[x] != self.down[x] for x in gate.children)
-                ):
-                    rule = {"pand": self._mark, "por": self._first}.get(gate.kind)
-                    values[gate.kind, name] = (
-                        rule(gate, down) if rule else self._claim(gate, values, down)
-                    )
-                down[name] = self._status(gate, values, down)
-        return values, down
-
-    def _settled(self, changed: Values, mending: bool) -> tuple[Values, dict[str, int]]:
-        """All that follows at once from a change. Failures that it causes count as simultaneous."""
-        terms, tree, values, applied = self.terms, self.tree, self.now | changed, set()
-        for _ in tree.of("fdep"):
-            down, before = self._through_gates(values, mending)[1], dict(values)
-            for trigger, *others in (gate.children for gate in tree.of("fdep")):
-                held, moved = self.rules.get("fdep") == "held", down[trigger] != self.down[trigger]
-                acts = (
-                    down[trigger]
-                    if held
-                    else terms("&", down[trigger], terms("!", self.down[trigger]))
-                )
-                for part in (("phase", other) for other in others):
-                    if (moved or (held and part in changed)) and (part, acts) not in applied:
-                        applied.add((part, acts))
-                        failed = terms.constant(tree.events[part[1]].phases)
-                        values[part] = terms("if", acts, failed, values[part])
-            if values == before:
-                break
-        values, down = self._through_gates(values, mending)
-        for name in tree.events:  # with no inspection, a failure itself calls the repairman
-            moved = values["phase", name] != self.now["phase", name]
-            if moved and ("line", name) in values and not tree.inspections(name):
-                values = self._joined(values, name, down[name])
-        return values, down
+    def _parts(self) -> Iterator[Part]:
+        tree = self.tree
+        yield from (("phase", name) for name in tree.events)
+        for name, event in tree.events.items():
+            if event.repaired and (tree.inspections(name) or tree.over(name, *REPAIR_UNITS)):
+                yield "line", name
+        yield from (
+            (gate.kind, gate.name) for gate in tree.of("pand", "por", "spare", "inspection")
+        )
+        for name, event in tree.events.items():
+            if event.may_be_immune:
+                yield "immune", name
+            if event.life == "law" and not event.repaired and tree.inspections(name):
+                yield "renewed", name  # 1 just after an inspection has made it new
+            if self.rules.get("erlang") == "last" and event.phases > 1 and tree.is_dependent(name):
+                yield "due", name  # 1 if it is to fail as soon as it reaches its last phase
+        if self.rules.get("survivors") == "active":
+            spares = (x for gate in tree.of("spare") for x in gate.children[1:] if x in tree.gates)
+            yield from (("woken", name) for name in dict.fromkeys(spares))
 
     def _rank(self, unit: Element, name: str) -> float:
         """Among those that wait, the lowest goes first; and among equals, the first to come."""
         if unit.kind == "ru_p":
             return self.tree.events[name].prio * (-1 if self.rules["prio"] == "highest" else 1)
-        return (
-            unit.children.index(name)
-            if unit.kind == "ru" and self.rules.get("ru") == "listed"
-            else 0
-        )
+        is_listed = unit.kind == "ru" and self.rules.get("ru") == "listed"
+        return unit.children.index(name) if is_listed else 0
 
     def _joined(self, values: Values, name: str, calls: int) -> Values:
         """With an event in line, if it calls and is not there yet. Place 1 is being repaired."""
-        terms, own = self.terms, values["line", name]
-        joins, ahead, values = terms("&", calls, self._is(own, 0)), [], dict(values)
-        for unit in self.tree.over(name, *UNITS):
+        terms, own, values = self.terms, values["line", name], dict(values)
+        joins, ahead = terms("&", calls, self._is(own, 0)), []
+        for unit in self.tree.over(name, *REPAIR_UNITS):
             for other in (x for x in unit.children if x != name):
-                place, later = (
-                    values["line", other],
-                    self._rank(unit, other) > self._rank(unit, name),
-                )
-                ahead.append(self._is(place, 1) if later else terms("<", terms.zero, place))
-                if later:
+                place = values["line", other]
+                if self._rank(unit, other) > self._rank(unit, name):
+                    ahead.append(self._is(place, 1))
                     passed = terms("&", joins, terms("<", terms.one, place))
                     values["line", other] = terms("+", place, terms.count([passed]))
-        return values | {
-            ("line", name): terms("if", joins, terms("+", terms.count(ahead), terms.one), own)
-        }
+                else:
+                    ahead.append(terms("<", terms.zero, place))
+        values["line", name] = terms("if", joins, terms("+", terms.count(ahead), terms.one), own)
+        return values
 
-    def _move(self, rate: int, guard: int, changed: Values, mending: bool) -> Move:
-        terms, (values, down) = self.terms, self._settled(changed, mending)
-        for gate in () if mending else self.tree.of("seq", "mutex"):
+    def _changes(self, before: Snapshot, after: Snapshot) -> dict[int, int]:
+        """By place, with what the parts that are no gates make of the instant."""
+        terms, tree, values = self.terms, self.tree, dict(after.values)
+        for kind, name in self.now.values:
+            moved = after.down[name] != before.down[name] if kind == "line" else False
+            if moved and not tree.inspections(name):  # so the failure itself calls the repairman
+                values = self._joined(values, name, after.down[name])
+            if kind == "due":
+                values[kind, name] = terms("if", after.down[name], terms.zero, values[kind, name])
+            if kind == "woken":
+                claims = (self.instant.claims(x, name, values) for x in tree.over(name, "spare"))
+                stays = terms("&", self._is(values[kind, name], 1), after.down[name])
+                values[kind, name] = terms.count([terms.any([*claims, stays])])
+        return dict(enumerate(values[part] for part in self.now.values))
+
+    def _move(self, rate: int, guard: int, after: Snapshot) -> Move:
+        terms = self.terms
+        changes = changes_from(terms, guard, self._changes(self.now, after))
+        return terms("if", guard, rate, terms.zero), changes
+
+    def _mending(self, rate: int, guard: int, changed: Values) -> Move:
+        return self._move(rate, guard, self.instant.after_mending(self.now, changed))
+
+    def _is_allowed(self, after: Snapshot) -> int:
+        """The test that a failure breaks no `seq` or `mutex`."""
+        terms, down, tests = self.terms, after.down, []
+        for gate in self.tree.of("seq", "mutex"):
             for place, child in enumerate(gate.children):
-                if down[child] != self.down[child]:
-                    if gate.kind == "seq":
-                        allowed = terms.all(down[x] for x in gate.children[:place][-1:])
-                    else:
-                        allowed = terms(
-                            "!", terms.any(down[x] for x in gate.children if x != child)
-                        )
-                    guard = terms(
-                        "&", guard, terms.any([allowed, self.down[child], terms("!", down[child])])
-                    )
-        assignments = dict(enumerate(values[part] for part in self.now))
-        return terms("if", guard, rate, terms.zero), changes_from(terms, guard, assignments)
+                if down[child] == self.now.down[child]:
+                    continue
+                if gate.kind == "seq":
+                    allowed = terms.all(down[x] for x in gate.children[:place][-1:])
+                else:
+                    allowed = terms("!", terms.any(down[x] for x in gate.children if x != child))
+                tests.append(terms.any([allowed, self.now.down[child], terms("!", down[child])]))
+        return terms.all(tests)
 
     @functools.cached_property
     def _in_use(self) -> dict[str, int]:
-        terms, spare = self.terms, self.tree.may_stand_by()
-        used = {name: terms.constant(name not in spare) for name in self.down}
+        terms, values, standing_by = self.terms, self.now.values, self.tree.standing_by
+        used = {name: terms.constant(name not in standing_by) for name in self.now.down}
         for name, gate in reversed(self.tree.gates.items()):
+            if gate.kind != "spare" and name not in standing_by:
+                continue  # its children are always in use, or it only watches them
             for place, child in enumerate(gate.children):
-                claimed = (
-                    self._is(self.now["spare", name], place)
-                    if gate.kind == "spare" and place
-                    else terms.true
-                )
+                is_spare = gate.kind == "spare" and place > 0
+                claimed = self.instant.claims(gate, child, values) if is_spare else terms.true
+                if is_spare and ("woken", child) in values:
+                    has_failed = terms(
+                        "&", self._is(values["woken", child], 1), self.now.down[child]
+                    )
+                    claimed = terms("|", claimed, has_failed)
                 used[child] = terms("|", used[child], terms("&", used[name], claimed))
         return used
 
     def _failures(self, name: str, event: Event) -> Iterator[Move]:
-        terms, phase = self.terms, self.now["phase", name]
-        dorm = terms.constant(self.rules.get("dorm", 1.0) if event.dorm is None else event.dorm)
-        rate = terms(
-            "*",
-            terms.parameter(f"failure {name}", 0),
-            terms("if", self._in_use[name], terms.constant(1.0), dorm),
-        )
-        guard = (
-            terms("<", phase, terms.constant(event.phases))
-            if event.phases > 1
-            else self._is(phase, 0)
-        )
+        terms, phase = self.terms, self.now.values["phase", name]
+        is_last = self._is(phase, event.phases - 1)
+        is_early = self.instant.is_early(name, phase)
+
+        dorm = self.rules.get("dorm", 1.0) if event.dorm is None else event.dorm
+        at_full_speed = terms("|", self._in_use[name], is_early)
+        speed = terms("if", at_full_speed, terms.constant(1.0), terms.constant(dorm))
+        rate = terms("*", terms.parameter(f"failure {name}", 0), speed)
+
+        guard = terms("<", phase, terms.constant(event.phases)) if event.phases > 1 else is_last
+        if event.may_be_immune:
+            guard = terms("&", guard, self._is(self.now.values["immune", name], 0))
         for gate in self.tree.over(name, "seq"):  # its life begins when the one before it ends
-            guard = terms.all(
-                [guard, *(self.down[x] for x in gate.children[: gate.children.index(name)][-1:])]
+            for earlier in gate.children[: gate.children.index(name)][-1:]:
+                guard = terms("&", guard, terms("|", self.now.down[earlier], is_early))
+
+        kept = rate
+        if event.res:
+            lasting = terms("if", is_last, terms.constant(1 - event.res), terms.constant(1.0))
+            kept = terms("*", rate, lasting)
+        worn = terms("+", phase, terms.one) if event.phases > 1 else terms.one
+        if ("due", name) in self.now.values:
+            is_due = terms(
+                "&", self._is(self.now.values["due", name], 1), self._is(worn, event.phases - 1)
             )
-        last = self._is(phase, event.phases - 1)
-        kept = (
-            terms("*", rate, terms("if", last, terms.constant(1 - event.res), terms.constant(1.0)))
-            if event.res
-            else rate
-        )
-        yield self._move(
-            kept,
-            guard,
-            {("phase", name): terms("+", phase, terms.one) if event.phases > 1 else terms.one},
-            False,
-        )
+            worn = terms("if", is_due, terms.constant(event.phases), worn)
+        for chance, after in self.instant.after_failing(self.now, {("phase", name): worn}):
+            allowed = terms("&", guard, self._is_allowed(after))
+            yield self._move(terms("*", kept, terms.constant(chance)), allowed, after)
         if event.res and event.phases > 1:
             undone = terms("*", rate, terms.constant(event.res))
-            yield self._move(undone, terms("&", guard, last), {("phase", name): terms.zero}, True)
+            yield self._mending(undone, terms("&", guard, is_last), {("phase", name): terms.zero})
 
     def _repair(self, name: str) -> Move:
-        terms, changed = self.terms, {("phase", name): self.terms.zero}
-        guard = (
-            self._is(self.now["line", name], 1) if ("line", name) in self.now else self.down[name]
-        )
-        if ("line", name) in self.now:
-            for other in (x for unit in self.tree.over(name, *UNITS) for x in unit.children):
-                changed["line", other] = terms(
-                    "max", terms("-", self.now["line", other], terms.one), terms.zero
-                )
+        terms, values = self.terms, self.now.values
+        guard, changed = self.now.down[name], {("phase", name): terms.zero}
+        if ("line", name) in values:
+            guard = self._is(values["line", name], 1)
+            for other in (x for unit in self.tree.over(name, *REPAIR_UNITS) for x in unit.children):
+                moved_up = terms("-", values["line", other], terms.one)
+                changed["line", other] = terms("max", moved_up, terms.zero)
             changed["line", name] = terms.zero
-        return self._move(terms.parameter(f"repair {name}", 0), guard, changed, True)
+        return self._mending(terms.parameter(f"repair {name}", 0), guard, changed)
 
     def _inspected(self, gate: Element) -> Values:
-        terms, events, values = self.terms, self.tree.events, dict(self.now)
-        noticed = terms.any(
-            terms("<=", terms.constant(events[x].interval), values["phase", x])
-            if x in events
-            else self.down[x]
-            for x in gate.children
-        )
+        terms, events, values = self.terms, self.tree.events, dict(self.now.values)
+
+        def is_noticed(child: str) -> int:
+            if child not in events:
+                return self.now.down[child]
+            return terms("<=", terms.constant(events[child].interval), values["phase", child])
+
+        noticed = terms.any(map(is_noticed, gate.children))
         plain = all(x in events and events[x].interval == 1 for x in gate.children)
         for name in (x for x in gate.children if x in events):
             phase = values["phase", name]
             if events[name].repaired:
-                values = self._joined(
-                    values, name, terms("&", noticed, terms("<", terms.zero, phase))
-                )
+                calls = terms("&", noticed, terms("<", terms.zero, phase))
+                values = self._joined(values, name, calls)
             else:
-                values["phase", name] = (
-                    terms.zero if plain else terms("if", noticed, terms.zero, phase)
-                )
-        return {part: term for part, term in values.items() if term != self.now[part]}
+                renewed = terms.zero if plain else terms("if", noticed, terms.zero, phase)
+                values["phase", name] = renewed
+            if ("renewed", name) in values:
+                values["renewed", name] = terms.count([noticed])
+        return {part: term for part, term in values.items() if term != self.now.values[part]}
 
-    def _inspections(self) -> Iterator[Move]:
-        terms = self.terms
-        for gate in self.tree.of("inspection"):
-            rate, clock = (
-                terms.parameter(f"inspection {gate.name}", 0),
-                self.now[part := ("inspection", gate.name)],
-            )
-            if gate.number > 1:
-                early = terms("<", clock, terms.constant(int(gate.number) - 1))
-                yield self._move(rate, early, {part: terms("+", clock, terms.one)}, True)
-            yield self._move(
-                rate,
-                self._is(clock, gate.number - 1),
-                self._inspected(gate) | {part: terms.zero},
-                True,
-            )
-        for gate in self.tree.of("periodic"):
-            yield self._move(terms.zero, terms.true, self._inspected(gate), True)
+    def _inspection(self, gate: Element) -> Iterator[Move]:
+        terms, rate = self.terms, self.terms.parameter(f"{gate.kind} {gate.name}", 0)
+        if gate.kind == "periodic":
+            yield self._mending(rate, terms.true, self._inspected(gate))
+            return
+        part = "inspection", gate.name
+        phase = self.now.values[part]
+        if gate.number > 1:
+            early = terms("<", phase, terms.constant(int(gate.number) - 1))
+            yield self._mending(rate, early, {part: terms("+", phase, terms.one)})
+        is_due = self._is(phase, gate.number - 1)
+        yield self._mending(rate, is_due, self._inspected(gate) | {part: terms.zero})
 
-    def _start(self) -> tuple[int, ...]:
+    def _blank(self) -> dict[Part, int]:
         """Each spare gate claims its leftmost child that none before it has."""
-        start, taken = dict.fromkeys(self.now, 0), set()
+        blank, claimed = dict.fromkeys(self.now.values, 0), dict[str, str]()
         for gate in self.tree.of("spare"):
-            free = [x for x in gate.children if x not in taken]
-            start["spare", gate.name] = gate.children.index(free[0]) if free else len(gate.children)
-            taken.update(free[:1])
-        return tuple(start.values())
+            blank["spare", gate.name] = len(gate.children)
+            for place, child in enumerate(gate.children):
+                if all(claimed.get(x.name) != child for x in self.instant.competitors(gate, child)):
+                    blank["spare", gate.name], claimed[gate.name] = place, child
+                    blank |= {("woken", child): 1} if ("woken", child) in blank else {}
+                    break
+        return blank
+
+    def _coins(self) -> Iterator[Coin]:
+        places = {part: place for place, part in enumerate(self.now.values)}
+        for name, event in self.tree.events.items():
+            if event.may_start_down:
+                yield Coin(places["phase", name], event.prob or 0.0)
+            if event.may_be_immune:
+                yield Coin(places["immune", name], 1 - (event.prob or 0.0))
+
+    def _opening(self, blank: dict[Part, int]) -> Program:
+        terms, now = self.terms, self.now.values
+        fixed = {part: terms.constant(x) for part, x in blank.items() if part[0] != "immune"}
+        before = self.instant.snapshot(now | fixed)
+        down = [name for name, event in self.tree.events.items() if event.may_start_down]
+        fallen = {("phase", name): now["phase", name] for name in down}
+        moves = [
+            (terms.constant(chance), changes_from(terms, terms.true, self._changes(before, after)))
+            for chance, after in self.instant.after_failing(before, fallen)
+        ]
+        return program_of(terms, moves, terms.false, None, ())
+
+    def _moves(self) -> Iterator[tuple[str, Move]]:
+        """Each with its clock."""
+        for name, event in self.tree.events.items():
+            if event.life:
+                yield from ((f"failure {name}", move) for move in self._failures(name, event))
+        for name, event in self.tree.events.items():
+            if event.repaired:
+                yield f"repair {name}", self._repair(name)
+        for gate in (*self.tree.of("inspection"), *self.tree.of("periodic")):
+            yield from ((f"{gate.kind} {gate.name}", move) for move in self._inspection(gate))
 
     def compiled(self) -> TreeProgram:
-        events = self.tree.events
-        moves = [move for pair in events.items() for move in self._failures(*pair)]
-        moves += [
-            *(self._repair(name) for name in events if events[name].repaired),
-            *self._inspections(),
-        ]
-        program = program_of(self.terms, moves, self.down[self.tree.top], None, ())
-        return TreeProgram(program, tuple(self.now), self._start())
+        staying: Move = self.terms.zero, ()
+        clocks, moves = zip(*(list(self._moves()) or [("none", staying)]), strict=True)
+        blank = self._blank()
+        return TreeProgram(
+            program=program_of(self.terms, moves, self.now.down[self.tree.top], None, ()),
+            clocks=clocks,
+            parts=tuple(blank),
+            blank=tuple(blank.values()),
+            coins=tuple(self._coins()),
+            opening=self._opening(blank),
+            terms=tuple(self.terms.terms),
+            down=self.now.down,
+        )
+
+
+def compile_structure(tree: Structure, rules: Rules) -> TreeProgram:
+    """Of a tree that has been checked, or a part of one."""
+    return _Compiler(tree, rules).compiled()
 
 
 @functools.lru_cache(32)
 def compile_tree(
     top: str, gates: tuple[Element, ...], events: tuple[Event, ...], rules: Rules
 ) -> TreeProgram:
-    """Of a tree that has been checked."""
-    return _Compiler(Structure(top, gates, events), rules).compiled()
+    """The same, kept for later calls."""
+    return compile_structure(Structure(top, gates, events), rules)

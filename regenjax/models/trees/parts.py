@@ -1,8 +1,8 @@
-"""What a fault tree is made of, whether or not its inspections are periodic."""
+"""What a fault tree is made of, whichever kind of model runs it."""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,26 +10,67 @@ from jax import Array
 
 from regenjax.basics import valid
 from regenjax.basics.pytree import settle, static
+from regenjax.distributions import Distribution
 from regenjax.models.base import Model
+from regenjax.models.trees.elements import Element, Event, read_event, read_gate
 from regenjax.models.trees.moves import TreeProgram, compile_tree
 from regenjax.models.trees.rules import check_tree, read_rules
-from regenjax.models.trees.structure import Element, Event, Structure, read_event, read_gate
+from regenjax.models.trees.structure import Structure
 
 
-def _is_read(parts: Any, kind: type) -> bool:
+class Read(NamedTuple):
+    """A tree's elements, and the times that were given with them."""
+
+    gates: tuple[Element, ...]
+    events: tuple[Event, ...]
+    rates: dict[str, list[Any]]
+    """By the field that holds them."""
+    laws: dict[str, Distribution]
+    """By their clocks."""
+
+    @property
+    def needs_simulator(self) -> bool:
+        """Whether it has a law that is not Markov, or a random start."""
+        has_pdep = any(gate.kind == "pdep" for gate in self.gates)
+        return any(
+            event.life == "law"
+            or event.repair_by_law
+            or 0 < (event.prob or 0) < 1
+            or (event.may_start_down and has_pdep)
+            for event in self.events
+        )
+
+
+def _is_read(parts: object, kind: type) -> bool:
     return isinstance(parts, tuple) and all(isinstance(x, kind) for x in parts)
 
 
-def read_gates(gates: Any) -> tuple[tuple[Element, ...], list[float]]:
-    """With the rates of the Erlang inspections, unless they were read before."""
-    if _is_read(gates, Element):
-        return gates, []
-    if not isinstance(gates, Mapping):
-        raise ValueError(
-            f'gates must be a dict, such as {{"T": ["and", "A", "B"]}}, not {gates!r}.'
-        )
-    found = [read_gate(str(name), gate) for name, gate in gates.items()]
-    return tuple(gate for gate, _ in found), [rate for _, rate in found if rate]
+def read_parts(gates: Any, events: Any) -> Read:
+    """From the user's dicts. What has been read before comes with no times."""
+    rates: dict[str, list[Any]] = {}
+    laws: dict[str, Distribution] = {}
+    if not _is_read(gates, Element):
+        if not isinstance(gates, Mapping):
+            raise ValueError(
+                f'gates must be a dict, such as {{"T": ["and", "A", "B"]}}, not {gates!r}.'
+            )
+        found = [read_gate(str(name), gate) for name, gate in gates.items()]
+        gates = tuple(gate for gate, _ in found)
+        rates["inspection_rate"] = [rate for _, rate in found if rate]
+    if not _is_read(events, Event) or not events:
+        if not isinstance(events, Mapping) or not events:
+            raise ValueError(
+                f'events must be a dict, such as {{"A": {{"lambda": 0.1}}}}, not {events!r}.'
+            )
+        read = [read_event(str(name), table) for name, table in events.items()]
+        events = tuple(each.event for each in read)
+        for each in read:
+            for clock, time in (("failure", each.failure), ("repair", each.repair)):
+                if isinstance(time, Distribution):
+                    laws[f"{clock} {each.event.name}"] = time
+                elif time is not None:
+                    rates.setdefault(f"{clock}_rate", []).append(time)
+    return Read(gates, events, rates, laws)
 
 
 class Parts(Model):
@@ -45,29 +86,14 @@ class Parts(Model):
     inspection_rate: Any = None
 
     def __post_init__(self) -> None:
-        (gates, inspecting), events = read_gates(self.gates), self.events
-        rates: dict[str, Any] = {"inspection_rate": inspecting}
-        if not _is_read(events, Event) or not events:
-            if not isinstance(events, Mapping) or not events:
-                raise ValueError(
-                    f'events must be a dict, such as {{"A": {{"lambda": 0.1}}}}, not {events!r}.'
-                )
-            events, failing, repairing = zip(
-                *(read_event(str(x), y) for x, y in events.items()), strict=True
-            )
-            rates |= {"failure_rate": failing, "repair_rate": list(filter(None, repairing))}
-        settle(self, gates=gates, events=events, rules=read_rules(self.rules))
-        check_tree(self._structure, self.rules)
+        read = read_parts(self.gates, self.events)
+        is_new = read.events is not self.events
+        settle(self, gates=read.gates, events=read.events, rules=read_rules(self.rules))
+        check_tree(self._structure, self.rules, with_warnings=is_new)
         for field, names in self._owners.items():
-            given = rates.get(field) if getattr(self, field) is None else getattr(self, field)
-            settle(
-                self,
-                **{
-                    field: valid.positive(field, given, count=len(names), zero=True)
-                    if names
-                    else None
-                },
-            )
+            given = read.rates.get(field) if getattr(self, field) is None else getattr(self, field)
+            rates = valid.positive(field, given, count=len(names), zero=True) if names else None
+            settle(self, **{field: rates})
 
     @property
     def _structure(self) -> Structure:
@@ -81,13 +107,13 @@ class Parts(Model):
     def _owners(self) -> dict[str, list[str]]:
         """For each field of rates, whose they are."""
         return {
-            "failure_rate": [event.name for event in self.events],
-            "repair_rate": [event.name for event in self.events if event.repaired],
+            "failure_rate": [x.name for x in self.events if x.life == "rate"],
+            "repair_rate": [x.name for x in self.events if x.repaired and not x.repair_by_law],
             "inspection_rate": [gate.name for gate in self.gates if gate.kind == "inspection"],
         }
 
     def _rates(self) -> dict[str, Any]:
-        """By the names that the program gives them."""
+        """By their clocks."""
         return {
             f"{field.removesuffix('_rate')} {name}": rates[place] if np.ndim(rates) else rates
             for field, names in self._owners.items()
@@ -95,9 +121,18 @@ class Parts(Model):
             for place, name in enumerate(names)
         }
 
-    def _moves(self, state: Array) -> tuple[Array, Array]:
+    def _laws(self) -> dict[str, Distribution]:
+        """Of the other clocks."""
+        return {}
+
+    def _start(self) -> np.ndarray:
+        """Where that is not random."""
+        return self._compiled.starts()[0][0]
+
+    def _moves(self, state: Array, other_rate: float = 0.0) -> tuple[Array, Array]:
+        """`other_rate` is for the clocks that have no rate."""
         program, rates = self._compiled.program, self._rates()
-        return program.transitions(state, [rates[name] for name in program.parameters])
+        return program.transitions(state, [rates.get(x, other_rate) for x in program.parameters])
 
     def _is_down(self, state: Array) -> Array:
         return self._compiled.program.holds(self._compiled.program.target, state)
@@ -117,11 +152,29 @@ class Parts(Model):
                 )
         longest = jnp.max(jnp.stack(list(map(jnp.asarray, times.values()))))
         return jnp.stack(
-            [rates[f"failure {name}"] * times.get(name, longest) for name in tree.events]
+            [rates.get(f"failure {name}", 0.0) * times.get(name, longest) for name in tree.events]
         )
 
     def _labels(self, name: str, shape: tuple[int, ...]) -> list[str]:
+        if name not in self._owners:
+            return super()._labels(name, shape)
         return [f"{name}[{owner}]" for owner in self._owners[name]] if shape else [name]
 
     def __repr__(self) -> str:
         return f"FaultTree({self.top!r}, {len(self.gates)} gates, {len(self.events)} events)"
+
+
+class Specification(NamedTuple):
+    """A tree, for those who take it apart."""
+
+    structure: Structure
+    rules: tuple[tuple[str, Any], ...]
+    rates: dict[str, float]
+    laws: dict[str, Distribution]
+    """These two are by their clocks, such as `"failure pump"`."""
+
+
+def specification_of(tree: Parts) -> Specification:
+    """Of a tree whose parameters are known."""
+    rates = {clock: float(rate) for clock, rate in tree._rates().items()}
+    return Specification(tree._structure, tree.rules, rates, tree._laws())

@@ -84,7 +84,7 @@ class PeriodicTree(Parts, RegenerativeModel):
         )
 
     def initial_state(self) -> Plant:
-        return Plant(np.array(self._compiled.start), 0, 0.0)
+        return Plant(self._start().astype(int), 0, 0.0)
 
     def is_target(self, state: Plant) -> Array:
         return self._is_down(state.parts)
@@ -126,7 +126,7 @@ class PeriodicTree(Parts, RegenerativeModel):
         return jnp.where(hit, 0.0, log_chance), jnp.where(hit, 0.0, power)
 
     def _is_fresh(self, parts: Array, tick: Array) -> Array:
-        return (tick == 0) & jnp.array_equal(parts, np.array(self._compiled.start))
+        return (tick == 0) & jnp.array_equal(parts, self._start().astype(int))
 
     def _proposal(self, state: Plant, race: Race, twist: Any) -> tuple[Array, Array]:
         """The probability of each move; and for each, the power by which time left after it counts."""
