@@ -34,7 +34,7 @@ MODEL = {
     "--labels FILE": "the label file, if it is not beside the chain",
     "--start STATE": "the state at time 0, if not the file's; or chances, as ok:0.9,worn:0.1",
     "--avoid LABEL...": "states that end the run with no hit; may be repeated",
-    "--constants N=2,p=0.7": "for the PRISM language and JANI",
+    "--constants N=2,p=0.7": "for the PRISM language, JANI and a fault tree's params",
     "--normalise": "divide each row of counts, or of rounded probabilities, by its sum",
     "--no-listed": "compile the PRISM language or JANI, and do not list the states",
     "--rules dorm=0,fdep=once": "for a fault tree, where the dialects differ",

@@ -27,7 +27,14 @@ from regenjax.models.chain import Chain
 from regenjax.planning.plan import Plan, plan_any_outcome
 from regenjax.planning.problem import NoCycles, Problem
 from regenjax.planning.spending import Limits, run_plan
-from regenjax.planning.timed import TimedPlan, plan_timed, run_mission, run_timed, splitting_for
+from regenjax.planning.timed import (
+    NotSettled,
+    TimedPlan,
+    plan_timed,
+    run_mission,
+    run_timed,
+    splitting_for,
+)
 from regenjax.samplers.base import Sampler
 from regenjax.samplers.splitting import Splitting
 from regenjax.survey.survey import Survey
@@ -93,13 +100,17 @@ def estimate(
         try:
             plan = plan_any_outcome(problem, sampler, conditional, limits.budget)
         except NoCycles as cause:
-            timed = plan_timed(
-                problem, splitting_for(problem, sampler, cause), cause, limits.budget
-            )
-        else:
-            sources = run_plan(plan, seed, limits)
-            return _result(problem, plan, seed, sources, limits.relative_error)
-        return _timed_result(timed, seed, limits)
+            splitting = splitting_for(problem, sampler, cause)
+            try:
+                timed = plan_timed(problem, splitting, cause, limits.budget)
+                return _timed_result(timed, seed, limits)
+            except NotSettled:
+                if sampler is not None or not cause.only_long:
+                    raise
+            in_cycles = problem._replace(may_split=False)
+            plan = plan_any_outcome(in_cycles, None, conditional, limits.budget)
+        sources = run_plan(plan, seed, limits)
+        return _result(problem, plan, seed, sources, limits.relative_error)
 
 
 def _mission_runner(problem: Problem, sampler: Sampler, seed: int) -> MissionRunner:

@@ -5,7 +5,7 @@ small a chance of a hit. So of two that disagree, the one with the smaller chanc
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -182,7 +182,8 @@ def _crude_trial(problem: Problem, steps: float = 1.0) -> Trial:
 
 
 def _no_cycles(crude: Trial) -> NoCycles:
-    return NoCycles(f"it {'seldom' if crude.returns else 'never'} starts afresh")
+    how_often = "seldom" if crude.returns else "never"
+    return NoCycles(f"it {how_often} starts afresh", only_long=crude.ended)
 
 
 def _require_short_cycles(problem: Problem, region: Exploration | None, crude: Trial) -> None:
@@ -198,7 +199,9 @@ def _require_short_cycles(problem: Problem, region: Exploration | None, crude: T
         raise _no_cycles(crude)
 
 
-def _pilot(problem: Problem, region: Exploration | None, budget: Budget) -> Candidate:
+def _pilot(
+    problem: Problem, region: Exploration | None, budget: Budget, tick: Callable[[], object]
+) -> Candidate:
     model = problem.survey.model
     if not isinstance(model, JumpModel) and not has_own_code(model):
         # A built-in twist is tested against exact values, so it needs no witness while it works.
@@ -207,6 +210,7 @@ def _pilot(problem: Problem, region: Exploration | None, budget: Budget) -> Cand
         if works or not problem.may_split or own.work == np.inf:
             return own
     crude = _crude_trial(problem, region.steps[0] if region else 1.0)
+    tick()
     may_split = problem.may_split or isinstance(model, Simulated)
     if may_split:
         _require_short_cycles(problem, region, crude)
@@ -230,6 +234,7 @@ def _pilot(problem: Problem, region: Exploration | None, budget: Budget) -> Cand
         ):
             return offered  # it is biased, so it cannot be compared, and the result will say so
         candidates.append(offered)
+        tick()
     if may_split and not is_common:
         candidates += _splitting(problem, candidates, budget)
     floor = float(region.least[0]) if region else 0.0
@@ -256,7 +261,12 @@ def _no_way(model: Model) -> str:
 def best_candidate(problem: Problem, region: Exploration | None, budget: Budget) -> Candidate:
     """For a model that is not solved, nor held by its region. Its cycles begin where they end."""
     name = f"candidate {problem.may_split} {problem.max_steps}"
-    return problem.survey.recall_within(budget, name, lambda: _pilot(problem, region, budget))
+
+    def pilot() -> Candidate:
+        with budget.bar(None, "samplers", "Trying samplers") as bar:
+            return _pilot(problem, region, budget, bar.update)
+
+    return problem.survey.recall_within(budget, name, pilot)
 
 
 def prefer_short_runs(problem: Problem, budget: Budget) -> None:

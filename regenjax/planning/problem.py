@@ -58,6 +58,7 @@ class Problem(NamedTuple):
 class NoCycles(Exception):
     """The process does not start afresh, or too seldom, so its runs must go to a horizon."""
 
-    def __init__(self, why: str, *warnings: WarningText) -> None:
+    def __init__(self, why: str, *warnings: WarningText, only_long: bool = False) -> None:
+        """With `only_long`, its cycles do end, and will serve if the hazard does not settle."""
         super().__init__(why)
-        self.why, self.warnings = why, warnings
+        self.why, self.warnings, self.only_long = why, warnings, only_long

@@ -37,6 +37,10 @@ UNSURE = 0.12
 at an error of 0.2 one was six times too low."""
 
 
+class NotSettled(EstimationError):
+    """No horizon that can be afforded shows how the law goes on."""
+
+
 class TimedPlan(NamedTuple):
     problem: Problem
     task: Task
@@ -62,7 +66,7 @@ class TimedPlan(NamedTuple):
             remedy = (
                 "Ask for the law up to a time that you name, with rj.estimate(model, horizon=...)."
             )
-            raise EstimationError(
+            raise NotSettled(
                 f"The {what} of {name_of(self.problem.survey.model)} had not settled by time "
                 f"{float(self.task.horizon):g}, after {self.steps / self.task.copies:,.0f} steps, so "
                 f"nothing is known of later times. It may age or drift, or never hit. {remedy}"

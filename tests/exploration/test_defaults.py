@@ -10,6 +10,7 @@ from random_systems import random_system
 from support import Bare, Walk, assert_close, assert_near
 
 import regenjax as rj
+from regenjax.planning.timed import NotSettled
 
 pytestmark = pytest.mark.slow
 
@@ -146,3 +147,33 @@ class Runaway(rj.JumpModel):
 def test_a_refusal_can_call_a_model_that_updates_in_place():
     with pytest.raises(rj.EstimationError, match="had not ended after 50 steps"):
         rj.estimate(Runaway(), sampler=rj.samplers.Crude(), max_steps=50)
+
+
+def test_long_cycles_serve_if_the_hazard_does_not_settle(monkeypatch):
+    class Guided(Bare):
+        def log_guess(self, n):
+            return jnp.log((2.0**n - 0.999) / 2.0**20)
+
+    def unsettled(*_):
+        asked.append(True)
+        raise NotSettled
+
+    asked = []
+    monkeypatch.setattr("regenjax.planning.choice.explore", lambda *_: None)
+    monkeypatch.setattr("regenjax.estimation.estimate.plan_timed", unsettled)
+    monkeypatch.setattr("regenjax.planning.candidates.LONG_CYCLE", 2)
+    result = rj.estimate(Guided(Walk(0.5, level=20)))
+    assert asked
+    assert result.horizon is None
+    assert_near(result.mean(), rj.solve(Walk(0.5, level=20)).mean(), 0.05)
+
+
+def test_what_a_region_lacks_is_put_right():
+    """The region's own cycles make this 3% low, and show an error of 0.1%."""
+    gates = {"T": ["or", *"PQR"], "P": ["and", *"UV"], "U": ["or", *"abc"], "V": ["or", *"ghi"]}
+    gates |= {"Q": ["2of3", *"def"], "R": ["and", *"jk"], "I": ["2insp4", *"abcdefghijkl"]}
+    rates = dict.fromkeys("abcdef", 0.01) | dict.fromkeys("ghijkl", 0.025)
+    events = {name: {"lambda": rate, "phases": 3, "interval": 1} for name, rate in rates.items()}
+    tree = rj.models.FaultTree("T", gates, events)
+    found = [rj.long_run(tree, seed=seed).unavailability() for seed in range(3)]
+    assert_near(jax.tree.map(lambda *x: np.array(x), *found), 7.09667e-12, 0.005)

@@ -27,6 +27,10 @@ def label(name, question):
     return f"{name} {question.get('constants', '')} {question['target']}"
 
 
+def size_of(label):
+    return [pytest.mark.largest] if re.search("N=128|speed-ind", label) else []
+
+
 QUESTIONS = [
     pytest.param(name, question, id=label(name, question))
     for names, question in BY_QUESTION
@@ -59,9 +63,9 @@ def is_same_chain(one, other):
 @pytest.mark.parametrize(
     ("names", "question"),
     [
-        pytest.param(names, question, id=label(names[0], question))
+        pytest.param(names, question, id=name, marks=size_of(name))
         for names, question in BY_QUESTION
-        if not re.match("p53|hill", names[0])
+        if not re.match("p53|hill", name := label(names[0], question))
     ],
 )
 def test_published_values(names, question, monkeypatch):
@@ -178,7 +182,7 @@ def assert_same(chain, theirs):
         ("philosophers.4.jani", ""),
         ("mapk_cascade.prism", "N=2"),
         ("tandem.prism", "c=31"),
-        ("majority.prism", ""),
+        pytest.param("majority.prism", "", marks=pytest.mark.largest),
     ],
 )
 def test_the_chain_is_storms_state_for_state(name, constants):

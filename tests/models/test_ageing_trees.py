@@ -14,7 +14,6 @@ from regenjax.distributions import (
     Deterministic,
     Erlang,
     Exponential,
-    Gamma,
     Lognormal,
     Uniform,
     Weibull,
@@ -29,7 +28,7 @@ GATES = {
 }
 EVENTS = {
     "A": {"life": Weibull(2.0, 4.0), "repair": Lognormal(0.0, 0.5)},
-    "B": {"life": Gamma(3.0, 1.0), "dorm": 0.4, "repair": Uniform(0.5, 2.0)},
+    "B": {"life": Uniform(1.0, 5.0), "dorm": 0.4, "repair": Uniform(0.5, 2.0)},
     "C": {"life": Weibull(1.5, 5.0)},
 }
 
@@ -38,7 +37,7 @@ def plain_run(rng, end):
     """Of the tree above, with every time drawn ahead: its first failure, and its time down."""
     life = {
         "A": lambda: rng.weibullvariate(4.0, 2.0),
-        "B": lambda: rng.gammavariate(3.0, 1.0),
+        "B": lambda: rng.uniform(1.0, 5.0),
         "C": lambda: rng.weibullvariate(5.0, 1.5),
     }
     repair = {"A": lambda: rng.lognormvariate(0.0, 0.5), "B": lambda: rng.uniform(0.5, 2.0)}

@@ -179,7 +179,7 @@ def test_random_trees_agree_with_storm_or_warn(tmp_path):
         try:
             tree = stormpy.dft.prepare_for_analysis(stormpy.dft.load_dft_galileo_file(str(path)))
             ends = [stormpy.dft.analyze_dft(tree, x, relevant_events=every)[0] for x in queries]
-        except stormpy.dft.StormError:
+        except (RuntimeError, stormpy.dft.StormError):  # Storm refuses it, or fails
             continue
         np.testing.assert_allclose(ends, ours, atol=2e-5, err_msg=f"seed {seed}")
         compared += 1

@@ -12,9 +12,10 @@ from regenjax.basics import valid
 from regenjax.basics.pytree import settle, static
 from regenjax.distributions import Distribution
 from regenjax.models.base import Model
+from regenjax.models.trees.checking import check_tree
 from regenjax.models.trees.elements import Element, Event, read_event, read_gate
 from regenjax.models.trees.moves import TreeProgram, compile_tree
-from regenjax.models.trees.rules import check_tree, read_rules
+from regenjax.models.trees.rules import read_rules
 from regenjax.models.trees.structure import Structure
 
 

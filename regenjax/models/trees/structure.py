@@ -161,4 +161,4 @@ class Structure:
                     return found
                 found = more
 
-        return {at_start | following(at_start), *(following(frozenset([x])) for x in triggering)}
+        return {at_start, following(at_start), *(following(frozenset([x])) for x in triggering)}
