@@ -5,6 +5,7 @@ python bench/modules.py FOLDER
 FOLDER holds the trees. It needs the extra `storm`.
 """
 
+import os
 import sys
 from pathlib import Path
 
@@ -22,7 +23,12 @@ def by_storm(path):
     settings = stormpy.dft.DftEnvironment()
     settings.analysis_environment.use_modularisation = True
     query = stormpy.parse_properties('Pmin=? [F<=1 "failed"]')
-    return stormpy.dft.analyze_dft(tree, query, environment=settings)[0]
+    stdout = os.dup(1)
+    os.dup2(2, 1)  # Storm prints its remarks there
+    try:
+        return stormpy.dft.analyze_dft(tree, query, environment=settings)[0]
+    finally:
+        os.dup2(stdout, 1)
 
 
 def score(path):

@@ -75,7 +75,10 @@ def of_law(
     model, options = repr(law.model), {"given_reached": given_reached}
     facts: dict[str, Any] = {"model": model, "states": law.states}
     text = f"Model    {model}\nStates   {law.states:,} before the target"
-    if cdf_only or not law.reach_probability():
+    never = not cdf_only and not law.reach_probability()
+    if never:
+        text += ", which cannot be reached: the cdf is 0 at every time"
+    if cdf_only or never:
         facts |= {"mean": None, "quantile": [], "cte": []} | (options if given_reached else {})
         facts |= {name: entries(law, name, "t", times, options) for name in ("cdf", "sf")}
     else:

@@ -63,7 +63,7 @@ def _with_least(task: Task, found: Ensembles) -> Task:
 
 
 def _rarity(task: Task) -> float:
-    return -np.log(task.least) if task.least else 30.0
+    return -float(np.log(task.least)) if task.least else 30.0
 
 
 def _scores(first: Heat, watched: Watched) -> list[Task]:

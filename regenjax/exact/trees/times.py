@@ -17,6 +17,8 @@ NODES, WEIGHTS = np.polynomial.legendre.leggauss(12)
 TOLERANCE = 1e-11
 """Of an integral, for each interval that it is cut into."""
 MOST_HALVINGS = 60
+MOST_LANDMARKS = 100
+"""Up to so many become ends of intervals. Halving finds a bend without them, but more slowly."""
 LATEST = 1e300
 
 
@@ -158,8 +160,9 @@ class ModularTimes(Times):
         edges = start + marks[0] * 4.0 ** np.arange(
             -2, np.log(marks[-1] / marks[0]) / np.log(4) + 3
         )
-        bends = marks[marks > start] if len(marks) < len(edges) * 4 else []
-        edges = np.unique([start, *edges, *bends])
+        if len(marks) <= MOST_LANDMARKS:
+            edges = np.append(edges, marks[marks > start])
+        edges = np.unique([start, *edges])
         found = self._integrals(edges[:-1], edges[1:], order)
         while found[-1:].sum() > TOLERANCE**1.5 * found.sum() or not len(found):
             if edges[-1] > LATEST or not np.isfinite(found.sum()):

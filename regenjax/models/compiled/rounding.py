@@ -5,6 +5,7 @@ PRISM rounds each operation by itself, in the order written. XLA does not: it tu
 and `pow` of their own. A last digit means nothing in a rate, but it decides whether 3 / 10 > 0.3.
 """
 
+import operator
 from collections.abc import Callable
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import special
 
+OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 NEVER = -1.2345678901234567e300
 """No model has this value, but no compiler can know that. A test for NaN would be folded away."""
 
@@ -39,8 +41,7 @@ def traced(name: str, first: ArrayLike, second: ArrayLike) -> Array:
         return sealed(_by_c_library(jnp.power, a, b))
     if name == "log":
         return traced("/", _by_c_library(jnp.log, a), _by_c_library(jnp.log, b))
-    operation = {"+": jnp.add, "-": jnp.subtract, "*": jnp.multiply, "/": jnp.divide}[name]
-    return sealed(operation(a, b))
+    return sealed(OPERATIONS[name](a, b))
 
 
 def in_numpy(name: str, first: ArrayLike, second: ArrayLike) -> np.ndarray:

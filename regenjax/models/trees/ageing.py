@@ -68,6 +68,9 @@ class AgeingTree(Parts, Simulator):
         periodic = (gate for gate in self.gates if gate.kind == "periodic")
         return (self.laws or {}) | {f"periodic {x.name}": Deterministic(x.number) for x in periodic}
 
+    def _title(self) -> str:
+        return "FaultTree"
+
     def _not_markov(self) -> str:
         return "A fault tree with repair and times that are not exponential is no Markov chain"
 
@@ -107,7 +110,7 @@ class AgeingTree(Parts, Simulator):
             ages = state.ages[sum(map(len, ends)) :][:count]
             if isinstance(group.laws, Deterministic):
                 ends.append(group.laws.value)
-            elif not group.is_drawn_ahead:
+            elif isinstance(group.laws, ByHazard):
                 ends.append(
                     jax.vmap(later_than)(group.laws, ages, draws.exponential(own_key, (count,)))
                 )
