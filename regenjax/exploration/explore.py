@@ -126,7 +126,7 @@ def _explore(
         MOST_MOVES // region.neighbours.width,
         MOST_NUMBERS // next_states(survey.model).size,
     )
-    solved, error, rounds = None, math.inf, [_Round()]
+    solved, boundary, error, rounds = None, None, math.inf, [_Round()]
     regeneration = len(region.states) - 1
     with budget.bar(None, "states", "Exploring") as bar:
         for turn in range(ROUNDS):
@@ -137,7 +137,7 @@ def _explore(
             bar.update(size - bar.n)
             regeneration, last = solved.regeneration, size >= most or turn == ROUNDS - 1
             before = next(each for each in reversed(rounds) if each.size < 0.7 * size)
-            error, beyond = _error(region, solved, before, turn, last)
+            error, beyond, boundary = _error(region, solved, before, turn, last)
             rounds.append(_Round(size, solved.mean, beyond.share))
             enough = any(size >= count and error <= x for count, x in GOOD_ENOUGH)
             moved = solved.departures * _change(solved, before)
@@ -152,7 +152,7 @@ def _explore(
             if last:
                 break
             if budget.is_spent():
-                found = _kept(region, solved, error, beyond.share, haunt)
+                found = _kept(region, solved, error, boundary, haunt)
                 return found._replace(cut_short=error > USABLE)
             floor = 1e-12 * (solved.chances[0] or 10.0 ** (-6 * turn))
             grow(region, solved, min(max(size, 300), most - size), max(floor, 1e-290))
@@ -160,9 +160,9 @@ def _explore(
             if len(new):
                 region.add([(new, region.neighbours.exits_of(new))])
             if len(region.states) == size and solved.chances[0]:  # nothing outside is worth adding
-                error = _error(region, solved, rounds[-1], turn, True)[0]
+                error, _, boundary = _error(region, solved, rounds[-1], turn, True)
                 break
-    return None if solved is None else _kept(region, solved, error, rounds[-1].beyond, haunt)
+    return None if solved is None else _kept(region, solved, error, boundary, haunt)
 
 
 def _roams(solved: Solved, haunt: Haunt | None) -> bool:
@@ -185,8 +185,11 @@ def _solved(region: Region, regeneration: int, may_move: bool) -> Solved:
 
 def _error(
     region: Region, solved: Solved, before: _Round, seed: int, last: bool
-) -> tuple[float, Beyond]:
-    """From how the mean moved as the region doubled, and from a look beyond it."""
+) -> tuple[float, Beyond, Boundary | None]:
+    """From how the mean moved as the region doubled, and from a look beyond it.
+
+    The boundary is for further looks, if this one found anything.
+    """
     nothing = Beyond(0.0, 0.0, region.states[:0])
     if not (region.exits.dest == OUTSIDE).any():
         if not (region.exits.dest == TARGET).any():
@@ -194,21 +197,21 @@ def _error(
                 f"The target cannot be reached from the start, {state_name(region.model, region.states[0])}. "
                 "Check the target, and that no rate on the way to it is 0."
             )
-        return 0.0, nothing
+        return 0.0, nothing, None
     if len(region.states) < LEAST_STATES and not last:
-        return math.inf, nothing
-    beyond = Boundary.of(region, solved).look(seed)
+        return math.inf, nothing, None
+    boundary = Boundary.of(region, solved)
+    beyond = boundary.look(seed)
     change = _change(solved, before)
     if solved.departures < 1:  # splitting is then unbiased, so it answers for what it foresaw
         change = max(change - np.log1p(abs(before.beyond)), 0.0)
-    return float(max(abs(beyond.share), change / 4)), beyond
+    error = float(max(abs(beyond.share), change / 4))
+    is_needed = error <= USABLE and abs(beyond.share) >= NEGLIGIBLE_SHARE
+    return error, beyond, boundary.thinned() if is_needed else None
 
 
-def _leftover(region: Region, solved: Solved, last_share: float) -> Leftover | None:
+def _leftover(solved: Solved, boundary: Boundary) -> Leftover | None:
     """From fresh looks, since the last one ended the growth by being small."""
-    if abs(last_share) < NEGLIGIBLE_SHARE:
-        return None
-    boundary = Boundary.of(region, solved).thinned()
     looks = [boundary.look(ROUNDS + number) for number in range(FIRST_LOOKS)]
     if min(look.neglected for look in looks) > MOST_NEGLECTED:
         return None
@@ -216,7 +219,7 @@ def _leftover(region: Region, solved: Solved, last_share: float) -> Leftover | N
 
 
 def _kept(
-    region: Region, solved: Solved, error: float, beyond: float, haunt: Haunt | None
+    region: Region, solved: Solved, error: float, boundary: Boundary | None, haunt: Haunt | None
 ) -> Exploration:
     listing, size = solved.listing, solved.listing.size
     names, visits = region.names[:size], solved.visits
@@ -239,7 +242,7 @@ def _kept(
         mean=solved.mean,
         least=least,
         error=error,
-        leftover=_leftover(region, solved, beyond) if error <= USABLE else None,
+        leftover=_leftover(solved, boundary) if boundary and error <= USABLE else None,
         misses=None if values is None else explored(names, listing.states[0].size, values, False),
         steps=(max(visits.sum(axis=1).max(), walked), worth.sum()),
         lingering=(missing, worth @ remaining / max(worth.sum(), 1e-300)),

@@ -18,6 +18,7 @@ from regenjax.checks.run import Region, Weights
 from regenjax.checks.warning import WarningText
 from regenjax.estimators.answers import Answers
 from regenjax.estimators.quantities import hit_probability
+from regenjax.models.trees.elements import Event
 from regenjax.planning.choice import choose
 from regenjax.planning.plan import Plan, plan_of
 from regenjax.planning.problem import NoCycles, Problem
@@ -197,9 +198,19 @@ def _evidence(plan: Plan, pilots: tuple[Source, ...]) -> list[Any]:
     return found
 
 
+def _as_first_written(value: object) -> object:
+    """Without the fields that a tree's events have gained, if unused, so that old checkpoints still fit."""
+    if isinstance(value, Event):
+        added = tuple(Event._field_defaults.values())
+        return value[: -len(added)] if value[-len(added) :] == added else value
+    return list(map(_as_first_written, value)) if isinstance(value, tuple) else value
+
+
 def _identity(node: Any) -> str:
     """The class, the sizes and other plain settings, and the values. Functions are left out."""
     fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
     fixed = [getattr(node, field.name) for field in fields if field.metadata.get("static")]
-    plain = json.dumps([x for x in fixed if x is not None], default=lambda _: None)
+    plain = json.dumps(
+        [_as_first_written(x) for x in fixed if x is not None], default=lambda _: None
+    )
     return f"{type(node).__name__} {digest((node, np.array(plain)))[:16]}"

@@ -11,7 +11,7 @@ from support import SIGMAS, assert_close
 
 import regenjax as rj
 from regenjax.distributions import Erlang
-from regenjax.studies import record, workers
+from regenjax.studies import job, record, workers
 from regenjax.studies.checkpoint import Checkpoint
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -35,6 +35,20 @@ EDITED = {
     "listed": rj.models.HRMS([3, 3, 3], 2, 0.011),
     "general": rj.models.GG1(Erlang(2, 1.2), Erlang(3, 3.1), 15),
 }
+
+
+def test_trees_and_compiled_models_are_known_by_the_names_that_releases_gave_them():
+    """A checkpoint is refused if its model's name differs. These are from the second release."""
+    pump = {"lambda": 0.01, "repair": 1.0}
+    tree = rj.models.FaultTree("dry", {"dry": ["and", "A", "B"]}, {"A": pump, "B": pump})
+    files = FIXTURES.parent / "io" / "files"
+    pumps = rj.load(files / "pumps.prism", "!up", constants="N=2,wear=0.1", listed=False)
+    retry = rj.load(files / "retry.jani", "errors=2", constants="p=0.3", listed=False)
+    assert list(map(job._identity, (tree, pumps, retry))) == [
+        "FaultTree 49c4a7632228363f",
+        "CompiledModel e52144edadd9016c",
+        "CompiledModel 19718e11af555dc9",
+    ]
 
 
 def run(kind, replications=TOTAL, **options):

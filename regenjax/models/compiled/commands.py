@@ -28,8 +28,9 @@ class Variable(NamedTuple):
 
 class Assignment(NamedTuple):
     name: str
-    variable: int
-    """The term for it. That of a transient variable has a negative place."""
+    place: int
+    """That of a transient variable is negative."""
+    kind: str
     value: int
     order: int = 0
     """Those of a lower order act first, among all the commands that act together."""
@@ -39,9 +40,9 @@ def checked_assignments(assignments: list[Assignment]) -> list[Assignment]:
     """Of one branch."""
     seen = set()
     for each in assignments:
-        if (each.variable, each.order) in seen:
+        if (each.place, each.order) in seen:
             raise ValueError(f"{each.name} is set twice in one update. Keep one.")
-        seen.add((each.variable, each.order))
+        seen.add((each.place, each.order))
     return assignments
 
 
@@ -157,20 +158,20 @@ class _Compiler:
         every = [
             (each, command.line) for command, branch, _ in parts for each in branch.assignments
         ]
-        values, lines = dict(self.resting), {}
+        values, effects = dict(self.resting), {}
+        earlier: dict[int, Assignment] = {}
         for order in sorted({each.order for each, _ in every}):
-            fresh: dict[int, int] = {}
+            values |= {self.terms.variable(x.place, x.kind): x.value for x in earlier.values()}
+            earlier = {}
             for each, line in (pair for pair in every if pair[0].order == order):
-                if each.variable in fresh:
+                if each.place in earlier:
                     raise ValueError(
                         f"Line {line}: This command and one that acts with it both set "
                         f"{each.name}. Leave that to one of them."
                     )
-                fresh[each.variable] = self.terms.substituted(each.value, values)
-                lines[each.variable] = line
-            values |= fresh
-        places = {variable: self.terms.terms[variable][1] for variable in lines}
-        return {place: (values[x], lines[x]) for x, place in places.items() if place >= 0}
+                value = self.terms.substituted(each.value, values)
+                earlier[each.place], effects[each.place] = each._replace(value=value), (value, line)
+        return {place: effect for place, effect in effects.items() if place >= 0}
 
     def _move(self, guard: int, parts: Sequence[tuple[Command, Branch, int]]) -> Move:
         terms, rate = self.terms, self.terms.one

@@ -209,7 +209,7 @@ class Description:
         """To the variable at this place, checked."""
         own = self.variables[place]
         value = self.terms.require(term, own.kind, f"The new value of {own.name}")
-        return Assignment(own.name, self.terms.variable(place, own.kind), value, index)
+        return Assignment(own.name, place, own.kind, value, index)
 
     def warn_of_negative_divisors(self) -> None:
         """Each is tried with its variables at their least, at their greatest, and each at the other end."""
@@ -217,8 +217,7 @@ class Description:
         flipped = np.eye(len(low), len(low) + 1, dtype=bool)
         ends = low[:, None], high[:, None]
         states = np.hstack([np.where(flipped, *ends), np.where(flipped, *ends[::-1])])
-        divisors = [self.terms.substituted(x, self.resting) for x in self.divisors]
-        if any(np.any(x < 0) for x in self.terms.on(divisors, states)):
+        if any(np.any(x < 0) for x in self.terms.on(self.divisors, states)):
             warn(
                 "The divisor of a mod can be negative. PRISM refuses that. Storm, which is followed "
                 "here, gives mod(1,-3) = 1 and mod(-1,-3) = -4. Keep divisors positive."

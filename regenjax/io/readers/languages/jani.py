@@ -85,7 +85,7 @@ class _Scope:
                 raise ValueError(f"The operator {name!r} is not read. Write the model without it.")
             left, right = self.term(tree["left"]), self.term(tree["right"])
             if name == "%":
-                self.model.divisors.append(right)
+                self.model.divisors.append(terms.substituted(right, self._resting(right)))
             return (
                 terms.real_power(left, right) if name == "pow" else terms(BINARY[name], left, right)
             )
@@ -108,7 +108,7 @@ class _Scope:
             return self.model.assignment(place, value, index)
         terms, variable = self.model.terms, self._named(name)
         value = terms.require(value, terms.kinds[variable], f"The new value of {name}")
-        return Assignment(name, variable, value, index)
+        return Assignment(name, terms.terms[variable][1], terms.kinds[variable], value, index)
 
     def _call(self, name: str, arguments: tuple[int, ...]) -> int:
         function, home = self.functions[valid.choice("function", name, self.functions)]
