@@ -201,8 +201,8 @@ def _evidence(plan: Plan, pilots: tuple[Source, ...]) -> list[Any]:
 def _as_first_written(value: object) -> object:
     """Without the fields that a tree's events have gained, if unused, so that old checkpoints still fit."""
     if isinstance(value, Event):
-        added = tuple(Event._field_defaults.values())
-        return value[: -len(added)] if value[-len(added) :] == added else value
+        first_fields = value[: Event._fields.index("prob")]
+        return first_fields if Event(*first_fields) == value else value
     return list(map(_as_first_written, value)) if isinstance(value, tuple) else value
 
 

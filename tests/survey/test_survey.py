@@ -71,7 +71,7 @@ def test_the_cache_drops_the_least_recently_used_beyond_its_memory(monkeypatch):
 def test_solutions_count_with_their_factors(monkeypatch):
     monkeypatch.setattr(cache, "_kept", {})
     law = rj.solve(rj.models.Tandem(0.1, [0.45, 0.45], 60))
-    factors = law._solution.chain.solver.factors
+    factors = law._times._solution.chain.solver.factors
     monkeypatch.setattr(cache, "MOST_BYTES", 8 * factors.nnz)
     cache.recall("another", lambda: None)
-    assert not any(kept is law._solution for kept in cache._kept.values())
+    assert not any(kept is law._times._solution for kept in cache._kept.values())

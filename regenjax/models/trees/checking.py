@@ -80,7 +80,7 @@ def check_tree(tree: Structure, rules: Rules, with_warnings: bool) -> None:
     for gate, child, fault in _faults(tree):
         raise TreeError(gate, f"In {gate!r}: The child {child!r} {fault}.")
     settled = set(dict(rules))
-    for question in map(Question._make, open_questions(tree)):
+    for question in (Question(*fields) for fields in open_questions(tree)):
         if question.rule not in settled:
             raise TreeError(question.element, message(question))
     if with_warnings:
