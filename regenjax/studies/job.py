@@ -201,8 +201,8 @@ def _evidence(plan: Plan, pilots: tuple[Source, ...]) -> list[Any]:
 def _as_first_written(value: object) -> object:
     """Without the fields that a tree's events have gained, if unused, so that old checkpoints still fit."""
     if isinstance(value, Event):
-        first_fields = value[: Event._fields.index("prob")]
-        return first_fields if Event(*first_fields) == value else value
+        is_plain = value.prob is None and value.life == "rate" and not value.repair_by_law
+        return value[: Event._fields.index("prob")] if is_plain else value
     return list(map(_as_first_written, value)) if isinstance(value, tuple) else value
 
 

@@ -123,8 +123,8 @@ def test_budgets_that_cannot_be_met_are_warned_of():
     model = rj.models.HRMS([6] * 8, 2, 4e-3)
     hurried = rj.estimate(model, sampler=rj.samplers.ZeroVarianceApprox(), seconds=1e-3)
     assert "out_of_time" in [warning.kind for warning in hurried.warnings]
-    (warning,) = rj.estimate(PROBLEMS["storm"], relative_error=0.005, cycles=20_000).warnings
-    assert "not explored account for" in warning
+    (warning,) = rj.estimate(PROBLEMS["storm"], relative_error=0.001, cycles=20_000).warnings
+    assert warning.kind == "budget_spent"
 
 
 def test_misses_too_long_to_draw_are_warned_of():

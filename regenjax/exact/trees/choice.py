@@ -16,7 +16,7 @@ def solved_or_chain(tree: Parts, budget: Budget) -> Times | JumpModel:
     given = specification_of(tree)
     structure = given.structure
     is_undone = any(event.res and event.phases > 1 for event in structure.events.values())
-    if not is_undone and not any(map(structure.is_mended, structure.events)):
+    if not is_undone and not structure.has_repair:
         return by_modules(given, budget)
     if given.laws or structure.of("periodic"):
         require_jump_model(tree)

@@ -85,8 +85,9 @@ def check_tree(tree: Structure, rules: Rules, with_warnings: bool) -> None:
             raise TreeError(question.element, message(question))
     if with_warnings:
         _warn_of_dormancy(tree, rules)
-        _warn_of_joined_spares(tree)
-        _warn_of_dependencies_as_children(tree)
+        if not tree.has_repair:  # or else Storm refuses it
+            _warn_of_joined_spares(tree)
+            _warn_of_dependencies_as_children(tree)
         for question in doubts(tree, rules):
             if question.rule not in settled:
                 warn(message(question))

@@ -81,7 +81,7 @@ class FaultTree(Parts, JumpModel):
         return jnp.minimum(log_chance + gain, 0.0)
 
     def _defines(self, method: str) -> bool:
-        return method == "log_guess" and any(map(self._structure.is_mended, self._structure.events))
+        return method == "log_guess" and self._structure.has_repair
 
     def _name(self, state: Any) -> str:
         worn = (

@@ -116,10 +116,7 @@ def _watched_survivors(tree: Structure, rules: Rules) -> Iterator[Question]:
                 )
 
 
-def doubts(tree: Structure, rules: Rules) -> Iterator[Question]:
-    """The questions whose first choice is taken unless a rule says otherwise."""
-    yield from _open_orders(tree)
-    yield from _watched_survivors(tree, rules)
+def _held_phases(tree: Structure, rules: Rules) -> Iterator[Question]:
     for name, event in tree.events.items():
         waits = any(gate.children[0] != name for gate in tree.over(name, "seq"))
         if event.phases > 1 and (waits or tree.is_dependent(name) or _is_slowed(tree, rules, name)):
@@ -129,6 +126,14 @@ def doubts(tree: Structure, rules: Rules) -> Iterator[Question]:
                 "has phases, and is a spare, a dependent or under a seq. That is taken to act on it in "
                 "every phase (erlang=whole). In Storm it waits for the last (erlang=last)",
             )
+
+
+def doubts(tree: Structure, rules: Rules) -> Iterator[Question]:
+    """The questions whose first choice is taken unless a rule says otherwise."""
+    yield from _open_orders(tree)
+    if not tree.has_repair:  # or else Storm refuses it
+        yield from _watched_survivors(tree, rules)
+        yield from _held_phases(tree, rules)
     for gate in tree.of("spare"):
         if any(rival.children[0] == gate.children[0] for rival in tree.rivals(gate)):
             yield Question(

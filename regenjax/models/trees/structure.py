@@ -94,6 +94,10 @@ class Structure:
     def is_mended(self, event: str) -> bool:
         return self.events[event].repaired or bool(self.inspections(event))
 
+    @property
+    def has_repair(self) -> bool:
+        return any(map(self.is_mended, self.events))
+
     def is_dependent(self, event: str) -> bool:
         return any(event in gate.children[1:] for gate in self.over(event, *DEPENDENCIES))
 
