@@ -8,8 +8,8 @@ import simpy
 from common import best_times, mm1, print_row, print_setting, use_cores
 
 import regenjax as rj
-from regenjax.engine.stream import open_stream
-from regenjax.engine.tables import SLOTS
+from regenjax.kernels.stream import open_stream
+from regenjax.kernels.tables.path_table import SLOTS
 
 CYCLES, SIMPY_CYCLES = 2**18, 5000
 

@@ -9,8 +9,8 @@ import math
 import numba
 import numpy as np
 
+from regenjax.analysis.survey import Survey
 from regenjax.samplers.base import listed_log_proposal
-from regenjax.survey.survey import Survey
 
 U = np.uint64
 MISS, HIT = -1, -2

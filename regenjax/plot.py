@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from regenjax.basics import valid
 from regenjax.basics.backend import z_score
 from regenjax.basics.extras import optional
-from regenjax.estimation.result import times_to_show, weights_of
-from regenjax.sensitivities.record import ranked
-from regenjax.studies.sweep_record import rows_about
+from regenjax.calls.estimate.result import times_to_show, weights_of
+from regenjax.calls.sensitivity.record import ranked
+from regenjax.calls.study.sweep_record import rows_about
 
 __all__ = ["bias", "cdf", "coverage", "mse", "sensitivity", "sweep", "tuning", "weights"]
 
@@ -102,7 +102,9 @@ def cdf(
     if times is None:
         first, last = times_to_show(result)
         times = np.geomspace(first, last, 40) if log else np.linspace(0, last, 41)
-    times, lines, names = np.sort(np.ravel(times)), [], []
+    times = np.sort(np.ravel(times))
+    lines = []
+    names = []
     methods = [methods] if isinstance(methods, str) else methods
     if not hasattr(result, "warnings"):
         lines += ax.plot(
@@ -110,12 +112,11 @@ def cdf(
             result.cdf(times, given_reached=given_reached),
             **_style(ax, "exact") | {"marker": ""},
         )
-        names, methods = ["exact" if label is None else str(label)], ()
+        names = ["exact" if label is None else str(label)]
+        methods = ()
     for method in methods:
-        found, style = (
-            result.cdf(times, method, level=level, given_reached=given_reached),
-            _style(ax, method),
-        )
+        found = result.cdf(times, method, level=level, given_reached=given_reached)
+        style = _style(ax, method)
         lines += ax.plot(times, found.value, **style | {"marker": ""})
         ax.fill_between(times, found.low, found.high, color=style["color"], alpha=0.18, linewidth=0)
         alone = f"{method} estimate, {100 * level:g}% band" if label is None else str(label)
@@ -152,12 +153,14 @@ def _scores(
         raise ValueError(
             f"The study has no {metric} for the {quantity}. Choose another quantity, such as 'mean'."
         )
-    lines, order = [], np.argsort(np.atleast_1d(0 if scores.at is None else scores.at))
+    lines = []
+    order = np.argsort(np.atleast_1d(0 if scores.at is None else scores.at))
     truth = np.atleast_1d(scores.truth)[order]
     relative = _spans_decades(truth) if relative is None else relative
     unit = np.where(truth > 0, truth, np.nan) ** (2 if metric == "mse" else 1) if relative else 1
     for position, name in enumerate(names):
-        found, style = scores.interval(metric, name, level=level), _style(ax, name)
+        found = scores.interval(metric, name, level=level)
+        style = _style(ax, name)
         ends = (found.value, found.low, found.high)
         value, low, high = (np.atleast_1d(x)[order] / unit for x in ends)
         x = np.array([position]) if scores.at is None else scores.at[order]
@@ -249,12 +252,15 @@ def sweep(
         "axis", against or ("cycles" if len(result.cycles) > 1 else "model"), ("cycles", "model")
     )
     rows, quantity, where = rows_about(result, quantity, at)
-    ax, other = _axes(ax), "model" if against == "cycles" else "cycles"
+    ax = _axes(ax)
+    other = "model" if against == "cycles" else "cycles"
     curves: dict[Any, list[Any]] = {}
     for row in rows:
         if methods is None or row["method"] in methods:
             curves.setdefault((row["method"], row[other]), []).append(row)
-    others, lines, names = list(dict.fromkeys(key[1] for key in curves)), [], []
+    others = list(dict.fromkeys(key[1] for key in curves))
+    lines = []
+    names = []
     styles: dict[str, Any] = {}
     numeric = all(isinstance(row[against], int | float) and row[against] > 0 for row in rows)
     for (method, which), points in curves.items():
@@ -263,14 +269,13 @@ def sweep(
         value, stderr, truth = np.array(
             [[row[name] for name in ("mse", "mse_stderr", "truth")] for row in points]
         ).T
-        style, place = (
-            styles.setdefault(method, _style(ax, method)),
-            others.index(which) % len(_MARKS),
-        )
+        style = styles.setdefault(method, _style(ax, method))
+        place = others.index(which) % len(_MARKS)
         style = style | (
             {"marker": _MARKS[place], "linestyle": _DASHES[place]} if others[1:] else {}
         )
-        value, reach = value / truth / truth, float(z_score(level)) * stderr / truth / truth
+        value = value / truth / truth
+        reach = float(z_score(level)) * stderr / truth / truth
         lines += ax.plot(x, value, **style)
         ax.vlines(
             x,
@@ -290,7 +295,8 @@ def sweep(
 
 def weights(result: Any, *, ax: Any = None) -> Any:
     """The tail of the hits' weights on log axes. One flatter than the dashed line has infinite variance."""
-    ax, found = _axes(ax), result.diagnostics
+    ax = _axes(ax)
+    found = result.diagnostics
     weighted = weights_of(result)
     log_weight = np.sort(weighted.log_weight[weighted.hit])[::-1]
     weight = np.exp(log_weight - log_weight[0])
@@ -311,7 +317,8 @@ def weights(result: Any, *, ax: Any = None) -> Any:
 
 def tuning(result: Any, *, ax: Any = None) -> Any:
     """The loss at each step of `rj.tune`, and its running median."""
-    ax, loss = _axes(ax), result.history
+    ax = _axes(ax)
+    loss = result.history
     loss = np.exp(loss) if result.objective == "variance" else loss
     lines = ax.semilogy(loss, color=_COLOURS[4], linewidth=0.5)
     blocks = [block[np.isfinite(loss[block])] for block in np.array_split(np.arange(len(loss)), 40)]
@@ -336,7 +343,8 @@ def sensitivity(
     rows = ranked(result, quantity, at)[:most][::-1]
     if not rows:
         raise ValueError(f"No such {quantity} was differentiated. Ask for it in rj.sensitivity.")
-    ax, values = _axes(ax), [row["elasticity"] for row in rows]
+    ax = _axes(ax)
+    values = [row["elasticity"] for row in rows]
     colours = [_COLOURS[0 if value > 0 else 5] for value in values]
     errors = [2 * row["elasticity_stderr"] for row in rows]
     ax.barh(range(len(rows)), values, xerr=errors, color=colours)

@@ -11,13 +11,13 @@ import numpy as np
 from support import assert_close, assert_near
 
 import regenjax as rj
+from regenjax.calls.solve.long_run import ExactLongRun
+from regenjax.calls.study.scores import Scores
 from regenjax.cli.arguments import parser
 from regenjax.estimators.allocation import Efficiency
 from regenjax.estimators.weights import Diagnostics
-from regenjax.exact.long_run import ExactLongRun
+from regenjax.kernels.gradients import Reweighted
 from regenjax.models.jump import Moves
-from regenjax.studies.scores import Scores
-from regenjax.tuning.gradients import Reweighted
 
 FIXTURES = Path(__file__).parent / "fixtures"
 MODULES = ("distributions", "estimators", "models", "plot", "samplers")

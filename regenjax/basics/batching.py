@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax.basics.jax_internals import custom_vmap
 from regenjax.basics.pytree import split_leaves
 
 R = TypeVar("R")
 
 
-@jax.custom_batching.custom_vmap
+@custom_vmap
 def any_lane(busy: Array) -> Array:
     """`jnp.any`, taken over every axis that `vmap` adds as well.
 
@@ -28,7 +29,7 @@ def _any_lane_of_batch(size: int, batched: list[bool], busy: Array) -> tuple[Arr
     return any_lane(busy), False
 
 
-@jax.custom_batching.custom_vmap
+@custom_vmap
 def largest_of_batch(x: Array) -> Array:
     """`jnp.max`, taken over every axis that `vmap` adds as well."""
     return jnp.max(x)
@@ -64,7 +65,7 @@ def in_chunks(function: Callable[..., R], most: int) -> Callable[..., R]:
     That bounds the memory, and keeps the arrays in a CPU's cache. With `most=1` a `lax.cond` in it
     runs one branch. It has no reverse-mode derivative.
     """
-    steered = jax.custom_batching.custom_vmap(function)
+    steered = custom_vmap(function)
 
     @steered.def_vmap
     def _(size: int, batched: list[Any], *arguments: Any) -> tuple[R, Any]:

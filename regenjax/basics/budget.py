@@ -45,7 +45,8 @@ class Budget(NamedTuple):
         if shown is None:
             shown = sys.stderr.isatty() or "ipykernel" in sys.modules
         passing = {"desc": title, "leave": False, "delay": QUIET * (self.progress is None)}
-        hidden, options = not shown or jax.process_index() > 0, passing if title else {}
+        hidden = not shown or jax.process_index() > 0
+        options = passing if title else {}
         return tqdm.tqdm(total=total, initial=initial, unit=f" {unit}", disable=hidden, **options)
 
 

@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import jax
 
 T = TypeVar("T")
-MOST_BYTES, MOST_ENTRIES = 2**29, 64
+MOST_BYTES = 2**29
+MOST_ENTRIES = 64
 _kept: dict[Hashable, Any] = {}
 """The most recently used is last."""
 _lock = threading.Lock()
@@ -18,7 +19,8 @@ def recall(key: Hashable, make: Callable[[], T], keep: bool = True) -> T:
     with _lock:
         if key in _kept:
             return _kept.setdefault(key, _kept.pop(key))
-    value, room = make(), MOST_BYTES
+    value = make()
+    room = MOST_BYTES
     if not keep:
         return value
     with _lock:

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, ClassVar
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """A warning that points at the user's own line, however deep it is raised."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "regenjax":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

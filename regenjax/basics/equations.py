@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jax.extend.core import JaxprEqn
+from regenjax.basics.jax_internals import JaxprEqn
 
 
 def bind(eqn: JaxprEqn, *arguments: Any) -> list[Any]:

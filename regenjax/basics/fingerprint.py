@@ -15,9 +15,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jax.typing import ArrayLike
 
+from regenjax.basics.jax_internals import Jaxpr, Literal, jaxprs_in_params
 from regenjax.basics.pytree import FINGERPRINT, Node, digest, is_concrete, replaced
 
 

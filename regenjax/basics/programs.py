@@ -13,11 +13,11 @@ from typing import Generic, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from regenjax.basics.host.interpreter import Interpreter, TooLong
 from regenjax.basics.host.keys import is_default_key
 from regenjax.basics.host.rules import NoRule
+from regenjax.basics.jax_internals import Jaxpr, eval_context, jaxprs_in_params
 from regenjax.basics.pytree import is_concrete
 
 R = TypeVar("R")
@@ -28,7 +28,8 @@ LEAST_OPERATIONS = 200
 """A program counts as this large at least, which bounds their number."""
 ALWAYS_KEPT = 16
 """So many of the latest are kept whatever their size, so that one call never drops its own."""
-STARTING_SECONDS, OPERATION_SECONDS = 0.02, 3e-4
+STARTING_SECONDS = 0.02
+OPERATION_SECONDS = 3e-4
 """A low estimate of compiling: for a program, and for each operation. It is low since a compiled
 program also serves later calls."""
 
@@ -55,7 +56,8 @@ class _Program(Generic[R]):
         with self._tracing:
             if not self.operations:
                 trace = self.jitted.trace(traced)
-                self.code, self.shapes = trace.jaxpr, trace.out_info
+                self.code = trace.jaxpr
+                self.shapes = trace.out_info
                 self.operations = 1 + _operations(self.code.jaxpr)
 
     def run_compiled(self, traced: dict) -> R:
@@ -116,7 +118,8 @@ class Jitted(Generic[R]):
 
     def __init__(self, function: Callable[..., R], static: Sequence[str] = ()) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static = function, static
+        self._function = function
+        self._static = static
         self._signature = inspect.signature(function)
 
     def _program(self, args: tuple, kwargs: dict) -> tuple[_Program[R], dict]:
@@ -150,7 +153,7 @@ class Jitted(Generic[R]):
         """
 
         def call(*args: object, **kwargs: object) -> R:
-            with jax.core.eval_context():  # type: ignore[attr-defined]
+            with eval_context():
                 program, traced = self._program(args, kwargs)
                 found = program.run_in_numpy(traced, calls)
                 return jax.device_get(program.run_compiled(traced)) if found is None else found
@@ -159,7 +162,7 @@ class Jitted(Generic[R]):
 
     def in_numpy(self, calls: float, *args: object, **kwargs: object) -> R | None:
         """One of so many calls; or None if they repay compiling, which is left to the caller."""
-        with jax.core.eval_context():  # type: ignore[attr-defined]
+        with eval_context():
             program, traced = self._program(args, kwargs)
             return program.run_in_numpy(traced, calls)
 

@@ -8,7 +8,8 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
+
+from regenjax.basics.jax_internals import SymbolicZero, Tracer
 
 N = TypeVar("N", bound="Node")
 FINGERPRINT = "_fingerprint"
@@ -99,7 +100,7 @@ def _brief(value: Any) -> str:
 
 def is_concrete(tree: Any) -> bool:
     """Whether every leaf has a value now, as opposed to being traced by `jit`, `vmap` or `grad`."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def split_floats(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:

@@ -91,7 +91,8 @@ def few_short_cycles(answer: Answer) -> Iterator[str]:
 
 def closed_form_bias(answer: Answer) -> Iterator[str]:
     """It shows where a closed form's interval and the renewal's do not meet."""
-    closed, renewal = answer.estimate, answer.renewal
+    closed = answer.estimate
+    renewal = answer.renewal
     if (apart := np.ravel((closed.low > renewal.high) | (closed.high < renewal.low))).any():
         at, theirs, ours = (np.ravel(x)[apart][0] for x in (answer.at, closed.value, renewal.value))
         yield (

@@ -21,12 +21,13 @@ from regenjax.basics.fingerprint import has_own_code
 from regenjax.basics.programs import jit
 from regenjax.basics.pytree import replaced
 from regenjax.checks.sampler import Setup
-from regenjax.engine.general_stepper import GeneralStepper
-from regenjax.engine.stream import PROBE, key_for
+from regenjax.kernels.steps.general_stepper import GeneralStepper
+from regenjax.kernels.stream import PROBE, key_for
 from regenjax.models.general import RegenerativeModel
 from regenjax.samplers import Crude, Twist
 
-CHAINS, STEPS = 2048, 64
+CHAINS = 2048
+STEPS = 64
 MOST_FEATURES = 24
 """How many of the state's numbers are looked at."""
 SIGMAS = 5.0
@@ -83,7 +84,8 @@ def wrong_weights(setup: Setup) -> Iterator[str]:
 
 def ratio_fault(stepper: GeneralStepper, key: Array) -> str | None:
     """What is wrong, if the model's `log_weight` is not that of its `draw`."""
-    name, sampler = type(stepper.model).__name__, stepper.sampler
+    name = type(stepper.model).__name__
+    sampler = stepper.sampler
     weighted, crude, untwisted = _trials.once(stepper, key)
     if not np.allclose(crude.outcome, untwisted.outcome, rtol=1e-9, atol=1e-12, equal_nan=True):
         return (
@@ -115,7 +117,8 @@ def ratio_fault(stepper: GeneralStepper, key: Array) -> str | None:
 def _scores(weighted: Seen, crude: Seen) -> Iterator[tuple[str, float]]:
     """For several g, how many standard errors lie between the two sides of the identity."""
     # A true input that the sampler never gives may have a NaN weight. It counts for nothing.
-    left, right = expit(weighted.log_weight), np.nan_to_num(expit(-crude.log_weight))
+    left = expit(weighted.log_weight)
+    right = np.nan_to_num(expit(-crude.log_weight))
 
     def score(gaps: np.ndarray) -> float:
         """A gap may be made up by terms as large as 1 that are too rare to have been drawn."""

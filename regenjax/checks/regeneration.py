@@ -15,18 +15,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Var
 
 from regenjax.basics.fingerprint import has_own_code
+from regenjax.basics.jax_internals import Var
 from regenjax.basics.programs import jit
-from regenjax.engine.general_stepper import GeneralStepper
-from regenjax.engine.stream import PROBE, key_for
+from regenjax.kernels.steps.general_stepper import GeneralStepper
+from regenjax.kernels.stream import PROBE, key_for
 from regenjax.models.base import Model, name_of
 from regenjax.models.general import RegenerativeModel
 from regenjax.models.simulator import Simulated
 from regenjax.samplers import Crude
 
-RUNS, MOST_STEPS = 4096, 2000
+RUNS = 4096
+MOST_STEPS = 2000
 SIGMAS = 5.5
 """A true regeneration is further out in either test less than once in ten million times."""
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainc
 
-from regenjax.cycles import Cycles
+from regenjax.analysis.exploration.explore import Exploration
+from regenjax.analysis.solver.solution import Solution
+from regenjax.estimators.cycles import Cycles
 from regenjax.estimators.interval import Estimate
 from regenjax.estimators.weights import FEW_HITS, diagnostics
-from regenjax.exploration.explore import Exploration
 from regenjax.samplers import Sampler, Splitting
-from regenjax.solver.solution import Solution
 
 FEWEST_CRUDE_HITS = 2.5
 """One or two may be luck, however unlikely."""
@@ -101,7 +101,8 @@ def _better_sampler(weights: Weights) -> str:
 
 def signs_of_unevenness(weighted: Cycles, variance_known: bool = False) -> list[str]:
     """In words. There are none where the hits are too few to show any."""
-    found, signs = diagnostics(weighted), []
+    found = diagnostics(weighted)
+    signs = []
     # Weights that are nearly all equal can have a low index, from a few that are twice the rest.
     heavy = found.tail_index < 2 and found.effective_hits < 0.8 * found.hits
     if heavy and not variance_known and not _thins_out(weighted):
@@ -193,7 +194,8 @@ def far_from_crude(check: Crosscheck) -> Iterator[str]:
     weights = np.exp(crude.log_weight[crude.hit])
     if not (squares := weights @ weights) > 0:
         return
-    seen, hits = weights.sum() / len(crude.hit), weights.sum() ** 2 / squares
+    seen = weights.sum() / len(crude.hit)
+    hits = weights.sum() ** 2 / squares
     expected = hits * (chance.value + 5 * chance.stderr) / seen
     if hits > FEWEST_CRUDE_HITS and gammainc(hits, expected) < 1e-7:  # a Poisson tail
         yield (

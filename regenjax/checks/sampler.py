@@ -8,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax.analysis.solver.solution import Solution
 from regenjax.basics.programs import jit
 from regenjax.distributions.draws import choice, open_uniform
-from regenjax.engine.lanewise.program import map_lanes
-from regenjax.engine.stream import PROBE, key_for
+from regenjax.kernels.lanewise.program import map_lanes
+from regenjax.kernels.stream import PROBE, key_for
 from regenjax.models.jump import JumpModel, moves_from, start_of
+from regenjax.models.rates import state_name
 from regenjax.samplers import Crude, Sampler, Splitting
 from regenjax.samplers.base import listed_log_proposal, log_proposal
-from regenjax.solver.solution import Solution
-from regenjax.states.regeneration import state_name
 
-CHAINS, STEPS = 64, 200
+CHAINS = 64
+STEPS = 200
 NEVER = -700.0
 """A log probability below this is as good as none."""
 
@@ -63,7 +64,8 @@ def _search(model: JumpModel, sampler: Sampler, key: Array) -> tuple[Array, Arra
         following = jnp.where(moves.hits[move] | ~onward[move], start, moves.states[move])
         return following, (jnp.any(blind), state, moves.states[jnp.argmax(blind)])
 
-    states, keys = jnp.broadcast_to(start, (CHAINS, *start.shape)), jax.random.split(key, STEPS)
+    states = jnp.broadcast_to(start, (CHAINS, *start.shape))
+    keys = jax.random.split(key, STEPS)
     return lax.scan(lambda states, key: map_lanes(step, key, states), states, keys)[1]
 
 
@@ -76,14 +78,16 @@ def blind_spot(setup: Setup) -> Iterator[str]:
         blind, sources, dests = _search.once(model, sampler, key_for(0, PROBE, 1))
         if not blind.any():
             return
-        source, dest = sources[blind][0], f"state {state_name(model, dests[blind][0])}"
+        source = sources[blind][0]
+        dest = f"state {state_name(model, dests[blind][0])}"
         verdict = "If the target can be reached that way, the estimates are biased"
     else:
         listing = exact.listing
         blind = (exact.ideal > -np.inf) & (listed_log_proposal(model, sampler, listing) == -np.inf)
         if not blind.any():
             return
-        source, end = listing.states[listing.source[blind][0]], listing.dest[blind][0]
+        source = listing.states[listing.source[blind][0]]
+        end = listing.dest[blind][0]
         dest = "the target"
         if end < listing.size:
             dest = f"state {state_name(model, listing.states[end])}"

@@ -16,6 +16,8 @@ import numpy as np
 import regenjax as rj
 from regenjax.basics import valid
 from regenjax.basics.display import as_text
+from regenjax.basics.laws.report import DEFAULT_MULTIPLES, default_times
+from regenjax.calls.study.hosts import stopping_on_sigterm
 from regenjax.cli import figures, report
 from regenjax.cli.arguments import SAMPLERS
 from regenjax.cli.outputs import Output, of_law, of_long_run, of_result, of_study, of_sweep
@@ -23,8 +25,6 @@ from regenjax.cli.sweeps import is_number, with_value
 from regenjax.estimators.reading import check_method
 from regenjax.io.store import archive
 from regenjax.io.text.source import is_label_file
-from regenjax.laws.report import DEFAULT_MULTIPLES, default_times
-from regenjax.studies.hosts import stopping_on_sigterm
 
 
 def run(arguments: Namespace) -> None:
@@ -130,7 +130,8 @@ def _regeneration(arguments: Namespace, model: Any) -> Any:
 
 
 def _sampler(arguments: Namespace) -> Any:
-    name, bias = arguments.sampler, arguments.bias
+    name = arguments.sampler
+    bias = arguments.bias
     if bias is not None and not (name or "").endswith("failure-biasing"):
         raise ValueError(
             "--bias goes with --sampler balanced-failure-biasing or simple-failure-biasing."
@@ -149,7 +150,8 @@ def _run_options(arguments: Namespace, model: Any) -> dict[str, Any]:
 
 
 def _estimate(arguments: Namespace) -> Output:
-    method, model = check_method(arguments.method, "bootstrap", "empirical"), _model(arguments)
+    method = check_method(arguments.method, "bootstrap", "empirical")
+    model = _model(arguments)
     budgets = _named(arguments, "cycles", "horizon", "seconds", "relative_error")
     if arguments.horizon is not None and (
         late := [t for t in arguments.at if t > arguments.horizon]
@@ -168,7 +170,8 @@ def _estimate(arguments: Namespace) -> Output:
 def _long_run(arguments: Namespace) -> Output:
     if arguments.plot:
         raise ValueError("The long run is three numbers, and has no picture. Leave out --plot.")
-    model, budgets = _model(arguments), _named(arguments, "cycles", "seconds", "relative_error")
+    model = _model(arguments)
+    budgets = _named(arguments, "cycles", "seconds", "relative_error")
     if not arguments.exact:
         return of_long_run(
             rj.long_run(model, **budgets, **_run_options(arguments, model)), level=arguments.level
@@ -179,7 +182,8 @@ def _long_run(arguments: Namespace) -> Output:
 
 
 def _show(arguments: Namespace) -> Output:
-    asked, kind = (arguments.at, arguments.quantile), archive.kind_of(arguments.file)
+    asked = (arguments.at, arguments.quantile)
+    kind = archive.kind_of(arguments.file)
     options = _named(arguments, "method", "level", "given_reached")
     if kind not in ("study", "sweep", "long run"):
         return of_result(rj.Result.load(arguments.file), *asked, **options)
@@ -234,12 +238,12 @@ def _study(arguments: Namespace) -> Output:
 
 
 def _study_or_sweep(arguments: Namespace) -> Output:
-    models, truth, times = _swept(arguments), None, arguments.at
-    model, cycles, in_means = (
-        next(iter(models.values())),
-        arguments.cycles or [10_000],
-        arguments.in_means,
-    )
+    models = _swept(arguments)
+    truth = None
+    times = arguments.at
+    model = next(iter(models.values()))
+    cycles = arguments.cycles or [10_000]
+    in_means = arguments.in_means
     several = arguments.sweep is not None or len(cycles) > 1 or in_means
     if arguments.truth is not None:
         try:
@@ -249,7 +253,8 @@ def _study_or_sweep(arguments: Namespace) -> Output:
                 f'{arguments.truth} must be a JSON object, such as {{"mean": 290.3}}.'
             ) from None
     elif not times and not set(arguments.method or ["any"]) & {"classical", "split"}:
-        discrete, in_means = model.time == "discrete", several
+        discrete = model.time == "discrete"
+        in_means = several
         times = DEFAULT_MULTIPLES if several else default_times(rj.solve(model).mean(), discrete)
     options = _named(arguments, "level", "coverage", "checkpoint", "replications", "chunk")
     options |= {"quantiles": arguments.quantile, "times": times, "methods": arguments.method}

@@ -12,7 +12,7 @@ import numpy as np
 from regenjax import plot
 from regenjax.basics import valid
 from regenjax.basics.extras import optional
-from regenjax.estimation.result import times_to_show
+from regenjax.calls.estimate.result import times_to_show
 from regenjax.io.store.archive import write_atomically
 
 
@@ -38,7 +38,8 @@ def _panels(path: str, count: int) -> Iterator[Any]:
 
 def law(path: str, result: Any, model: str, asked: list[float], **options: Any) -> None:
     """The cdf on linear axes; and on log axes that reach the times asked about, which are marked."""
-    (first, last), asked = times_to_show(result), [t for t in asked if 0 < t < np.inf]
+    (first, last) = times_to_show(result)
+    asked = [t for t in asked if 0 < t < np.inf]
     times = np.geomspace(min([first, *np.divide(asked, 3)]), max([last, *asked]), 40)
     with _panels(path, 2) as (linear, log):
         plot.cdf(result, ax=linear, **options)

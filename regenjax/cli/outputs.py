@@ -6,15 +6,21 @@ from typing import Any, NamedTuple
 import jax
 
 import regenjax as rj
+from regenjax.analysis.survey import Survey
 from regenjax.basics.display import as_text, described
+from regenjax.basics.laws.report import (
+    entries,
+    law_report,
+    law_rows,
+    long_run_report,
+    long_run_rows,
+)
+from regenjax.calls.estimate.result import report_of, work_in_words
+from regenjax.calls.solve import law as exact
+from regenjax.calls.study.record import progress_note, score_rows
+from regenjax.calls.study.sweep_record import sweep_rows, unfinished_note
 from regenjax.cli import figures, report
-from regenjax.estimation.result import report_of, work_in_words
-from regenjax.exact import law as exact
 from regenjax.io.store import export
-from regenjax.laws.report import entries, law_report, law_rows, long_run_report, long_run_rows
-from regenjax.studies.record import progress_note, score_rows
-from regenjax.studies.sweep_record import sweep_rows, unfinished_note
-from regenjax.survey.survey import Survey
 
 SCORES = ("at", "truth", "bias", "bias_stderr", "mse", "mse_stderr", "coverage")
 
@@ -42,7 +48,8 @@ def _if_quick(model: Any) -> Any:
 
 def of_result(result: rj.Result, times: list[float], levels: list[float], **options: Any) -> Output:
     """`options` are `method`, `level` and `given_reached`."""
-    model, sampler = described(result.model), described(result.sampler)
+    model = described(result.model)
+    sampler = described(result.sampler)
     facts = {"model": model, "sampler": sampler, "choice": result.choice}
     facts |= {name: options[name] for name in ("method", "level")}
     facts |= {
@@ -72,7 +79,8 @@ def of_law(
     law: rj.ExactLaw, times: list[float], levels: list[float], given_reached: bool, cdf_only: bool
 ) -> Output:
     """With `cdf_only`, nothing that needs the chain to be factorised."""
-    model, options = repr(law.model), {"given_reached": given_reached}
+    model = repr(law.model)
+    options = {"given_reached": given_reached}
     facts: dict[str, Any] = {"model": model, "states": law.states}
     text = f"Model    {model}\nStates   {law.states:,} before the target"
     never = not cdf_only and not law.reach_probability()
@@ -82,7 +90,8 @@ def of_law(
         facts |= {"mean": None, "quantile": [], "cte": []} | (options if given_reached else {})
         facts |= {name: entries(law, name, "t", times, options) for name in ("cdf", "sf")}
     else:
-        facts["hit_probability"], discrete = law.hit_probability(), law.model.time == "discrete"
+        facts["hit_probability"] = law.hit_probability()
+        discrete = law.model.time == "discrete"
         facts |= law_report(law, times, levels, discrete, exact.may_miss(law), **options)
         text += f"; a cycle hits it with probability {facts['hit_probability']:.8g}"
     files = {
@@ -108,7 +117,8 @@ def of_long_run(found: Any, **options: float) -> Output:
         text += f"Run      {found.cycles:,} cycles; seed {found.seed}"
         files["save"] = found.save
     else:
-        facts["states"], text = found.states, f"{text}States   {found.states:,}"
+        facts["states"] = found.states
+        text = f"{text}States   {found.states:,}"
     return Output(facts | measures, f"{text}\n\n{report.long_run_table(facts | measures)}", files)
 
 
@@ -126,7 +136,8 @@ def of_sweep(found: rj.Sweep) -> Output:
 
 def of_study(found: rj.Study) -> Output:
     """Every score."""
-    rows, settings = score_rows(found), found.settings
+    rows = score_rows(found)
+    settings = found.settings
     facts = {name: getattr(found, name) for name in ("settings", "replications", "seconds")}
     facts |= {"finished": not progress_note(found)}
     facts |= {"scores": rows, "failures": found.failures, "warnings": found.warnings}

@@ -56,8 +56,10 @@ class ProgramStore:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not _is_private(folder.stat()):
             raise PermissionError(f"Other users can write to {folder}.")
-        self._path, self._most_bytes = folder, most_bytes
-        self._machine, self._grown = machine(), False
+        self._path = folder
+        self._most_bytes = most_bytes
+        self._machine = machine()
+        self._grown = False
 
     def _entry(self, key: str) -> Path:
         return self._path / (hashlib.sha256(f"{self._machine}{key}".encode()).hexdigest() + SUFFIX)
@@ -70,7 +72,8 @@ class ProgramStore:
                 status = os.fstat(file.fileno())
                 if not _is_private(status) or status.st_size > self._most_bytes:
                     return None
-                seal, program = file.read(SEAL_BYTES), file.read()
+                seal = file.read(SEAL_BYTES)
+                program = file.read()
         except OSError:
             return None
         if seal != _seal(path, program):
@@ -83,7 +86,8 @@ class ProgramStore:
         """Keep the program if that can be done, in place of any that is there."""
         if SEAL_BYTES + len(value) > self._most_bytes:
             return
-        path, self._grown = self._entry(key), True
+        path = self._entry(key)
+        self._grown = True
         with contextlib.suppress(OSError):
             # With the suffix, what a killed command leaves behind is trimmed like any entry.
             descriptor, partial = tempfile.mkstemp(SUFFIX, "partial-", self._path)
@@ -98,7 +102,8 @@ class ProgramStore:
         """If any were added, delete the least recently used entries that pass the bound."""
         if not self._grown:
             return
-        entries, total = [], 0
+        entries = []
+        total = 0
         with contextlib.suppress(OSError):
             for path in self._path.glob(f"*{SUFFIX}"):
                 with contextlib.suppress(OSError):  # another command may have deleted it

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from regenjax.basics.display import interval_cells, number, table
+from regenjax.basics.laws.report import INTERVAL, LONG_RUN
 from regenjax.basics.version import __version__
 from regenjax.checks.warning import kinds_of
-from regenjax.laws.report import INTERVAL, LONG_RUN
 
 FORMAT_VERSION = 1
 

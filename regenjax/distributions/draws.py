@@ -27,7 +27,8 @@ def choice(odds: Array, share: Array) -> Array:
     It descends a tree of sums, since a long running sum cannot use the vector registers.
     """
     odds = odds.astype(jnp.result_type(odds, share))
-    levels, nearly_all = [odds], 1 - jnp.finfo(odds.dtype).epsneg
+    levels = [odds]
+    nearly_all = 1 - jnp.finfo(odds.dtype).epsneg
     while len(levels[-1]) > 2 * BRANCHES:
         padding = np.zeros(-len(levels[-1]) % BRANCHES, odds.dtype)
         levels[-1] = jnp.concatenate([levels[-1], padding])

@@ -105,7 +105,8 @@ class Hyperexponential(Distribution):
     rates: Any
 
     def __post_init__(self) -> None:
-        shares, rates = valid.real("probabilities", self.probabilities), self.rates
+        shares = valid.real("probabilities", self.probabilities)
+        rates = self.rates
         if np.ndim(shares) != 1 or np.shape(valid.real("rates", rates)) != shares.shape:
             raise ValueError("probabilities and rates must be lists with one entry for each phase.")
         shares = valid.positive("probabilities", shares, count=len(shares))
@@ -210,7 +211,8 @@ class TiltedUniform(Distribution):
 
     def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
         low, high = self.support()
-        slope, u = jnp.abs(self.theta) * (high - low) + 1e-20, jax.random.uniform(key, size)
+        slope = jnp.abs(self.theta) * (high - low) + 1e-20
+        u = jax.random.uniform(key, size)
         from_mode = -jnp.log1p(u * jnp.expm1(-slope)) / slope * (high - low)
         return jnp.where(self.theta > 0, high - from_mode, low + from_mode)
 

@@ -7,7 +7,7 @@ import jax
 from regenjax.basics.backend import namespace
 from regenjax.basics.display import numbers_repr
 from regenjax.basics.pytree import Node
-from regenjax.cycles import Cycles
+from regenjax.estimators.cycles import Cycles
 from regenjax.estimators.evaluate import raise_if_failed
 from regenjax.estimators.pure import check_cycles
 from regenjax.estimators.reading import Method, Reading, check_method, jitted_read
@@ -70,7 +70,9 @@ class Efficiency(Node):
 
 def efficiency_of(sample: Sample, reading: Reading) -> Efficiency:
     """The efficiency of a sample's estimate of the mean."""
-    spread, crude, weighted = reading.spreads["mean"], sample.crude, sample.weighted
+    spread = reading.spreads["mean"]
+    crude = sample.crude
+    weighted = sample.weighted
     terms = Efficiency(
         crude_variance=spread.crude * crude.count,
         weighted_variance=spread.weighted * weighted.count,
@@ -86,5 +88,6 @@ def efficiency_of(sample: Sample, reading: Reading) -> Efficiency:
 def efficiency(crude: Cycles, weighted: Cycles, *, method: str = "renewal") -> Efficiency:
     """The variances and costs behind an estimate of the mean. Run it on a pilot to allocate cycles."""
     check_cycles(crude, weighted)
-    sample, law = exact_sample(crude, weighted), Method(check_method(method, mean=True))
+    sample = exact_sample(crude, weighted)
+    law = Method(check_method(method, mean=True))
     return efficiency_of(sample, jitted_read(sample, 1.0, law, ("mean",)))

@@ -13,7 +13,8 @@ from regenjax.estimators.reading import MEANS, Method, Reading, jitted_read
 from regenjax.estimators.sample import Sample
 from regenjax.estimators.tally import trimmed
 
-OF_MEAN, OF_TIME = ("mean",), ("hazard", "overshoot")
+OF_MEAN = ("mean",)
+OF_TIME = ("hazard", "overshoot")
 READINGS = 7
 """About how many a quantile takes. They go to NumPy unless even so few repay compiling."""
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from regenjax.basics.batching import any_lane, in_chunks, largest_of_batch
-from regenjax.cycles import Cycles
 from regenjax.estimators import evaluate
+from regenjax.estimators.cycles import Cycles
 from regenjax.estimators.grid import Grid
 from regenjax.estimators.interval import Estimate
 from regenjax.estimators.reading import Method
@@ -26,7 +26,8 @@ TOLERANCE = 1e-6
 GRID = Grid(bits=4, octaves=6)
 FEWEST_CYCLES = 1000
 """With fewer in all, the bins would save little."""
-CPU_READINGS, ACCELERATOR_READINGS = 512, 65_536
+CPU_READINGS = 512
+ACCELERATOR_READINGS = 65_536
 """How many readings of a grid are worked out together: to fit the cache, or the memory."""
 
 

@@ -29,7 +29,8 @@ def resample(sample: Sample, key: Array, count: int) -> tuple[Array, Array]:
     ends = jnp.cumsum(jnp.where((status == OK) & (fit.miss.total > 0), misses, 0).astype(int))
 
     present = fit.miss.mass > 0
-    pool, pooled = fit.miss.points[jnp.argsort(~present)], jnp.sum(present)
+    pool = fit.miss.points[jnp.argsort(~present)]
+    pooled = jnp.sum(present)
     even = jnp.max(fit.miss.mass) * pooled < 1 + 1e-9
     block = max(BLOCK, count)
 

@@ -90,7 +90,8 @@ def _gamma_hazard_jvp(
     tail: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """JAX has no second derivative in the shape, so take the first by central differences."""
-    (shape, x), step = primals, 1e-5 * jnp.sqrt(primals[0])
+    (shape, x) = primals
+    step = 1e-5 * jnp.sqrt(primals[0])
     low, hazard, high = _gamma_hazard(
         tail, jnp.stack([shape - step, shape, shape + step]), jnp.stack([x] * 3)
     )
@@ -105,7 +106,8 @@ class Gamma(Exponential):
         """mu ** 2 / sigma ** 2, from equations (12) and (13)."""
         miss, crude_hit, _ = self.fit[:3]
         unit = self.cycle_mean()
-        missed, hit = miss.moments(unit), crude_hit.moments(unit)
+        missed = miss.moments(unit)
+        hit = crude_hit.moments(unit)
         second = miss.share * missed[1] + crude_hit.share * hit[1]
         return 1 / jnp.maximum(self.fit.p * second + 2 * miss.share * missed[0] - 1, 1e-6)
 
@@ -113,7 +115,8 @@ class Gamma(Exponential):
         return self.log_mean(), self.shape()
 
     def at(self, t: Array, tail: bool) -> Point:
-        shape, scaled = self.nudged()[1], super().at(t, tail)
+        shape = self.nudged()[1]
+        scaled = super().at(t, tail)
         x = jnp.clip(shape * scaled.hazard, 1e-300, 1e300)
         hazard = _gamma_hazard(tail, shape, x)
         edge = jnp.exp(hazard + shape * jnp.log(x) - x - special.gammaln(shape + 1))
@@ -125,7 +128,8 @@ def _two_stage_cdf(slow: Array, fast: Array) -> tuple[Array, Array]:
 
     def remainder(x: Array) -> Array:
         """(exp(-x) - 1 + x) / x."""
-        small, large = jnp.minimum(x, 0.05), jnp.maximum(x, 0.05)
+        small = jnp.minimum(x, 0.05)
+        large = jnp.maximum(x, 0.05)
         series = sum(-((-small) ** k) / math.factorial(k + 1) for k in range(1, 9))
         return jnp.where(x < 0.05, series, 1 + jnp.expm1(-large) / large)
 
@@ -152,12 +156,14 @@ class _Convolved(ClosedForm):
         return self.tail()
 
     def at(self, t: Array, tail: bool) -> Point:
-        hit, (log_rate, log_factor) = self.fit.hit, self.nudged()
+        hit = self.fit.hit
+        (log_rate, log_factor) = self.nudged()
         left = jnp.maximum(t - hit.points, 0.0)
         waited = jnp.minimum(left * jnp.exp(log_rate), 1e300)
         beyond = jnp.maximum(hit.points - t, 0.0)
         if hit.lead is None:
-            cdf, sf = -jnp.expm1(-waited), jnp.exp(-waited)
+            cdf = -jnp.expm1(-waited)
+            sf = jnp.exp(-waited)
         else:
             led = jnp.minimum(left / hit.lead, 1e300)
             cdf, sf = _two_stage_cdf(jnp.minimum(waited, led), jnp.maximum(waited, led))
@@ -188,11 +194,13 @@ class Corrected(_Convolved):
     """
 
     def tail(self) -> tuple[Array, Array]:
-        miss, p = self.fit.miss, self.fit.p
+        miss = self.fit.miss
+        p = self.fit.p
         share = miss.share / (1 - p)
         mean = share * miss.mean
         _, second, third = (share * moment for moment in miss.moments(mean))
-        chi2, chi3 = 1 - second / 2, (3 * second**2 - 6 * second + 6 - third) / 6
+        chi2 = 1 - second / 2
+        chi3 = (3 * second**2 - 6 * second + 6 - third) / 6
         delta2 = (12 - 12 * second + 15 * second**2 - 8 * third) / 24
         log_rate = self.fit.log_p + jnp.log((1 + chi2 * p + chi3 * p**2) / mean)
         return log_rate, jnp.log1p(-p) + chi2 * p + delta2 * p**2
@@ -202,12 +210,14 @@ class CorrectedRoot(_Convolved):
     """`Corrected`, with theta found as the root of (1 - p) E[exp(theta tau) | miss] = 1."""
 
     def tail(self) -> tuple[Array, Array]:
-        miss, p = self.fit.miss, self.fit.p
+        miss = self.fit.miss
+        p = self.fit.p
 
         def newton(rate: Array) -> tuple[Array, Array]:
             """One step on the logarithm of the equation, which is convex; and its slope."""
             grown = jnp.expm1(jnp.minimum(rate * miss.points, MAX_EXPONENT))
-            gain, lead = miss.mass @ grown, miss.lead_mean
+            gain = miss.mass @ grown
+            lead = miss.lead_mean
             slope = miss.mass @ (miss.points * (1 + grown)) / (1 + gain) + lead / (1 - rate * lead)
             return rate - (jnp.log1p(gain) - jnp.log1p(-rate * lead) + jnp.log1p(-p)) / slope, slope
 

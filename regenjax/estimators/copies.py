@@ -17,9 +17,11 @@ def mean(times: Array, _: Any, z: Any) -> tuple[Estimate]:
 
 def share(count: Array, n: int, z: Any) -> Estimate:
     """`count` out of n, with Wilson's interval, which never has zero width."""
-    value, centre = count / n, (count + z**2 / 2) / (n + z**2)
+    value = count / n
+    centre = (count + z**2 / 2) / (n + z**2)
     reach = z * jnp.sqrt(count * (n - count) / n + z**2 / 4) / (n + z**2)
-    low, high = jnp.clip(centre - reach, 0, value), jnp.clip(centre + reach, value, 1)
+    low = jnp.clip(centre - reach, 0, value)
+    high = jnp.clip(centre + reach, value, 1)
     return Estimate(value, reach / z, low, high)
 
 
@@ -34,7 +36,8 @@ def risks(times: Array, q: Array, z: Any) -> tuple[Estimate, Estimate]:
 
     The paper's CTE sums one order statistic more than it divides by when n q is whole. This does not.
     """
-    n, ordered = len(times), jnp.sort(times)
+    n = len(times)
+    ordered = jnp.sort(times)
 
     def order_statistic(rank: Array) -> Array:
         inside = ordered[jnp.clip(rank, 1, n).astype(int) - 1]

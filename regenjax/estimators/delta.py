@@ -44,7 +44,8 @@ def delta_method(
             if there are such. Under `vmap` over times, their covariance is then found only once.
         binned: whether the tallies are on a grid, whose error is wanted.
     """
-    crude, weighted = sample.crude_tallies, sample.weighted_tallies
+    crude = sample.crude_tallies
+    weighted = sample.weighted_tallies
 
     def fit(crude: Any, weighted: Any) -> Fit:
         return sample.with_tallies(crude, weighted).fit()
@@ -131,7 +132,8 @@ def _influence(tally: Tally, slopes: Tally) -> Any:
 
 def _products(part: Any, one: Any, other: Any) -> Array:
     """The sum over a part's cycles of the product of two influences."""
-    first, second = _at_points(part, one), _at_points(part, other)
+    first = _at_points(part, one)
+    second = _at_points(part, other)
     total = jnp.sum(part.square * (first * second))
     if part.cross is not None:
         total += one.control * (jnp.sum(part.cross * second) + other.control * part.control_square)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from regenjax.basics.pytree import replaced
-from regenjax.cycles import Cycles
+from regenjax.estimators.cycles import Cycles
 from regenjax.estimators.interval import Estimate, positive_estimate
 
 Numbers = np.ndarray | Array
@@ -94,9 +94,12 @@ class EnsembleLaw:
     """With `continued`, it goes on past the horizon with an exponential tail."""
 
     def __init__(self, found: Ensembles, horizon: float, discrete: bool, continued: bool) -> None:
-        self.found, self.horizon = found, float(horizon)
-        self.discrete, self.continued = discrete, continued
-        self._weights, self._times = np.asarray(found.weights), np.asarray(found.times)
+        self.found = found
+        self.horizon = float(horizon)
+        self.discrete = discrete
+        self.continued = continued
+        self._weights = np.asarray(found.weights)
+        self._times = np.asarray(found.times)
         self._surviving = np.asarray(found.ended + found.lost)
 
     def hits(self, start: float, end: float) -> np.ndarray:
@@ -156,7 +159,8 @@ class EnsembleLaw:
 
     def _excess(self, t: float) -> Value:
         """E[T - t; T > t]."""
-        beyond, whole = self._beyond(t), self._weights.sum(axis=1) + self._surviving
+        beyond = self._beyond(t)
+        whole = self._weights.sum(axis=1) + self._surviving
 
         def excess(*means: np.ndarray) -> np.ndarray:
             within, surviving, whole, hits, exposure = means
@@ -171,7 +175,8 @@ class EnsembleLaw:
     def time_of(self, hazard: float) -> float:
         """The first time at which the hazard is so large; or infinity, if that is not known."""
         order = np.argsort(self._times, axis=None)
-        weights, surviving = self._weights.ravel()[order], self._surviving.sum()
+        weights = self._weights.ravel()[order]
+        surviving = self._surviving.sum()
         above = np.append(np.cumsum(weights[:0:-1])[::-1], 0.0) + surviving
         with np.errstate(all="ignore"):
             hazards = np.log1p(np.cumsum(weights) / above)
@@ -201,7 +206,8 @@ class EnsembleLaw:
     def _tails(self, t: float, z: float) -> dict[str, Estimate]:
         band = self._band(t, z)
         ends = np.array([band.value, band.low, band.high])
-        (below, least, most), (above, high, low) = -np.expm1(-ends), np.exp(-ends)
+        (below, least, most) = -np.expm1(-ends)
+        (above, high, low) = np.exp(-ends)
         stderr = band.stderr * above if above else high / z
         return {
             "cdf": Estimate(below, stderr, least, most),
@@ -213,7 +219,8 @@ class EnsembleLaw:
         t = self.time_of(wanted)
         value, stderr = self.hazard(t)
         spread = np.exp(z * min(stderr / value, 1.0) if value < np.inf else z)
-        low, high = self.time_of(wanted / spread), self.time_of(wanted * spread)
+        low = self.time_of(wanted / spread)
+        high = self.time_of(wanted * spread)
         return Estimate(t, max((high - low) / (2 * z), ROUNDING * t), low, high)
 
     def headline(self) -> Estimate:

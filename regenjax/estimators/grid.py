@@ -41,8 +41,10 @@ class Grid(NamedTuple):
     def spread(self, one: Array, x: Array, xx: Array) -> Array:
         """From each bin's weighted sums of 1, x and x * x, the masses at the points."""
         edges = self.points(1.0)[::2]
-        left, width = edges[:-1], jnp.diff(edges)
-        u, uu = (x - left * one) / width, (xx - left * (2 * x - left * one)) / width**2
+        left = edges[:-1]
+        width = jnp.diff(edges)
+        u = (x - left * one) / width
+        uu = (xx - left * (2 * x - left * one)) / width**2
         ends = jnp.pad(one - 3 * u + 2 * uu, (0, 1)) + jnp.pad(2 * uu - u, (1, 0))
         return jnp.append(jnp.stack([ends[:-1], 4 * (u - uu)], axis=1), ends[-1])
 
@@ -51,7 +53,8 @@ class Grid(NamedTuple):
         # Under JAX 0.12, a lone column that is fused into the product makes that 20 times slower.
         x, columns = jax.tree.map(lax.optimization_barrier, (x, columns))
         # Four numbers a column fill a vector register, and scatter faster than three.
-        power, along = np.arange(4)[None], x[:, None]
+        power = np.arange(4)[None]
+        along = x[:, None]
         bins = jnp.zeros((sides * self.bins, 4)).at[self.locate(x) + self.bins * side]
 
         def summed(weight: Array) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 from regenjax.basics.backend import namespace
 from regenjax.basics.display import Summary, interval_cells, number
 from regenjax.basics.extras import to_frame
+from regenjax.basics.laws.report import INTERVAL
 from regenjax.basics.pytree import Node, is_concrete, replaced
-from regenjax.laws.report import INTERVAL
 
 MOST_ROWS = 20
 
@@ -62,7 +62,8 @@ class Estimate(Summary, Node):
         if not _is_number(factor):
             return NotImplemented
         low, high = (self.low, self.high) if factor >= 0 else (self.high, self.low)
-        value, stderr = self.value * factor, self.stderr * abs(factor)
+        value = self.value * factor
+        stderr = self.stderr * abs(factor)
         return replaced(self, value=value, stderr=stderr, low=low * factor, high=high * factor)
 
     __rmul__ = __mul__
@@ -119,7 +120,8 @@ class Estimate(Summary, Node):
             [*(number(x) for x in row[:-4]), *interval_cells(*row[-4:])]
             for row in np.column_stack(list(columns.values()))[:MOST_ROWS].tolist()
         ]
-        shape, size = np.shape(self.value), np.size(self.value)
+        shape = np.shape(self.value)
+        size = np.size(self.value)
         title = f"Estimate of shape {shape}" if shape else "Estimate"
         title += f", the first {MOST_ROWS} values" * (size > MOST_ROWS)
         return title, [list(columns), *rows], list(self._warnings)
@@ -145,7 +147,8 @@ def positive_estimate(value: Any, stderr: Any, z: Any) -> Estimate:
 
     For a ratio, that is nearer to normal than the value is, and it keeps the interval positive.
     """
-    xp, reach = namespace(value, stderr, z), z * stderr
+    xp = namespace(value, stderr, z)
+    reach = z * stderr
     relative = xp.minimum(reach, 50 * value) / xp.where(value > 0, value, 1.0)
     low = xp.where(value < 0, value - reach, value * xp.exp(-xp.abs(relative)))
     skew = xp.where(value > 0, xp.minimum(relative / 2, 1.0), 1.0)

@@ -31,7 +31,8 @@ class LatticeRenewal(Renewal):
         return jnp.maximum(common[0], 1).astype(float)
 
     def at(self, t: Array, tail: bool) -> Point:
-        span, first = self.span(), self.fit.opening
+        span = self.span()
+        first = self.fit.opening
         shortest = self.fit.hit.shortest + (0 if first is None else first.miss.shortest)
         late = self._late if first is None else self._late_after_opening
         is_late = jnp.floor(t) - shortest >= STEPS * span
@@ -39,8 +40,10 @@ class LatticeRenewal(Renewal):
 
     def _misses(self, span: Array) -> tuple[Array, Array, Array, Array]:
         """For the misses' total S in periods: P(S <= j), P(S > j), E[(S - j)+] and E[S]."""
-        miss, p = self.fit.miss, self.fit.p
-        periods, j = miss.points / span, np.arange(STEPS)
+        miss = self.fit.miss
+        p = self.fit.p
+        periods = miss.points / span
+        j = np.arange(STEPS)
         chance = (1 - p) * miss.mass
         index = jnp.minimum(jnp.round(periods), STEPS).astype(int)
         step = jnp.zeros(STEPS + 1).at[index].add(chance)
@@ -56,7 +59,8 @@ class LatticeRenewal(Renewal):
         return cdf, sf, excess, mean
 
     def _early(self, t: Array, span: Array) -> Point:
-        hit, (cdf, sf, excess, mean) = self.fit.hit, self._misses(span)
+        hit = self.fit.hit
+        (cdf, sf, excess, mean) = self._misses(span)
 
         def from_regeneration(t: Array) -> Array:
             """P(T <= t), P(T > t) and E[(T - t)+]."""

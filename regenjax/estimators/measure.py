@@ -55,9 +55,11 @@ class Measure(NamedTuple):
 
     def moments(self, unit: Array) -> tuple[Array, Array, Array]:
         """The first three moments of the length, in multiples of `unit`."""
-        lead, first = self.lead_mean / unit, self.rest_mean / unit
+        lead = self.lead_mean / unit
+        first = self.rest_mean / unit
         scaled = self.points / unit
-        second, third = self.mass @ scaled**2, self.mass @ scaled**3
+        second = self.mass @ scaled**2
+        third = self.mass @ scaled**3
         return (
             lead + first,
             2 * lead**2 + 2 * lead * first + second,
@@ -80,7 +82,8 @@ class Measure(NamedTuple):
         z = real[None]
         if terms > 1:
             turned = (_turned_shared if shared else _turned)(self.mass, damping, x, terms)
-            whole, complement = whole - turned, complement + turned
+            whole = whole - turned
+            complement = complement + turned
             z = real + 1j * np.pi * np.arange(terms)
         if self.lead is None:
             return whole, complement
@@ -90,7 +93,8 @@ class Measure(NamedTuple):
 
 def _turn(x: Array) -> Array:
     """1 - exp(-i pi x)."""
-    sine, cosine = jnp.sin(np.pi / 2 * x), jnp.cos(np.pi / 2 * x)
+    sine = jnp.sin(np.pi / 2 * x)
+    cosine = jnp.cos(np.pi / 2 * x)
     return lax.complex(2 * sine**2, 2 * sine * cosine)
 
 
@@ -135,7 +139,8 @@ def measure(tally: Tally, part: Part) -> Measure:
     if part.control is not None:
         unit = lax.stop_gradient(jnp.where(mean > 0, mean, 1.0))
         expected = jnp.where(part.control > 0, ratio(part.control, total), mean)  # 0: no control
-        deviation, gap = (part.points - mean) / unit, (expected - mean) / unit
+        deviation = (part.points - mean) / unit
+        gap = (expected - mean) / unit
         # The last two terms matter only where the lengths hardly vary, and keep the tilt bounded.
         mass *= 1 + deviation * gap / (mass @ deviation**2 + gap**2 + 1e-12)
         mean = expected

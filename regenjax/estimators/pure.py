@@ -13,14 +13,15 @@ from regenjax.basics.backend import namespace, z_score
 from regenjax.basics.batching import in_chunks
 from regenjax.basics.programs import jit
 from regenjax.basics.pytree import is_concrete, moving_tangents, split_leaves
-from regenjax.cycles import Cycles
 from regenjax.estimators import binned, bootstrap, evaluate
+from regenjax.estimators.cycles import Cycles
 from regenjax.estimators.interval import Estimate
 from regenjax.estimators.reading import Method, check_method
 from regenjax.estimators.sample import exact_sample
 from regenjax.estimators.weights import require_a_probability
 
-CPU_CYCLES, ACCELERATOR_CYCLES = 2**14, 2**22
+CPU_CYCLES = 2**14
+ACCELERATOR_CYCLES = 2**22
 """Under `vmap`, about how many cycles are read together where they are not binned."""
 
 
@@ -99,7 +100,8 @@ def _entry(
 ) -> Estimate:
     check_cycles(crude, weighted)
     check_method(method, "bootstrap", mean=quantity == "mean")
-    at, level = valid.argument_of(quantity, at), valid.probability("level", level)
+    at = valid.argument_of(quantity, at)
+    level = valid.probability("level", level)
     given = crude, weighted, namespace(at).ravel(at), z_score(level)
     if method == "bootstrap":
         each = _by_bootstrap(quantity, *given, valid.random_key(key))
@@ -211,6 +213,7 @@ def empirical(
     if jnp.ndim(times := valid.real("times", times)) != 1 or jnp.size(times) < 2:
         raise ValueError("times must be a list of at least two hitting times.")
     times = jnp.asarray(valid.positive("times", times, count=jnp.size(times)))
-    at, level = valid.argument_of(quantity, at), valid.probability("level", level)
+    at = valid.argument_of(quantity, at)
+    level = valid.probability("level", level)
     each = jax.vmap(lambda x: evaluate.of_times(times, x, z_score(level), quantity))(jnp.ravel(at))
     return jax.tree.map(lambda x: x.reshape(jnp.shape(at)), each)

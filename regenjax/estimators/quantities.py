@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from regenjax.basics.backend import frozen, namespace
+from regenjax.basics.laws.roots import EARLIEST, time_of_hazard
 from regenjax.basics.pytree import replaced
 from regenjax.estimators.interval import Estimate, positive_estimate
 from regenjax.estimators.reading import Method, Reading, read
 from regenjax.estimators.sample import OK, OUT_OF_RANGE, Sample
 from regenjax.estimators.tally import Tally
-from regenjax.laws.roots import EARLIEST, time_of_hazard
 
 Reader = Callable[[Sample, Any, Method, tuple[str, ...]], Reading]
 FEW_IN_THE_TAIL = 0.05
@@ -86,7 +86,8 @@ def tails(
     hazard, stderr = _hazard(reading)
     # The corrected estimator, as printed, has an atom at 0 even if T has none.
     atom = method.name.startswith("corrected") or sample.at_zero is not None
-    impossible, certain = t < 0 if atom else t <= 0, t == xp.inf
+    impossible = t < 0 if atom else t <= 0
+    certain = t == xp.inf
     if sample.ends:
         certain &= sample.given_reached
     hazard = xp.where(impossible, 0.0, xp.where(certain, 800.0, hazard))

@@ -97,10 +97,12 @@ def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) 
             hazard, overshoot, error = law.at(t, method.tail)
             excess = overshoot * jnp.exp(lax.stop_gradient(hazard) - hazard)
             whole, slope, _ = from_start(sample, fit, hazard)
-            values, extra = values | {"hazard": whole, "overshoot": excess}, (error, hazard, slope)
+            values = values | {"hazard": whole, "overshoot": excess}
+            extra = (error, hazard, slope)
         return jnp.stack([values[name] for name in statistics]), lax.stop_gradient((*extra, fit))
 
-    kind, parameters = LAWS[MEANS.get(method.name, method.name)], None
+    kind = LAWS[MEANS.get(method.name, method.name)]
+    parameters = None
     if issubclass(kind, closed_form.ClosedForm) and "mean" not in statistics:
         parameters = kind.parameters_of
     binned = method.tolerance is not None
@@ -118,7 +120,8 @@ def read(sample: Sample, t: Array, method: Method, statistics: tuple[str, ...]) 
             short_hit *= jnp.clip(arrived, 0, 1) + 1 / sample.opening.crude.count
             weight = sample.opening.short_weight / jnp.maximum(sample.opening.weighted.hits, 1)
             short_hit += fit.opening.p * chance * weight
-    named, long_cycle = dict(zip(statistics, spreads, strict=True)), jnp.zeros(())
+    named = dict(zip(statistics, spreads, strict=True))
+    long_cycle = jnp.zeros(())
     if "hazard" in named and method.name == "renewal":
         long_cycle = unseen_in_the_tail(*lax.stop_gradient((sample, fit, t, hazard)))
     status = sample.status(fit)

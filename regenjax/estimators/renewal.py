@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from regenjax.basics.laws.inversion import euler
 from regenjax.estimators.law import Law, Point, hazard_from, log_positive
 from regenjax.estimators.measure import MAX_EXPONENT, Measure, ratio
 from regenjax.estimators.sample import Fit
-from regenjax.laws.inversion import euler
 
 TERMS = 48
 """Nodes of the inversion. They resolve features of the law down to about a twentieth of t."""
@@ -30,7 +30,8 @@ class Renewal(Law):
 
     def __init__(self, fit: Fit, terms: int = TERMS, shared: bool = False) -> None:
         super().__init__(fit)
-        self.terms, self.shared = terms, shared
+        self.terms = terms
+        self.shared = shared
 
     def log_mean(self, mean: Callable[[Measure], Array] = lambda law: law.mean) -> Array:
         fit = self.fit
@@ -42,14 +43,17 @@ class Renewal(Law):
 
     def transform(self, t: Array, real: Array, terms: int) -> tuple[Array, Array, Array]:
         """E[exp(-zT/t)] and its complement at the nodes, and whether they converge there."""
-        fit, p = self.fit, self.fit.p
+        fit = self.fit
+        p = self.fit.p
         missed = (1 - p) * fit.miss.transform(t, real, terms, self.shared)[1]
         hit, not_hit = fit.hit.transform(t, real, terms, self.shared)
         # Scale the fraction to order 1: its derivative squares the denominator.
         scale = lax.stop_gradient(1 / jnp.maximum(p, jnp.abs(missed[0])))
-        p, missed = p * scale, missed * scale
+        p = p * scale
+        missed = missed * scale
         converges = ((p + missed[0]).real > 0) & (t + real * fit.hit.lead_mean > 0)
-        whole, complement = p * hit / (p + missed), (p * not_hit + missed) / (p + missed)
+        whole = p * hit / (p + missed)
+        complement = (p * not_hit + missed) / (p + missed)
         if (first := fit.opening) is None:
             return whole, complement, converges
         hit, not_hit = first.hit.transform(t, real, terms, self.shared)
@@ -74,14 +78,16 @@ class Renewal(Law):
             return jnp.where(rising, ends[0], middle), jnp.where(rising, middle, ends[1])
 
         # With no miss and no lead T is bounded, and past its bound the saddle runs off.
-        hit, bounded = self.fit.hit, (self.fit.miss.total == 0) & (self.fit.hit.lead is None)
+        hit = self.fit.hit
+        bounded = (self.fit.miss.total == 0) & (self.fit.hit.lead is None)
         longest = jnp.max(jnp.where(hit.mass != 0, hit.points, t))
         reach = jnp.where(bounded, 20.0, MAX_EXPONENT) * jnp.minimum(t / longest, 1.0)
         saddle = lax.fori_loop(0, 11, halve, (-reach, jnp.zeros(())))[1]
         return jnp.where(saddle < -2, saddle, 0.0)
 
     def at(self, t: Array, tail: bool) -> Point:
-        rule, fit = euler(self.terms), self.fit
+        rule = euler(self.terms)
+        fit = self.fit
         shift = jnp.zeros(())
         if tail:
             positive = Renewal(_without_signs(lax.stop_gradient(fit)), self.terms)
@@ -93,7 +99,8 @@ class Renewal(Law):
         real = jnp.where(jnp.abs(real) < 0.25, 0.25, real)  # keep off the removable pole at 0
         z = real + 1j * rule.heights
         transform, complement, _ = self.transform(t, real, self.terms)
-        below, above = (transform / z).real, (complement / z).real
+        below = (transform / z).real
+        above = (complement / z).real
 
         cdf = jnp.where(shift == 0, jnp.exp(rule.offset) * (rule.weights @ below), 1.0)
         cdf = jnp.where(t > fit.earliest, jnp.maximum(cdf, 0.0), 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from regenjax.basics.pytree import Node, replaced
-from regenjax.cycles import Cycles
+from regenjax.estimators.cycles import Cycles
 from regenjax.estimators.measure import MAX_EXPONENT, Measure, measure, ratio
 from regenjax.estimators.tally import Tally, tally
 
@@ -110,7 +110,8 @@ class Sample(Node):
         return replaced(self, crude=crude[0], weighted=weighted[0], opening=opening, ends=ends)
 
     def fit(self) -> Fit:
-        crude, weighted = self.crude, self.weighted
+        crude = self.crude
+        weighted = self.weighted
         assert crude.miss is not None
         laws = (
             measure(crude, crude.miss),
@@ -140,7 +141,8 @@ def _given_reached(fit: Fit, ends: list[Measure]) -> Fit:
     def at_most_one(log: Array) -> Array:
         return log - lax.stop_gradient(jnp.maximum(log, 0.0))
 
-    log_reach, first = at_most_one(fit.log_p - ends[0].log_share), fit.opening
+    log_reach = at_most_one(fit.log_p - ends[0].log_share)
+    first = fit.opening
     if first is not None:
         later = jnp.maximum(1 - ends[1].share, 1e-300) * jnp.exp(log_reach)
         log_reach = at_most_one(jnp.log(first.hit.share + later))
@@ -172,7 +174,8 @@ def from_start(sample: Sample, fit: Fit, hazard: Array) -> tuple[Array, Array, A
     if fit.log_reach is None:
         return hazard - log_timed, jnp.ones(()), jnp.exp(log_timed)
     cdf = jnp.minimum(-reach * jnp.expm1(-hazard), 1 - 1e-15)
-    overall, slope = -jnp.log1p(-atom) - jnp.log1p(-cdf), reach * jnp.exp(-hazard) / (1 - cdf)
+    overall = -jnp.log1p(-atom) - jnp.log1p(-cdf)
+    slope = reach * jnp.exp(-hazard) / (1 - cdf)
     given = sample.given_reached
     return (
         jnp.where(given, hazard - log_timed, overall),
@@ -193,7 +196,8 @@ def unseen(sample: Sample, fit: Fit, crude_hit_shift: Array | float) -> Array:
     Long misses decide the error of a reliable system, so they count twice: with one more, a 95%
     interval for a Poisson count of about 13 covers only 92% of the time.
     """
-    crude, weighted = sample.crude, sample.weighted
+    crude = sample.crude
+    weighted = sample.weighted
     cycle = (1 - fit.p) * fit.miss.mean + fit.p * fit.hit.mean
 
     def longer(tally: Tally, law: Measure) -> Array:

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from regenjax.basics.backend import namespace
 from regenjax.basics.pytree import Node, replaced, static
-from regenjax.cycles import Cycles
+from regenjax.estimators.cycles import Cycles
 from regenjax.estimators.grid import Grid
 
 
@@ -103,9 +103,11 @@ def tally(
     used = jnp.ones(length.shape, bool) if used is None else used
     hit = used & cycles.hit
     kept = used if misses else hit
-    log_scale, weight = jnp.zeros(()), kept.astype(float)
+    log_scale = jnp.zeros(())
+    weight = kept.astype(float)
     if factors is not None and not unweighted:
-        log_scale, weight = cycles.log_weight, jnp.where(kept, factors, 0.0)
+        log_scale = cycles.log_weight
+        weight = jnp.where(kept, factors, 0.0)
         if squares:  # standard errors allow for one more cycle as heavy as the heaviest
             heaviest = jnp.max(weight)
             log_scale = jnp.maximum(log_scale + jnp.log(heaviest), -1e300)
@@ -123,13 +125,15 @@ def tally(
         points = jnp.zeros(1)
         sums = [[jnp.sum(c, where=side)[None] for c in columns] for side in sides]
     elif grid is None:
-        points, sums = length, [[jnp.where(side, c, 0.0) for c in columns] for side in sides]
+        points = length
+        sums = [[jnp.where(side, c, 0.0) for c in columns] for side in sides]
     else:
         points = grid.points(top)
         sums = grid.sums(length * (1 / top), (hit & misses).astype(np.int32), len(sides), columns)
 
     def part(side: Array, sums: list[Array]) -> Part:
-        mass, square = sums[0], sums[1 if squares and not unweighted else 0]
+        mass = sums[0]
+        square = sums[1 if squares and not unweighted else 0]
         if expected is None:
             return Part(points, mass, square, None, None, None)
         control = jnp.where(side, weight * expected, 0.0)
@@ -158,7 +162,8 @@ def add(first: Tally, second: Tally) -> Tally:
     """The tally of two batches that have the same points, in NumPy or traced."""
     xp = namespace(first, second)
     log_scale = xp.maximum(first.log_scale, second.log_scale)
-    a, b = xp.exp(first.log_scale - log_scale), xp.exp(second.log_scale - log_scale)
+    a = xp.exp(first.log_scale - log_scale)
+    b = xp.exp(second.log_scale - log_scale)
 
     def added(one: Any, other: Any) -> Part:
         terms = zip(one[1:], other[1:], POWERS, strict=True)
@@ -221,7 +226,8 @@ def _lattice(lengths: np.ndarray) -> np.ndarray:
 def _moved(part: Any, points: np.ndarray) -> Part:
     """The part on other points. What falls between two neighbours is shared between them."""
     place = np.interp(part.points, points, np.arange(len(points)))
-    below, over = np.floor(place).astype(int), place % 1
+    below = np.floor(place).astype(int)
+    over = place % 1
 
     def share(value: np.ndarray) -> np.ndarray:
         lower = np.bincount(below, value * (1 - over), LATTICE_POINTS)

@@ -7,7 +7,7 @@ import numpy as np
 from regenjax.basics.backend import namespace
 from regenjax.basics.display import numbers_repr
 from regenjax.basics.pytree import Node
-from regenjax.cycles import Cycles
+from regenjax.estimators.cycles import Cycles
 from regenjax.estimators.evaluate import EstimationError
 from regenjax.estimators.interval import Estimate, positive_estimate
 

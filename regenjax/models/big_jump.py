@@ -37,7 +37,8 @@ class BigJump(NamedTuple):
     def draw(self, key: Array) -> Array:
         if self.log_guess is None:
             return self.law.sample(key)
-        (tails, masses), (pick, within) = self._tails(), draws.open_uniform(key, (2,))
+        (tails, masses) = self._tails()
+        (pick, within) = draws.open_uniform(key, (2,))
         band = draws.choice(masses * jnp.exp(self.log_guess), pick)
         return at_hazard(self.law, -jnp.log(tails[band] + within * masses[band]))
 
@@ -62,7 +63,8 @@ def place(share: Any, xp: Any = jnp) -> Any:
 
 def look_up(table: Any, share: Any) -> Array:
     """Between the knots, which are the table's first axis."""
-    table, at = jnp.asarray(table), place(share)
+    table = jnp.asarray(table)
+    at = place(share)
     below = jnp.minimum(at.astype(np.int32), KNOTS - 2)
     return table[below] + (at - below) * (table[below + 1] - table[below])
 

@@ -128,7 +128,9 @@ class Chain(JumpModel):
 
     @classmethod
     def _build(cls, entries: Any, states: States, masks: Any, start: Any, time: str) -> "Chain":
-        (mask, avoided), chances, names = masks, states.chances(start), states.names
+        (mask, avoided) = masks
+        chances = states.chances(start)
+        names = states.names
         names = None if names is None else tuple(names)
         first = int(np.argmax(np.where(mask | avoided, 1e-200, 1.0) * chances))
         if mask[first]:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+
+from regenjax.basics.jax_internals import Literal, Tracer, eval_context
 
 OPEN = -1
 """An entry's mark is 2k if it is coordinate k, 2k + 1 if it differs from that, and otherwise this."""
@@ -38,7 +39,7 @@ def changes_of(following: Callable[[Any], Any], state: Any) -> Changes:
     """`following(state)` gives the next states."""
     closed = jax.make_jaxpr(lambda x: following(x))(jax.ShapeDtypeStruct(state.shape, np.int32))
     own = 2 * np.arange(state.size, dtype=np.int32)
-    with jax.core.eval_context():  # type: ignore[attr-defined]
+    with eval_context():
         (found,) = _follow(closed, [_Marks(own.reshape(state.shape))])
     marks = _marks(found, closed.out_avals[0]).reshape(-1, state.size)
     return Changes(marks != own[None], marks == own[None] + 1)
@@ -59,7 +60,7 @@ def _follow(closed: Any, arguments: list[Any]) -> list[Any]:
     known = dict(zip(jaxpr.invars, arguments, strict=True))
 
     def constant(value: Any, aval: Any) -> Constant | None:
-        hidden = isinstance(value, jax.core.Tracer) or not isinstance(aval.dtype, np.dtype)
+        hidden = isinstance(value, Tracer) or not isinstance(aval.dtype, np.dtype)
         return None if hidden else lambda: np.asarray(value, aval.dtype)
 
     def find(atom: Any) -> Any:
@@ -74,7 +75,8 @@ def _follow(closed: Any, arguments: list[Any]) -> list[Any]:
 
 
 def _through(eqn: Any, inputs: list[Any]) -> list[Any] | None:
-    op, avals = eqn.primitive.name, [x.aval for x in eqn.invars]
+    op = eqn.primitive.name
+    avals = [x.aval for x in eqn.invars]
     if op == "jit":
         return _follow(eqn.params["jaxpr"], inputs)
     if eqn.effects or op.startswith("random"):

@@ -94,7 +94,8 @@ class GG1(RegenerativeModel):
         )
 
     def draw(self, state: Queue, key: Array, sampler: Any) -> tuple[Array, Array]:
-        (gaps, services), keys = self._laws(state, sampler.parameters), jax.random.split(key)
+        (gaps, services) = self._laws(state, sampler.parameters)
+        keys = jax.random.split(key)
         return gaps.draw(keys[0]), services.draw(keys[1])
 
     def step(self, state: Queue, inputs: tuple[Array, Array], sampler: Any) -> Step:
@@ -102,19 +103,23 @@ class GG1(RegenerativeModel):
 
         A cycle ends at an arrival, so its length is the sum of the gaps that it uses.
         """
-        (gap, work), (customers, lag) = inputs, state
-        opening, arrived = customers == 0, lag < 0
+        (gap, work) = inputs
+        (customers, lag) = state
+        opening = customers == 0
+        arrived = lag < 0
         lag += jnp.where(opening, gap - work, jnp.where(arrived, gap, -work))
         customers += jnp.where(lag < 0, 1.0, -1.0) + opening
         again = ((lag < 0) != arrived) & ~opening & (customers > 0) & (customers < self.level)
         lag += jnp.where(again, jnp.where(arrived, -work, gap), 0.0)
         customers += jnp.where(again, jnp.where(lag < 0, 1.0, -1.0), 0.0)
 
-        new_gap, new_work = opening | again | arrived, again | ~arrived
+        new_gap = opening | again | arrived
+        new_work = again | ~arrived
         gaps, services = self._laws(state, sampler.parameters)
         log_weight = jnp.where(new_gap, gaps.log_ratio(gap), 0.0)
         log_weight += jnp.where(new_work, services.log_ratio(work), 0.0)
-        time, full = jnp.where(new_gap, gap, 0.0), customers >= self.level
+        time = jnp.where(new_gap, gap, 0.0)
+        full = customers >= self.level
         return Step(Queue(customers, lag), time, log_weight, full, customers == 0)
 
 
@@ -122,10 +127,13 @@ class _OnwardGG1(GG1):
     """One event a step, so that the number of customers holds throughout it."""
 
     def step(self, state: Queue, inputs: tuple[Array, Array], sampler: Any) -> Step:
-        (gap, work), (customers, lag) = inputs, state
+        (gap, work) = inputs
+        (customers, lag) = state
         opening = customers == 0
-        new_gap, new_work = opening | (lag < 0), lag >= 0
-        to_arrival, to_departure = jnp.where(new_gap, gap, lag), jnp.where(new_work, work, -lag)
+        new_gap = opening | (lag < 0)
+        new_work = lag >= 0
+        to_arrival = jnp.where(new_gap, gap, lag)
+        to_departure = jnp.where(new_work, work, -lag)
         lag = to_arrival - to_departure
         customers += jnp.where(lag < 0, 1.0, -1.0) + opening
         gaps, services = self._laws(state, sampler.parameters)

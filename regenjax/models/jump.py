@@ -160,7 +160,8 @@ def moves_from(model: JumpModel, state: Array) -> tuple[Moves, Array]:
     discrete-time chain from the regeneration state to itself, which is a whole cycle.
     """
     states, rates = model.transitions(state := jnp.asarray(state))
-    states, rates = as_state(states), jnp.asarray(rates, float)
+    states = as_state(states)
+    rates = jnp.asarray(rates, float)
     regeneration = as_state(model.regeneration_state())
     returns = jax.vmap(jnp.array_equal, (0, None))(states, regeneration)
     if (changes := known_changes(model, state)) and changes.certain.any(axis=1).all():

@@ -17,13 +17,12 @@ def ruin_guess(claims: Distribution, income: float, barrier: float) -> np.ndarra
     if not (load := float(claims.mean() / income)) < 1:
         return None
     big_jump.require_heavy(claims)
-    (grid, survival), surplus = (
-        big_jump.survival_on_grid(claims),
-        np.linspace(0, barrier, CELLS + 1),
-    )
+    (grid, survival) = big_jump.survival_on_grid(claims)
+    surplus = np.linspace(0, barrier, CELLS + 1)
     beyond = np.cumsum((np.diff(grid) * (survival[1:] + survival[:-1]))[::-1])[::-1]
     beyond = np.exp(np.interp(surplus, grid[:-1], np.log(np.maximum(beyond / beyond[0], 1e-300))))
-    masses, ever = -np.diff(beyond), np.full(CELLS + 1, load)
+    masses = -np.diff(beyond)
+    ever = np.full(CELLS + 1, load)
     for k in range(1, CELLS + 1):
         ever[k] = load * (beyond[k] + masses[1:k] @ ever[k - 1 : 0 : -1]) / (1 - load * masses[0])
     guess = np.maximum((ever - ever[-1]) / (1 - ever[-1]), (ever[-2] - ever[-1]) / 2).clip(1e-290)

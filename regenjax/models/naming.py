@@ -48,7 +48,9 @@ class States:
     """Those of one chain. Numbers are positions, unless the states are not `ordered`."""
 
     def __init__(self, size: int, names: Sequence[str] | None, ordered: bool = True) -> None:
-        self.size, self.names, self.ordered = size, names, ordered
+        self.size = size
+        self.names = names
+        self.ordered = ordered
         if names is not None and not len(names) == len(set(names)) == size:
             raise ValueError(f"names must give each of the {size} states a name of its own.")
 

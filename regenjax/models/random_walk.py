@@ -45,7 +45,8 @@ def escape_tilt(up: Distribution, theta: float) -> float:
 
 @jit()
 def _escape_tilt(up: Distribution, theta: Array) -> Array:
-    mean, growth = jax.grad(up.cumulant), up.cumulant(theta)
+    mean = jax.grad(up.cumulant)
+    growth = up.cumulant(theta)
     wanted = mean(theta) + (mean(theta) - up.mean()) / jnp.expm1(growth)
 
     def below(x: Array) -> Array:

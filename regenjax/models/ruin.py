@@ -95,7 +95,8 @@ class Ruin(RegenerativeModel):
             return claim_law(self.claims, surplus, self.barrier, twist["log_guess"])
         if not has_tilt(self.claims):
             return Tilted(self.claims, twist["tilt"])
-        depth, mean = self.barrier - surplus, self.claims.mean()
+        depth = self.barrier - surplus
+        mean = self.claims.mean()
         nearness = mean / (mean + depth) * jnp.exp(-jnp.abs(twist["tilt"]) * depth / 2)
         return Tilted(self.claims, twist["tilt"] + twist["push"] * nearness)
 
@@ -112,7 +113,8 @@ class Ruin(RegenerativeModel):
 
     def draw(self, state: Array, key: Array, sampler: Any) -> tuple[Array, Array]:
         """A claim, and the income before the next one or the barrier."""
-        twist, keys = sampler.parameters, jax.random.split(key)
+        twist = sampler.parameters
+        keys = jax.random.split(key)
         claim = self._claim_law(state, twist).draw(keys[0])
         room = self.barrier - state + claim
         _, rate, mass = self._income_law(room, twist)
@@ -120,13 +122,17 @@ class Ruin(RegenerativeModel):
         return claim, jnp.minimum(income, 2 * room)
 
     def step(self, state: Array, inputs: tuple[Array, Array], sampler: Any) -> Step:
-        twist, (claim, income) = sampler.parameters, inputs
-        law, room = self._claim_law(state, twist), self.barrier - state + claim
-        ruined, full = claim > state, income >= room
+        twist = sampler.parameters
+        (claim, income) = inputs
+        law = self._claim_law(state, twist)
+        room = self.barrier - state + claim
+        ruined = claim > state
+        full = income >= room
         earned = jnp.where(ruined, 0.0, jnp.minimum(income, room))
         # Of an income that reaches the barrier, all that is seen is that it got that far.
         tilt, rate, mass = self._income_law(room, twist)
         ending = jnp.where(full, twist["persistence"], jnp.log(self._income.rate / rate))
         earning = jnp.where(ruined, 0.0, tilt * earned + ending + jnp.log(mass))
-        log_weight, surplus = law.log_ratio(claim) + earning, state - claim + earned
+        log_weight = law.log_ratio(claim) + earning
+        surplus = state - claim + earned
         return Step(surplus, earned / self.premium_rate, log_weight, ruined, full & ~ruined)

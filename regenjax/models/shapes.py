@@ -167,7 +167,8 @@ def checked_time_in_target(
 ) -> tuple[Array, Array]:
     """Whether a step begins in the target, and how much of it is spent there."""
     with tracing(model):
-        inside, time = jnp.asarray(model.is_target(state)), model.time_in_target(state, inputs)
+        inside = jnp.asarray(model.is_target(state))
+        time = model.time_in_target(state, inputs)
     if inside.shape != () or inside.dtype != bool or jnp.ndim(0 if time is None else time):
         raise ValueError(
             f"{name_of(model)}.is_target must give one bool, and time_in_target one number."

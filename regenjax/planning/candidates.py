@@ -11,34 +11,36 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from regenjax.analysis.exploration.explore import LONG_CYCLE, Exploration
 from regenjax.basics.budget import Budget
 from regenjax.basics.fingerprint import has_own_code
-from regenjax.batches.ensembles import OutOfTime, TooManySteps
 from regenjax.checks.every import warnings_about
 from regenjax.checks.ratio import wrong_weights
 from regenjax.checks.regeneration import Claim
 from regenjax.checks.run import Opinion
 from regenjax.checks.sampler import Hurried, Setup, Tuned, Unsettled
 from regenjax.checks.warning import WarningText
-from regenjax.engine.step_kernel import SMALL_BATCH
-from regenjax.engine.stream import PROBE, key_for
 from regenjax.estimators.evaluate import EstimationError
-from regenjax.exploration.explore import LONG_CYCLE, Exploration
+from regenjax.kernels.steps.step_kernel import SMALL_BATCH
+from regenjax.kernels.stream import PROBE, key_for
 from regenjax.models.base import Model, name_of
 from regenjax.models.general import NO_TWIST
 from regenjax.models.jump import JumpModel, defines
 from regenjax.models.simulator import Simulated
 from regenjax.planning.problem import SHORT_RUN, NoCycles, Problem
+from regenjax.planning.tuning.search import search_twist
+from regenjax.planning.tuning.splitting_race import Heat, extended, race
+from regenjax.planning.tuning.trial import CHECK_CYCLES, CHECK_STEPS, GOOD_CRUDE, Trial, trial
+from regenjax.runner.ensembles import OutOfTime, TooManySteps
 from regenjax.samplers import Crude, Sampler, Splitting, Twist, ZeroVarianceApprox
+from regenjax.samplers.explored import explored
 from regenjax.samplers.splitting import FittedSplitting
 from regenjax.samplers.twist import default_sampler
-from regenjax.tuning.search import search_twist
-from regenjax.tuning.splitting_race import Heat, extended, race
-from regenjax.tuning.trial import CHECK_CYCLES, CHECK_STEPS, GOOD_CRUDE, Trial, trial
 
 APART = 3.0
 """Two pilots disagree if they are so many standard errors apart."""
-WITNESS_ERROR, WITNESS_STEPS = 0.05, 6e7
+WITNESS_ERROR = 0.05
+WITNESS_STEPS = 6e7
 """A pilot that is to confirm another is run to this relative error, or for so many steps."""
 VAGUE = 0.25
 """A pilot with a larger relative error confirms nothing."""
@@ -101,10 +103,11 @@ def _last_resorts(
     problem: Problem, region: Exploration | None, budget: Budget
 ) -> Iterator[Candidate]:
     """For a jump model. They take long to try, or cannot be trusted."""
-    from regenjax.tuning.tune import Options, tuned  # optax is slow to import
+    from regenjax.planning.tuning.tune import Options, tuned  # optax is slow to import
 
     if region is not None and region.reaches_target:
-        size, sampler = region.listing.size, region.sampler(region.hitting)
+        size = region.listing.size
+        sampler = explored(region.listing.states, region.hitting)
         doubts = warnings_about(Unsettled(size))
         yield _tried(
             problem, "the region's sampler", sampler, f"from solving {size:,} states", *doubts

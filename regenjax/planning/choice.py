@@ -4,24 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from regenjax.analysis.exploration.explore import LONG_CYCLE, Exploration, Leftover, explore
+from regenjax.analysis.exploration.long_misses import lingering, miss_values
+from regenjax.analysis.solver.solution import MAX_SOLVED, Solution
+from regenjax.analysis.survey import Survey
 from regenjax.basics.budget import Budget
 from regenjax.checks.run import Opinion
 from regenjax.checks.warning import WarningText
-from regenjax.exploration.explore import LONG_CYCLE, Exploration, Leftover, explore
-from regenjax.exploration.long_misses import lingering, miss_values
 from regenjax.models.chain import has_random_start
 from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel
+from regenjax.models.rates import state_name
 from regenjax.planning.candidates import best_candidate, named_splitting, prefer_short_runs
 from regenjax.planning.problem import NoCycles, Problem
 from regenjax.samplers import Crude, Sampler, Splitting
 from regenjax.samplers.base import checked_sampler
 from regenjax.samplers.explored import explored
 from regenjax.samplers.guided import zero_variance_sampler
-from regenjax.solver.solution import MAX_SOLVED, Solution
-from regenjax.states.names import names_of
-from regenjax.states.regeneration import state_name
-from regenjax.survey.survey import Survey
 
 GIVEN = "as given"
 HOPELESS_CYCLE = 1e6
@@ -68,7 +67,8 @@ class Choice(NamedTuple):
 
 def choose(problem: Problem, sampler: Sampler | None, budget: Budget) -> Choice:
     """The user's sampler, or the choice for `sampler=None`. It raises `NoCycles` if there are none."""
-    survey, may_move = problem.survey, problem.may_move
+    survey = problem.survey
+    may_move = problem.may_move
     if not survey.has_cycles:
         raise NoCycles("it has no regeneration")
     if isinstance(sampler, Splitting) and problem.horizon is not None:
@@ -112,11 +112,14 @@ def _refuse_long_cycles(steps: float, remedy: str) -> None:
 
 
 def _exact(survey: Survey, may_move: bool) -> Choice:
-    exact, reason = survey.solution, "zero variance, from the exact hitting probabilities"
+    exact = survey.solution
+    reason = "zero variance, from the exact hitting probabilities"
     if may_move and exact.steps[0] > LONG_CYCLE:
         moved, why = _moved(survey, exact.listing.states[exact.chain.busiest()])
         if moved.solution.steps[1] < exact.steps[0] / 4:
-            survey, exact, reason = moved, moved.solution, reason + why
+            survey = moved
+            exact = moved.solution
+            reason = reason + why
     listing = exact.listing
     remedy = "Use rj.solve, which is exact, or choose another state with regeneration=."
     _refuse_long_cycles(max(exact.steps) - 2 * listing.size, remedy)
@@ -126,9 +129,10 @@ def _exact(survey: Survey, may_move: bool) -> Choice:
         values = miss_values(exact.chain, exact.hitting, times)
         if values is None or lingering(times, exact.remaining) > LONGEST_MISS:
             return Crude()  # and the run will warn, if it is far from the exact mean
-        return explored(names_of(listing.states), listing.states[0].size, values, for_hits=False)
+        return explored(listing.states, values, for_hits=False)
 
-    misses, sampler = survey.recall("misses", for_misses), zero_variance_sampler(exact)
+    misses = survey.recall("misses", for_misses)
+    sampler = zero_variance_sampler(exact)
     return Choice(survey, sampler, reason + _of(misses), (), misses, exact, exact_weights=True)
 
 
@@ -153,12 +157,15 @@ def _explored(problem: Problem, found: Exploration | None, budget: Budget) -> Ch
     if found is None:
         return _piloted(problem, None, budget)
     survey, why = _moved(problem.survey, found.listing.states[found.listing.regeneration])
-    problem, misses = problem._replace(survey=survey), found.misses or Crude()
+    problem = problem._replace(survey=survey)
+    misses: Sampler = Crude()
+    if found.miss_values is not None:
+        misses = explored(found.listing.states, found.miss_values, for_hits=False)
     if not found.settled:
         choice = _piloted(problem, found, budget)
         return choice._replace(reason=choice.reason + why + _of(misses), misses=misses)
     remedy = "Make its fastest moves instantaneous, or lump the states that they join."
     _refuse_long_cycles(max(*found.steps, found.lingering[0]), remedy)
     reason = f"from solving the {found.listing.size:,} states that matter most{why}{_of(misses)}"
-    sampler = found.sampler(found.hitting)
+    sampler = explored(found.listing.states, found.hitting)
     return Choice(survey, sampler, reason, (), misses, None, found, leftover=found.leftover)

@@ -6,15 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from regenjax.analysis.exploration.explore import explore
+from regenjax.analysis.recurrent import never_returns
+from regenjax.analysis.survey import Survey
+from regenjax.analysis.viewed import marked
 from regenjax.basics.budget import Budget
-from regenjax.exploration.explore import explore
 from regenjax.models.jump import JumpModel
 from regenjax.planning.choice import choose
 from regenjax.planning.plan import Plan, plan_of
 from regenjax.planning.problem import Problem
-from regenjax.states.onward import never_returns
-from regenjax.survey.survey import Survey
-from regenjax.survey.views import marked
 
 
 def solvable_marks(survey: Survey, may_move: bool, budget: Budget) -> Survey | None:

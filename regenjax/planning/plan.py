@@ -9,34 +9,34 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from regenjax.analysis import viewed as views
+from regenjax.analysis.exploration.explore import LONG_CYCLE
+from regenjax.analysis.solver.solution import Solution
+from regenjax.analysis.survey import MayMiss, Survey
 from regenjax.basics.budget import UNBOUNDED, Budget
 from regenjax.basics.cores import core_count
 from regenjax.basics.pytree import replaced
-from regenjax.batches.source import Source
-from regenjax.batches.split_source import SplitSource
 from regenjax.checks.every import warnings_about
 from regenjax.checks.regeneration import Claim
 from regenjax.checks.sampler import Hurried, Setup
 from regenjax.checks.warning import WarningText
-from regenjax.engine.simulate import MAX_STEPS, Program, cap_for, step_cap
-from regenjax.engine.stream import PILOT
 from regenjax.estimators.allocation import FRACTION_LIMITS, crude_count
 from regenjax.estimators.answers import Answers
 from regenjax.estimators.sample import Sample, assemble
-from regenjax.exploration.explore import LONG_CYCLE
+from regenjax.kernels.simulate import MAX_STEPS, Program, cap_for, step_cap
+from regenjax.kernels.stream import PILOT
 from regenjax.models.chain import chance_at_zero
 from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel, next_states
 from regenjax.models.simulator import Simulated
-from regenjax.planning.calibrated import CalibratedSource
 from regenjax.planning.choice import Choice, choose
 from regenjax.planning.problem import Problem
+from regenjax.runner.calibrated import CalibratedSource
+from regenjax.runner.source import Source
+from regenjax.runner.split_source import SplitSource
 from regenjax.samplers import Crude, Sampler, Splitting
 from regenjax.samplers.explored import Explored
 from regenjax.samplers.twist import neutral_twist
-from regenjax.solver.solution import Solution
-from regenjax.survey import views
-from regenjax.survey.survey import MayMiss, Survey
 
 LINGERING = 1e5
 """Steps times the numbers in a step: cycles as long as this run on tables from the first batch."""
@@ -113,7 +113,8 @@ class Plan:
     @property
     def least_cap(self) -> int | None:
         """The user's step cap; or one that allows for the long cycles that are known of, if any."""
-        choice, steps = self.choice, 0.0
+        choice = self.choice
+        steps = 0.0
         if choice.exact is not None and choice.exact_weights:
             steps = choice.exact.most_steps
         elif choice.exploration is not None:
@@ -138,7 +139,8 @@ class Plan:
 
     @property
     def strata(self) -> list[Stratum]:
-        ending, prefixes = self.ending or self, ["", "opening "]
+        ending = self.ending or self
+        prefixes = ["", "opening "]
 
         def stratum(name: str, owner: Plan, stage: int) -> Stratum:
             survey = owner.stages[stage]
@@ -146,7 +148,8 @@ class Plan:
                 prefixes[stage] + name, owner.choice, survey, name == "misses", owner.step_cap
             )
 
-        stages, found = range(len(self.stages)), []
+        stages = range(len(self.stages))
+        found = []
         for stage in stages:
             found += [stratum("misses", ending, stage), stratum("hits", self, stage)]
         if self.ending:
@@ -164,7 +167,8 @@ class Plan:
         long, found, hits = False, stratum.choice.exploration, stratum.choice.sampler
         if found and found.settled:
             moves, which = next_states(survey.model), 0 if stratum.of_misses else 1
-            mean, left = found.steps[which], found.lingering[which]
+            mean = found.steps[which]
+            left = found.lingering[which]
             long = left * (moves.size if left > UNEVEN * mean else len(moves)) > LINGERING
         if stratum.is_calibrated and path[1] != PILOT and stratum.choice.leftover:
             return CalibratedSource(survey, sampler, *how, long, stratum.choice.leftover)
@@ -200,7 +204,8 @@ class Plan:
 
     def sample(self, sources: tuple[Source, ...], blank: bool = False) -> Sample:
         tallies = [source.blank_tally() if blank else source.final_tally() for source in sources]
-        own, exact = 2 * len(self.stages), (self.ending or self).choice.exact_weights
+        own = 2 * len(self.stages)
+        exact = (self.ending or self).choice.exact_weights
         exact_weights = np.bool_(exact and self.choice.exact_weights)
         measuring_error = np.linalg.norm([source.measuring_error for source in sources])
         sample = assemble(tallies[:own], exact_weights, measuring_error)
@@ -248,7 +253,8 @@ class Plan:
 
     def split(self, cycles: int, crude_fraction: float) -> tuple[int, ...]:
         """How many cycles of each kind."""
-        each, kinds = max(round(OPENING_SHARE * cycles), 2), 3 if self.ending else 2
+        each = max(round(OPENING_SHARE * cycles), 2)
+        kinds = 3 if self.ending else 2
         counts = dict.fromkeys(("opening misses", "opening hits", "opening ends")[:kinds], each)
         if self.splits:
             counts["opening hits"] = max(round((1 - crude_fraction) * cycles / 2), 2)
@@ -301,7 +307,8 @@ def plan_any_outcome(
     problem: Problem, sampler: Sampler | None, conditional: bool, budget: Budget = UNBOUNDED
 ) -> Plan:
     """As `make_plan`, for a start that may be random, and a target that may be missed."""
-    survey, max_steps = problem.survey, problem.max_steps
+    survey = problem.survey
+    max_steps = problem.max_steps
     with contextlib.suppress(MayMiss):
         return plan_of(choose(problem, sampler, budget), conditional, max_steps)
     may_move = problem.may_move and sampler is None

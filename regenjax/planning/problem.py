@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from regenjax.analysis.survey import Survey
 from regenjax.basics.budget import Budget
-from regenjax.batches.ensembles import hosted_task
 from regenjax.checks.warning import WarningText
-from regenjax.engine.simulate import MAX_STEPS
-from regenjax.engine.splitting.copies import Task
-from regenjax.engine.splitting.walkers import walker_for
+from regenjax.kernels.simulate import MAX_STEPS
+from regenjax.kernels.splitting.copies import Task
+from regenjax.kernels.splitting.walkers import walker_for
 from regenjax.models.general import RegenerativeModel, going_on
+from regenjax.planning.tuning.splitting_score import Watched, watch
+from regenjax.runner.ensembles import hosted_task
 from regenjax.samplers.splitting import Splitting
-from regenjax.survey.survey import Survey
-from regenjax.tuning.splitting_score import Watched, watch
 
 SHORT_RUN = 5000
 """A time that takes no more steps than this is cheap to simulate from the start."""
@@ -61,4 +61,6 @@ class NoCycles(Exception):
     def __init__(self, why: str, *warnings: WarningText, only_long: bool = False) -> None:
         """With `only_long`, its cycles do end, and will serve if the hazard does not settle."""
         super().__init__(why)
-        self.why, self.warnings, self.only_long = why, warnings, only_long
+        self.why = why
+        self.warnings = warnings
+        self.only_long = only_long

@@ -9,12 +9,12 @@ from tqdm import tqdm
 
 from regenjax.basics import valid
 from regenjax.basics.budget import Budget
-from regenjax.batches.source import Source
-from regenjax.engine.simulate import work_of
-from regenjax.engine.stream import MAIN, PILOT
 from regenjax.estimators.answers import Answers
 from regenjax.estimators.quantities import reach_probability
+from regenjax.kernels.simulate import work_of
+from regenjax.kernels.stream import MAIN, PILOT
 from regenjax.planning.plan import SPLIT_FRACTION, Plan
+from regenjax.runner.source import Source
 
 DEFAULT_CYCLES = 10_000
 GOOD_ERROR = 0.03
@@ -84,7 +84,8 @@ class Rounds(NamedTuple):
 def spend(rounds: Rounds, limits: Limits, bar: Any) -> None:
     """Each round's size is fixed before it starts, so no cycle is dropped for being slow."""
     cycles, relative_error, budget = limits[:3]
-    started, limit = time.perf_counter(), cycles or np.inf
+    started = time.perf_counter()
+    limit = cycles or np.inf
     seconds = None if budget.deadline == np.inf else budget.deadline - started
     done = sum(source.count for source in rounds.sources)
     total = (
@@ -147,7 +148,8 @@ def run_plan(plan: Plan, seed: int, limits: Limits) -> tuple[Source, ...]:
             for source in pilots:
                 source.draw(plan.affordable(limits.pilot_cycles), bar.update)
             fraction = fraction or plan.best_fraction(pilots)
-        sources, first = plan.sources(seed, MAIN), plan.affordable(DEFAULT_CYCLES)
+        sources = plan.sources(seed, MAIN)
+        first = plan.affordable(DEFAULT_CYCLES)
         rounds = Rounds(sources, lambda n: plan.split(n, fraction), error, first)
         spend(rounds, limits, bar)
         if limits.by_default and (

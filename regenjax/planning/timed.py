@@ -10,22 +10,23 @@ import numpy as np
 
 from regenjax.basics.budget import Budget
 from regenjax.basics.pytree import replaced
-from regenjax.batches.ensembles import EnsembleSupply, OutOfTime, run_ensembles
 from regenjax.checks.warning import WarningText
-from regenjax.engine.simulate import work_of
-from regenjax.engine.splitting.copies import Task
-from regenjax.engine.stream import MAIN, PROBE, QUICK
 from regenjax.estimators.ensembles import EnsembleLaw, Ensembles, Rate, jackknife, rates_differ
 from regenjax.estimators.evaluate import EstimationError
+from regenjax.kernels.simulate import work_of
+from regenjax.kernels.splitting.copies import Task
+from regenjax.kernels.stream import MAIN, PROBE, QUICK
 from regenjax.models.base import name_of
 from regenjax.planning.plan import CYCLES_PER_ENSEMBLE
 from regenjax.planning.problem import SHORT_RUN, NoCycles, Problem
 from regenjax.planning.spending import GOOD_ERROR, MOST_WORK, Limits, Rounds, spend
+from regenjax.planning.tuning.splitting_race import FEWEST, Heat, race
+from regenjax.runner.ensembles import EnsembleSupply, OutOfTime, run_ensembles
 from regenjax.samplers.base import check_sampler
 from regenjax.samplers.splitting import Splitting
-from regenjax.tuning.splitting_race import FEWEST, Heat, race
 
-FIRST_STEPS, MOST_STEPS = 400, 20_000
+FIRST_STEPS = 400
+MOST_STEPS = 20_000
 """The first horizon that is tried lasts at least so many steps, and the last no more than so many."""
 ENOUGH = 64
 """A default run has at least so many ensembles, where that is affordable, to know their spread."""
@@ -134,7 +135,8 @@ def plan_timed(problem: Problem, sampler: Splitting, cause: NoCycles, budget: Bu
 
 
 def _planned(problem: Problem, sampler: Splitting, cause: NoCycles, budget: Budget) -> TimedPlan:
-    name, step_time = name_of(problem.survey.model), problem.watched(sampler, budget).step_time
+    name = name_of(problem.survey.model)
+    step_time = problem.watched(sampler, budget).step_time
     if not step_time > 0 and problem.horizon is None:
         raise EstimationError(
             f"No time passed in the runs of {name} that went on. Check the time that its steps take; "

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from regenjax.analysis.listing import Listing
+from regenjax.analysis.survey import Survey
 from regenjax.basics.fingerprint import fingerprinted
 from regenjax.basics.programs import jit
 from regenjax.basics.pytree import Node
 from regenjax.models.jump import JumpModel, Moves, moves_from, start_of
-from regenjax.models.search import in_batches
-from regenjax.states.listing import Listing
-from regenjax.states.regeneration import state_name
-from regenjax.survey.survey import Survey
+from regenjax.models.rates import state_name
+from regenjax.models.search.breadth_first import in_batches
 
 
 class Sampler(Node, abc.ABC):

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from regenjax.models.jump import JumpModel, Moves
+from regenjax.models.search.hashes import U32, factors_for, halves_of, hashes_of, seats_for
 from regenjax.samplers.base import Sampler, log_rates
-from regenjax.states.names import U32, factors_for, halves_of, seats_for
 
 SLACK = np.log(2.0)
 """A move that lengthens a miss by less than this, in logarithms, is left alone."""
@@ -46,7 +46,8 @@ class Explored(Sampler):
 
         hits = moves.hits & (moves.rates > 0)
         values = jnp.where(hits, 0.0, jnp.where(known, values, -jnp.inf))
-        valued, best = known | hits | moves.returns, jnp.max(values)
+        valued = known | hits | moves.returns
+        best = jnp.max(values)
         useful = best > -jnp.inf
         values -= jnp.where(useful, best, 0.0)
         mean = jnp.sum(moves.rates * jnp.exp(values)) / jnp.where(
@@ -70,10 +71,12 @@ class Explored(Sampler):
         return f"Explored({len(np.unique(self.checks)):,} states)"
 
 
-def explored(names: np.ndarray, size: int, values: np.ndarray, for_hits: bool) -> Explored:
-    """The sampler with these values, for the named states of so many coordinates. 0 is no value."""
-    seats = seats_for(names, least_bits=16)
-    checks = (names >> np.uint64(32) ^ names).astype(U32)
+def explored(states: np.ndarray, values: np.ndarray, for_hits: bool = True) -> Explored:
+    """The sampler with a value for each of these states. A value of 0 counts as none."""
+    hashes = hashes_of(states)
+    seats = seats_for(hashes, least_bits=16)
+    checks = (hashes >> np.uint64(32) ^ hashes).astype(U32)
     with np.errstate(divide="ignore"):
         log_values = np.log(values).astype(np.float32)
-    return Explored(factors_for(size), checks[seats], log_values[seats], np.bool_(for_hits))
+    factors = factors_for(states[0].size)
+    return Explored(factors, checks[seats], log_values[seats], np.bool_(for_hits))

@@ -14,15 +14,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from regenjax.analysis.listing import Listing, state_numbers
+from regenjax.analysis.solver.solution import Solution
+from regenjax.analysis.solver.variance import guided_log_proposal
+from regenjax.analysis.survey import Survey
 from regenjax.basics.programs import jit
 from regenjax.basics.pytree import settle, static
 from regenjax.models.jump import JumpModel, Moves, defines
-from regenjax.models.search import in_batches
+from regenjax.models.search.breadth_first import in_batches
 from regenjax.samplers.base import Sampler, log_rates
-from regenjax.solver.solution import Solution
-from regenjax.solver.variance import guided_log_proposal
-from regenjax.states.listing import Listing, state_numbers
-from regenjax.survey.survey import Survey
 
 
 class Guided(Sampler):
@@ -118,8 +118,10 @@ class Tabular(Guided):
             return cls(listing.states, in_batches(_guesses, listing.states, survey.model))
 
     def log_value(self, model: JumpModel, state: Array) -> Array:
-        table, values = jnp.asarray(self.states), jnp.asarray(self.log_values)
-        rows, wanted = table.reshape(len(table), -1), state.ravel()
+        table = jnp.asarray(self.states)
+        values = jnp.asarray(self.log_values)
+        rows = table.reshape(len(table), -1)
+        wanted = state.ravel()
 
         def halve(level: Array, at: Array) -> Array:
             """Binary search for the last row that does not sort after the wanted one."""
@@ -134,7 +136,8 @@ class Tabular(Guided):
 
     def _on_listing(self, model: JumpModel, listing: Listing) -> np.ndarray:
         """The same in NumPy, which spares the default sampler a compilation."""
-        table, values = np.asarray(self.states), np.asarray(self.log_values)
+        table = np.asarray(self.states)
+        values = np.asarray(self.log_values)
         if table.shape[1:] != listing.states.shape[1:]:
             raise ValueError("This Tabular sampler was made for a model with other states.")
         at = state_numbers(table)(listing.states)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from regenjax.analysis.survey import Survey
 from regenjax.basics import valid
 from regenjax.models.jump import JumpModel, Moves, defines, known_changes
 from regenjax.samplers.guided import Guided
-from regenjax.survey.survey import Survey
 
 FEATURES = 3
 """Of each coordinate of the state."""
@@ -92,11 +92,13 @@ class Learned(Guided):
         changes = known_changes(model, state)
         if changes is None or (most := changes.possible.sum(axis=1).max()) > FEW:
             return super()._log_values(model, state, moves, asked)
-        here, each = self._place(model, state), np.arange(len(asked))
+        here = self._place(model, state)
+        each = np.arange(len(asked))
         linear, hidden = (x[None] for x in self._sums(here))
         there = jax.vmap(self._place, (None, 0))(model, moves.states)
         for changed in np.argsort(~changes.possible, axis=1, kind="stable").T[: max(most, 1)]:
-            old, new = here[changed], there[each, changed]
+            old = here[changed]
+            new = there[each, changed]
             linear += (new - old) * jnp.asarray(self.slope)[changed] / 4
             for a, b, weights in zip(
                 _features(old), _features(new), self._first_layer(), strict=True
@@ -112,7 +114,8 @@ class Learned(Guided):
 
 def untrained(survey: Survey, hidden: Any = (32, 32), seed: int = 0) -> tuple[Any, Any, Any]:
     """The fields of a `Learned` that starts out as the model's guess."""
-    size, rng = survey.landmarks[0].size, np.random.default_rng(valid.whole("seed", seed, least=0))
+    size = survey.landmarks[0].size
+    rng = np.random.default_rng(valid.whole("seed", seed, least=0))
     widths = [FEATURES * size + 1, *valid.wholes("hidden", hidden)]
     layers = [
         (rng.normal(0, inputs**-0.5, (inputs, outputs)), np.zeros(outputs))

@@ -40,7 +40,8 @@ class Twist(Sampler):
 
 def as_twist(model: RegenerativeModel, sampler: Sampler) -> Twist:
     """The sampler as a general model sees it: `Crude` is the twist that changes nothing."""
-    name, untwisted = name_of(model), Twist(model.untwisted())
+    name = name_of(model)
+    untwisted = Twist(model.untwisted())
     if isinstance(sampler, Crude):
         return untwisted
     if isinstance(sampler, Splitting):

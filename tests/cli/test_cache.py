@@ -249,7 +249,7 @@ def test_the_folder_is_the_platforms(monkeypatch, system, variables, expected):
 COUNTING = """
 import sys, jax
 from regenjax.cli.main import main
-from regenjax.batches import devices
+from regenjax.runner import devices
 devices.core_count = lambda: 2  # so that a study is sharded, on any machine
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))

@@ -13,7 +13,7 @@ from support import assert_close, assert_near
 from test_language_benchmarks import storms
 
 import regenjax as rj
-from regenjax.engine.lanewise.program import Lanewise
+from regenjax.kernels.lanewise.program import Lanewise
 
 WALK = "module m n:[0..10]; [] n<10 -> 1:(n'=n+1); [] n>0 -> 10:(n'=n-1); endmodule"
 

@@ -134,7 +134,7 @@ def test_a_variable_that_leaves_its_range_in_a_shared_action(tmp_path, listed):
 
 @pytest.mark.slow
 def test_the_same_in_a_simulation(tmp_path, monkeypatch):
-    monkeypatch.setattr("regenjax.survey.survey.Survey.listing", None)
+    monkeypatch.setattr("regenjax.analysis.survey.Survey.listing", None)
     monkeypatch.setattr("regenjax.planning.choice.explore", lambda *_: None)
     with pytest.raises(ValueError, match=r"line 3 takes q to 3"):
         rj.estimate(model_of(tmp_path, OVERRUN, "done", listed=False), sampler=rj.samplers.Crude())

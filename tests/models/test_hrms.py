@@ -12,7 +12,7 @@ from workshop import Workshop
 import regenjax as rj
 from regenjax import distributions as laws
 from regenjax.basics.pytree import replaced
-from regenjax.engine.general_stepper import GeneralStepper
+from regenjax.kernels.steps.general_stepper import GeneralStepper
 from regenjax.models import HRMS
 from regenjax.models.hrms.down import MOST_CUTS, find_cuts
 from regenjax.samplers import BalancedFailureBiasing, Twist, ZeroVarianceApprox

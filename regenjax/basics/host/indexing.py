@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
 
 from regenjax.basics.host.rules import FOLDS, NoRule, Operation, rule, shape_of
+from regenjax.basics.jax_internals import JaxprEqn
 
 
 @rule("slice")
 def _slice(eqn: JaxprEqn) -> Operation:
-    starts, ends = eqn.params["start_indices"], eqn.params["limit_indices"]
+    starts = eqn.params["start_indices"]
+    ends = eqn.params["limit_indices"]
     cuts = tuple(map(slice, starts, ends, eqn.params["strides"] or [1] * len(starts)))
     return lambda x: x[cuts]
 
@@ -46,7 +47,9 @@ def _dynamic_update(eqn: JaxprEqn) -> Operation:
 def _pad(eqn: JaxprEqn) -> Operation:
     """A negative width crops."""
     padding = eqn.params["padding_config"]
-    shape, inside, kept = [], [], []
+    shape = []
+    inside = []
+    kept = []
     for (before, after, between), length in zip(padding, shape_of(eqn.outvars[0]), strict=True):
         shape.append(whole := length + max(-before, 0) + max(-after, 0))
         inside.append(slice(max(before, 0), whole - max(after, 0), between + 1))
@@ -86,7 +89,8 @@ class Windows(NamedTuple):
     def places(self, indices: np.ndarray) -> Places:
         batch = indices.shape[:-1]
         strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
-        flat, inside = np.zeros(batch, np.intp), np.ones(batch, bool)
+        flat = np.zeros(batch, np.intp)
+        inside = np.ones(batch, bool)
         for number, axis in enumerate(self.indexed):
             asked = indices[..., number].astype(np.intp)
             start = np.minimum(np.maximum(asked, 0), self.shape[axis] - self.sizes[axis])
@@ -108,7 +112,8 @@ def _operand_shape(eqn: JaxprEqn) -> tuple[int, ...]:
 
 @rule("gather")
 def _gather(eqn: JaxprEqn) -> Operation:
-    axes, shape = eqn.params["dimension_numbers"], _operand_shape(eqn)
+    axes = eqn.params["dimension_numbers"]
+    shape = _operand_shape(eqn)
     dropped = (*axes.collapsed_slice_dims, *axes.operand_batching_dims)
     kept = [axis for axis in range(len(shape)) if axis not in dropped]
     paired = dict(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
@@ -127,7 +132,8 @@ def _gather(eqn: JaxprEqn) -> Operation:
 
 @rule("scatter", "scatter-add", "scatter-min", "scatter-max")
 def _scatter(eqn: JaxprEqn) -> Operation:
-    axes, shape = eqn.params["dimension_numbers"], _operand_shape(eqn)
+    axes = eqn.params["dimension_numbers"]
+    shape = _operand_shape(eqn)
     how = eqn.primitive.name.removeprefix("scatter").replace("-add", "-sum").lstrip("-")
     if not how and (update := eqn.params["update_jaxpr"]) is not None and update.eqns:
         raise NoRule("a scatter that applies a function")

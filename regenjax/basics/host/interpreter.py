@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from regenjax.basics.host import indexing, keys  # noqa: F401  (`indexing` registers its rules)
 from regenjax.basics.host.rules import GIVE_LISTS, RULES, NoRule, Operation, shape_of
+from regenjax.basics.jax_internals import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-CALL_SECONDS, ENTRY_SECONDS = 2e-6, 1e-9
+CALL_SECONDS = 2e-6
+ENTRY_SECONDS = 1e-9
 """What NumPy takes for one call, and for each entry of the largest array in it."""
 
 INLINED: dict[str, Callable[[JaxprEqn], ClosedJaxpr | Jaxpr]] = {
@@ -126,7 +127,8 @@ class Interpreter:
             operation, seconds = CONTROL[name](eqn)
         elif name in RULES:
             entries = max(math.prod(shape_of(x)) for x in (*eqn.invars, *eqn.outvars))
-            operation, seconds = RULES[name](eqn), CALL_SECONDS + entries * ENTRY_SECONDS
+            operation = RULES[name](eqn)
+            seconds = CALL_SECONDS + entries * ENTRY_SECONDS
         else:
             raise NoRule(name)
         results = [self._place() for _ in eqn.outvars]
@@ -136,7 +138,8 @@ class Interpreter:
 
     def _needed_steps(self) -> list[tuple[Step, list[int]]]:
         """Each with the values that it is the last to use, whose memory can then be freed."""
-        needed, plan = set(self._outputs), []
+        needed = set(self._outputs)
+        plan = []
         for step in reversed(self._steps):
             if needed.intersection(step.results):
                 plan.append((step, list(set(step.operands) - needed)))
@@ -177,7 +180,8 @@ def _cond(eqn: JaxprEqn) -> tuple[Operation, float]:
 
 
 def _while(eqn: JaxprEqn) -> tuple[Operation, float]:
-    test, body = Interpreter(eqn.params["cond_jaxpr"]), Interpreter(eqn.params["body_jaxpr"])
+    test = Interpreter(eqn.params["cond_jaxpr"])
+    body = Interpreter(eqn.params["body_jaxpr"])
     seconds = test.seconds + body.seconds
     of_test = eqn.params["cond_nconsts"]
     fixed = of_test + eqn.params["body_nconsts"]
@@ -209,14 +213,16 @@ def _same_rank(outer: Sequence[Var | Literal], inner: Sequence[Var | Literal]) -
 
 def _scan(eqn: JaxprEqn) -> tuple[Operation, float]:
     """Ranks tell which operands it runs over, since its parameters vary with JAX's version."""
-    code, length = eqn.params["jaxpr"], eqn.params["length"]
+    code = eqn.params["jaxpr"]
+    length = eqn.params["length"]
     body = Interpreter(code)
     whole = _same_rank(eqn.invars, code.jaxpr.invars)
     carried = _same_rank(eqn.outvars, code.jaxpr.outvars)
     order = range(length)[:: -1 if eqn.params["reverse"] else 1]
 
     def scan(*operands: np.ndarray) -> list[np.ndarray]:
-        fixed, carry = operands[: whole - carried], list(operands[whole - carried : whole])
+        fixed = operands[: whole - carried]
+        carry = list(operands[whole - carried : whole])
         stacks = [np.empty(shape_of(x), numpy_type(x)) for x in eqn.outvars[carried:]]
         for turn in order:
             results = body(*fixed, *carry, *(x[turn] for x in operands[whole:]))

@@ -4,11 +4,12 @@ import math
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn
 
 from regenjax.basics.host.rules import RULES, NoRule, Operation, result_type, rule
+from regenjax.basics.jax_internals import JaxprEqn
 
-U32, U64 = np.uint32, np.uint64
+U32 = np.uint32
+U64 = np.uint64
 
 
 def is_default_key(dtype: object) -> bool:

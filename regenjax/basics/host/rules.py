@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 from jax import lax
-from jax.extend.core import JaxprEqn
 from scipy import special
+
+from regenjax.basics.jax_internals import JaxprEqn
 
 Operation = Callable[..., Any]
 """From NumPy arrays to one; or for some primitives, to a list of them."""
@@ -167,7 +168,8 @@ def _convert(eqn: JaxprEqn) -> Operation:
         return lambda x: x.real.astype(wanted)
     if source.kind != "f" or wanted.kind not in "iu":
         return lambda x: x.astype(wanted, copy=False)
-    least, most = np.iinfo(wanted).min, np.iinfo(wanted).max
+    least = np.iinfo(wanted).min
+    most = np.iinfo(wanted).max
 
     def saturated(x: np.ndarray) -> np.ndarray:
         above_least = np.maximum(np.where(np.isnan(x), 0, x), least)
@@ -222,7 +224,8 @@ def _split(eqn: JaxprEqn) -> Operation:
 
 @rule("sort")
 def _sort(eqn: JaxprEqn) -> Operation:
-    axis, keys = eqn.params["dimension"], eqn.params["num_keys"]
+    axis = eqn.params["dimension"]
+    keys = eqn.params["num_keys"]
 
     def sort(*operands: np.ndarray) -> list[np.ndarray]:
         order = np.lexsort(operands[:keys][::-1], axis)
@@ -268,7 +271,8 @@ def _accumulate(eqn: JaxprEqn) -> Operation:
 
 @rule("argmax", "argmin")
 def _place_of_extreme(eqn: JaxprEqn) -> Operation:
-    find, (axis,) = getattr(np, eqn.primitive.name), eqn.params["axes"]
+    find = getattr(np, eqn.primitive.name)
+    (axis,) = eqn.params["axes"]
     return lambda x: find(x, axis).astype(result_type(eqn))
 
 
@@ -276,7 +280,8 @@ def _place_of_extreme(eqn: JaxprEqn) -> Operation:
 def _product(eqn: JaxprEqn) -> Operation:
     """As a stack of matrix products."""
     summed, stacked = eqn.params["dimension_numbers"]
-    shape, dtype = shape_of(eqn.outvars[0]), result_type(eqn)
+    shape = shape_of(eqn.outvars[0])
+    dtype = result_type(eqn)
 
     def as_matrices(side: int) -> Callable[[np.ndarray], np.ndarray]:
         sizes = shape_of(eqn.invars[side])

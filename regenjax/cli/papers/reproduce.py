@@ -12,20 +12,20 @@ import numpy as np
 import scipy.stats
 
 from regenjax import estimators
+from regenjax.analysis.survey import Survey
 from regenjax.basics.extras import Rows
+from regenjax.calls.estimate import direct
+from regenjax.calls.estimate.estimate import estimate
+from regenjax.calls.solve.law import solve
+from regenjax.calls.study.design import LAW_METHODS
+from regenjax.calls.study.record import score_rows
+from regenjax.calls.study.study import study
 from regenjax.checks.warning import WarningText, warning
 from regenjax.cli.outputs import SCORES
 from regenjax.cli.papers import published
-from regenjax.estimation import direct
-from regenjax.estimation.estimate import estimate
-from regenjax.exact.law import solve
 from regenjax.models import HRMS, MM1, Cascade
 from regenjax.planning.plan import make_plan
 from regenjax.samplers import BalancedFailureBiasing, RateSwap, ZeroVarianceApprox
-from regenjax.studies.design import LAW_METHODS
-from regenjax.studies.record import score_rows
-from regenjax.studies.study import study
-from regenjax.survey.survey import Survey
 
 MULTIPLES = np.linspace(0.15, 3, 20)
 """The figures' times, in means. The paper does not list its own."""
@@ -51,7 +51,8 @@ def _tail_table(quantity: str, values: dict[Any, Any], full: bool, seed: int) ->
     methods = ("exponential", "convolution", "empirical", "renewal")
     for epsilon in (1e-2, 1e-4):
         model = _system(epsilon)
-        result, copies = estimate(model, 10_000, seed, ZeroVarianceApprox(), 0.1), np.zeros(0)
+        result = estimate(model, 10_000, seed, ZeroVarianceApprox(), 0.1)
+        copies = np.zeros(0)
         if epsilon == 1e-2:
             with jax.enable_x64(True):
                 plan = make_plan(Survey.of(model), ZeroVarianceApprox(), False, None)
@@ -80,11 +81,13 @@ def _mean_table(what: str, cases: list[Any], cycles: int, seed: int) -> Reproduc
     """Both estimators, each with the allocation that a pilot of a tenth finds best for it."""
     found = Reproduction(f"The mean {what}, from {cycles:,} cycles", [])
     for setting, model, sampler, values in cases:
-        pilot, exact = estimate(model, cycles // 5, seed + 1, sampler, 0.5), solve(model).mean()
+        pilot = estimate(model, cycles // 5, seed + 1, sampler, 0.5)
+        exact = solve(model).mean()
         for method, (paper, paper_error) in (("classical", values[:2]), ("split", values[2:])):
             fraction = float(pilot.efficiency(method).best_crude_fraction)
             result = estimate(model, cycles, seed, sampler, fraction)
-            terms, beside = result.efficiency(method), _beside(paper, result.mean(method), exact)
+            terms = result.efficiency(method)
+            beside = _beside(paper, result.mean(method), exact)
             errors = {"published rel. err.": paper_error, "rel. err.": float(terms.relative_error)}
             errors["WNRV, steps"] = float(terms.work_normalised_variance)
             found.rows.append(setting | {"method": method} | beside | errors)
@@ -123,7 +126,8 @@ def _cdf_figure(epsilons: tuple[float, ...], full: bool, seed: int) -> Reproduct
     found = Reproduction("The cdf of the time to failure, from 10,000 cycles", [])
     costly = ("bootstrap", "empirical")
     for epsilon in epsilons:
-        model, fraction = _system(epsilon), published.HRMS_CRUDE_FRACTION_2020[epsilon]
+        model = _system(epsilon)
+        fraction = published.HRMS_CRUDE_FRACTION_2020[epsilon]
         result = estimate(model, 10_000, seed, ZeroVarianceApprox(), fraction, False)
         law = solve(model)
         shape, rate = published.GAMMA_FIT_2020[epsilon]
@@ -146,7 +150,8 @@ def _study_figure(model: Any, full: bool, seed: int) -> Reproduction:
     else:
         sampler = ZeroVarianceApprox()
         fraction = published.HRMS_CRUDE_FRACTION_2020[model.failure_rate]
-    times, started = solve(model).mean() * MULTIPLES, time.perf_counter()
+    times = solve(model).mean() * MULTIPLES
+    started = time.perf_counter()
     setting = {"sampler": sampler, "crude_fraction": fraction, "conditional": False}
     found = study(model, 100_000 if full else 2000, 10_000, times, seed=seed, **setting)
     rows = [

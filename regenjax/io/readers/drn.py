@@ -48,7 +48,8 @@ def read_drn(text: str) -> Graph:
 
 def _header(cursor: Cursor) -> dict[str, str]:
     """The value of each `@key`, which follows a colon or stands on the next line."""
-    header, key = {}, None
+    header = {}
+    key = None
     while (line := cursor.next_line("//")) != "@model":
         if not line:
             raise ValueError("The line @model is missing. Check that the file was written in full.")
@@ -92,8 +93,10 @@ class _Body:
         self._label_pairs: list[tuple[np.ndarray, np.ndarray]] = []
 
     def read(self, tokens: Tokens) -> Moves:
-        heads, counts = tokens.heads, tokens.counts
-        is_state, is_action = tokens.equal(heads, b"state"), tokens.equal(heads, b"action")
+        heads = tokens.heads
+        counts = tokens.counts
+        is_state = tokens.equal(heads, b"state")
+        is_action = tokens.equal(heads, b"action")
         current = self.states - 1 + np.cumsum(is_state)
         tokens.require(current >= 0, heads, "'state 0'")
         self._read_states(tokens, heads[is_state], counts[is_state])
@@ -107,7 +110,8 @@ class _Body:
         self._last_action = acting[-1]
 
         is_move = ~(is_state | is_action)
-        at, form = heads[is_move], "a state, an action, or 'to : value'"
+        at = heads[is_move]
+        form = "a state, an action, or 'to : value'"
         tokens.require(counts[is_move] >= 3, at, form)
         tokens.require(tokens.initials[at + 1] == ord(":"), at, form)
         values = tokens.rates(at + 2)

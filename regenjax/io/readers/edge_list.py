@@ -33,8 +33,10 @@ def read_edge_list(text: str, time: str | None) -> Graph:
     role = _value_role(table, time)
     table.require(("from", "to", role), _EXAMPLE)
     table = dataclasses.replace(table, columns={r: table.columns[r] for r in ("from", "to", role)})
-    numbering, numbers = Numbering(), NumberReader(table.separator)
-    parts, lines = [], []
+    numbering = Numbering()
+    numbers = NumberReader(table.separator)
+    parts = []
+    lines = []
     for batch in table.batches():
         source, dest, values = _moves(batch, role, numbering, numbers)
         if table.in_per_cent(role):
@@ -43,7 +45,8 @@ def read_edge_list(text: str, time: str | None) -> Graph:
         parts.append((source, dest, values))
         lines.append(batch.lines)
     numbers.finish()
-    moves, start = join(parts), numbering.names[0]
+    moves = join(parts)
+    start = numbering.names[0]
     if start.startswith("#") and start.lstrip("# ") in numbering:
         raise at_line(lines[0][0], "CSV has no comments. Remove the row, or the # before it.")
     numbering.check_slips(moves[0], moves[1], lambda row: f"Line {np.concatenate(lines)[row]}")
@@ -73,7 +76,9 @@ def _moves(batch: Batch, role: str, numbering: Numbering, numbers: NumberReader)
             with naming(f"Line {line}"):
                 states = np.array([numbering[name] for name in ends])
         raise
-    source, dest, values = states[::2], states[1::2], numbers.read(batch, role)
+    source = states[::2]
+    dest = states[1::2]
+    values = numbers.read(batch, role)
     # A generator's diagonal is negative, and Chain checks it against the row.
     if (negative := (values < 0) & ((source != dest) | (role == "probability"))).any():
         row = negative.argmax()

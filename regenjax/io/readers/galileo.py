@@ -27,7 +27,8 @@ _LAWS = {("shape", "rate"): Weibull, ("mean", "stddev"): Lognormal}
 
 def _statements(text: str) -> Iterator[tuple[int, list[str]]]:
     """Each with its first line."""
-    line, first = 1, 1
+    line = 1
+    first = 1
     words: list[str] = []
     for word in _TOKEN.findall(without_comments(text)):
         if word == "\n":
@@ -84,7 +85,9 @@ def _is_parameter(words: list[str]) -> bool:
 
 
 def _event(words: list[str], number: _Numbers) -> dict[str, float | Distribution]:
-    keys, signs, texts = [key.lower() for key in words[::3]], words[1::3], words[2::3]
+    keys = [key.lower() for key in words[::3]]
+    signs = words[1::3]
+    texts = words[2::3]
     if len(words) % 3 or set(signs) != {"="} or len(set(keys)) < len(keys) or "life" in keys:
         raise ValueError(
             f"Cannot read {shown(' '.join(words))}. Give each key once, as lambda=0.1, and end "
@@ -118,7 +121,8 @@ def read_galileo(text: str, options: Options) -> Any:
         )
     tops: list[tuple[int, str]] = []
     lines: dict[str, int] = {}
-    gates, events = {}, {}
+    gates = {}
+    events = {}
     statements = list(_statements(text))
     number = _Numbers(statements, options.constants)
     for line, (first, *rest) in (x for x in statements if not _is_parameter(x[1])):

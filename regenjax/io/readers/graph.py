@@ -71,7 +71,8 @@ class Graph:
             raise ValueError("The file has no transitions. Check that it was written in full.")
         self._check_degree()
         time = options.settle_time(self.time)
-        target, start = self._target(options.target), self._start(options.start)
+        target = self._target(options.target)
+        start = self._start(options.start)
         matrix = sp.csr_array((value, (source, dest)), shape=(self.size, self.size))
         if time == "continuous":
             options.refuse("rates", "normalise")
@@ -125,7 +126,8 @@ class Graph:
 
     def _select(self, role: str, wanted: Any) -> np.ndarray:
         """A mask, from one word or number, a list, `"a,b"`, or `"!a"` for a complement."""
-        mask, complement = np.zeros(self.size, bool), False
+        mask = np.zeros(self.size, bool)
+        complement = False
         if isinstance(wanted, str) and not self._knows(wanted):
             complement = wanted.lstrip().startswith("!")
             wanted = wanted.strip().removeprefix("!")

@@ -17,7 +17,8 @@ def read_labels(cursor: Cursor, size: int) -> Labels:
     first = cursor.next_line("#(?!DECLARATION)")
     if first == "#DECLARATION":
         names = _storm_names(cursor)
-        keys, prism = names, False
+        keys = names
+        prism = False
     elif first and not _DECLARATION.sub("", first):
         keys, names = map(list, zip(*_DECLARATION.findall(first), strict=True))
         prism = True

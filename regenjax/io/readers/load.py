@@ -96,7 +96,8 @@ def load(
 
 
 def _model(source: Source, options: Options) -> Any:
-    text, kind = source.text, detect(source.text, source.name)
+    text = source.text
+    kind = detect(source.text, source.name)
     if kind is not Format.TRA:
         options.refuse(kind.value, "labels")
     if kind not in (Format.PRISM, Format.JANI, Format.GALILEO):

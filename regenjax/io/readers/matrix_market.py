@@ -27,7 +27,8 @@ def read_matrix_market(text: str) -> Graph:
             "Expected '%%MatrixMarket matrix', then coordinate or array, real or integer, and "
             f"general or symmetric, but found {shown(first)}. Other kinds hold no rates."
         )
-    dense, symmetric = banner[1] == "array", banner[2] == "symmetric"
+    dense = banner[1] == "array"
+    symmetric = banner[2] == "symmetric"
     size, count = _sizes(cursor, dense, symmetric)
     if dense:
         blocks = tokenize(cursor, "%")
@@ -64,7 +65,8 @@ def _sizes(cursor: Cursor, dense: bool, symmetric: bool) -> tuple[int, int]:
 def _entries(tokens: Tokens, size: int) -> Moves:
     heads = tokens.heads
     tokens.require(tokens.counts == 3, heads, "'row column value'")
-    source, dest = tokens.states(heads, size, first=1), tokens.states(heads + 1, size, first=1)
+    source = tokens.states(heads, size, first=1)
+    dest = tokens.states(heads + 1, size, first=1)
     values = tokens.numbers(heads + 2)
     tokens.require((values >= 0) | (source == dest), heads, "no negative value off the diagonal")
     return source, dest, values

@@ -5,7 +5,7 @@ import os
 
 import numpy as np
 
-from regenjax.cycles import Cycles
+from regenjax.estimators.cycles import Cycles
 from regenjax.io.readers.options import time_kind
 from regenjax.io.text.cells import NumberReader
 from regenjax.io.text.lines import at_line, blaming_encoding, naming, shown
@@ -40,7 +40,8 @@ def load_cycles(
     Raises:
         ValueError: naming the line and the cause, if the file cannot be read in just one way.
     """
-    discrete, file = time_kind(time) == "discrete", as_path(path)
+    discrete = time_kind(time) == "discrete"
+    file = as_path(path)
     with naming(file):
         text = read_source(file, encoding).text
         with blaming_encoding(text):

@@ -21,7 +21,8 @@ from regenjax.io.text.numerals import spreadsheet_number
 from regenjax.io.text.table import Batch
 from regenjax.models.matrices import Matrix, aligned, read_matrix
 
-NPY, MAT = b"\x93NUMPY", b"MATLAB "
+NPY = b"\x93NUMPY"
+MAT = b"MATLAB "
 _COMMENT = re.compile("# |sep=")
 SEPARATORS = "\t;|, "
 _AS_ARRAYS = {"spmatrix": False} if np.lib.NumpyVersion(scipy.__version__) >= "1.15.0" else {}
@@ -85,7 +86,8 @@ def _of_matlab(data: bytes) -> Graph:
 
 def _of_scipy(arrays: dict[str, np.ndarray]) -> Any:
     """As `scipy.sparse.save_npz` writes it. Its indices are checked before anything follows them."""
-    kind, shape = arrays["format"].astype(str).item(), tuple(arrays["shape"].tolist())
+    kind = arrays["format"].astype(str).item()
+    shape = tuple(arrays["shape"].tolist())
     limits.check_states(max(shape), "The matrix has")
     if kind == "coo":
         ends = tuple(arrays["coords"]) if "coords" in arrays else (arrays["row"], arrays["col"])
@@ -162,7 +164,8 @@ def _labels_first(rows: list[Row]) -> list[Row]:
     """With a last column of labels moved to the front, and without columns of remarks."""
     if len(rows) < 3:
         return rows
-    header, last = rows[0][1], len(rows[0][1]) - 1
+    header = rows[0][1]
+    last = len(rows[0][1]) - 1
     place = next((x for x in (0, last) if _is_labelled(rows, x)), None)
     if place is None:
         return rows
@@ -221,7 +224,8 @@ def read_square(text: str) -> Graph:
     assert separator is not None
     rows = _rows(text, separator)
     headed, labelled = _layout(rows) or (False, False)
-    reader, values = NumberReader(separator), []
+    reader = NumberReader(separator)
+    values = []
     for line, cells in rows[headed:]:
         if labelled and not cells[0].strip():
             raise at_line(line, "A row has no label. Name its state, or remove a row of units.")
@@ -246,5 +250,6 @@ def read_square(text: str) -> Graph:
 
 def _may_be_triples(table: np.ndarray) -> bool:
     stochastic = np.allclose(table.sum(axis=1), 1) and np.all(table >= 0)
-    ends, values = table[:, :2], table[:, 2]
+    ends = table[:, :2]
+    values = table[:, 2]
     return not stochastic and np.all((ends % 1 == 0) & (ends >= 0)) and np.all(values > 0)  # type: ignore[return-value]

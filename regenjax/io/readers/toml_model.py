@@ -194,7 +194,9 @@ def _chain(
     """A chain from `[from, to, rate]` triples. The first state named is the default start."""
     if not isinstance(transitions, list) or not transitions:
         raise ValueError('transitions must be a list such as [["up", "down", 0.01], ...].')
-    numbering, ends, rates = Numbering(), [], []
+    numbering = Numbering()
+    ends = []
+    rates = []
     for move in transitions:
         if not isinstance(move, list) or len(move) != 3 or not all(map(_is_name, move[:2])):
             raise ValueError(f"Each of the transitions must be [from, to, rate], not {move!r}.")

@@ -77,7 +77,8 @@ def _moves(cursor: Cursor, size: int | None) -> Moves:
 
 def _triples(tokens: Tokens, size: int | None) -> Moves:
     """Lines of `from to value`, with or without an action after them."""
-    heads, counts = tokens.heads, tokens.counts
+    heads = tokens.heads
+    counts = tokens.counts
     form = "'from to value', and at most an action's name after it"
     if (counts == 1).all():  # In row form, these are states that are never left.
         return _rows(tokens, size)
@@ -91,7 +92,8 @@ def _triples(tokens: Tokens, size: int | None) -> Moves:
 def _rows(tokens: Tokens, size: int | None) -> Moves:
     """Lines of `from value:to value:to ...`, where `:action` may follow each `to`."""
     form = "a row of the form 'from value:to value:to ...'"
-    owners, colons = tokens.owners(), np.flatnonzero(tokens.initials == ord(":"))
+    owners = tokens.owners()
+    colons = np.flatnonzero(tokens.initials == ord(":"))
     heads = tokens.heads[owners[colons]]
     inside = (colons > heads + 1) & (colons < heads + tokens.counts[owners[colons]] - 1)
     tokens.require(inside, colons, form)

@@ -18,7 +18,8 @@ class Located(dict[str, Any]):
 
 def parse_json(text: str) -> Any:
     """By Python's own parser, in the form that can be told of each object."""
-    breaks, decoder = [found.start() for found in re.finditer("\n", text)], json.JSONDecoder()
+    breaks = [found.start() for found in re.finditer("\n", text)]
+    decoder = json.JSONDecoder()
 
     def located(place: tuple[str, int], *rest: Any) -> tuple[Located, int]:
         values, end = json.decoder.JSONObject(place, *rest)  # type: ignore[attr-defined]

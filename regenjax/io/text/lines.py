@@ -135,14 +135,16 @@ def _codec(encoding: str) -> str:
 
 def _unmarked_utf16(head: bytes) -> str | None:
     """Text that is mostly ASCII shows itself as UTF-16 by a NUL in every other byte."""
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > max(len(head) // 4, 8 * min(even, odd)):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
 
 def _check_line_lengths(text: str) -> None:
-    most, start = limits.MAX_LINE_CHARACTERS, 0
+    most = limits.MAX_LINE_CHARACTERS
+    start = 0
     while len(text) - start > most:
         if (end := text.rfind("\n", start, start + most + 1)) < 0:
             raise at_line(
@@ -173,14 +175,16 @@ class Cursor:
 
     def blocks(self) -> Iterator[tuple[int, str]]:
         """The rest in at least one block of whole lines, each with its first line's number."""
-        start, line = self.position, line_of(self.text, self.position)
+        start = self.position
+        line = line_of(self.text, self.position)
         while True:
             stop = self.text.find("\n", start + BLOCK_CHARACTERS, self._end) + 1 or self._end
             block = self.text[start:stop]
             yield line, block
             if stop == self._end:
                 return
-            start, line = stop, line + block.count("\n")
+            start = stop
+            line = line + block.count("\n")
 
     @property
     def _end(self) -> int:

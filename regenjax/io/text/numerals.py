@@ -25,10 +25,12 @@ _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 def number(text: str) -> float:
     """A finite decimal or a fraction. `float` alone would take `1_0`, `nan` and `1e-999`."""
     if decimal := _DECIMAL.fullmatch(text):
-        value, is_zero = float(text), not decimal[1].strip("0.")
+        value = float(text)
+        is_zero = not decimal[1].strip("0.")
     elif _FRACTION.fullmatch(text):
         exact = Fraction(text)
-        value, is_zero = float(exact) if abs(exact) < 1e308 else math.inf, not exact
+        value = float(exact) if abs(exact) < 1e308 else math.inf
+        is_zero = not exact
     else:
         remedy = "Use a decimal point" if "," in text else "Write it like 0.25, 2.5e-1 or 1/4"
         raise ValueError(f"{shown(text)} is not a number. {remedy}.")

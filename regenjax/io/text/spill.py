@@ -23,7 +23,8 @@ class Spill:
         watching = separator == "," and self._role in _NUMBERS and after < len(header)
         self.columns = {"spill": after} if watching else {}
         self._suspect: tuple[int, str] | None = None
-        self._odd, self._cleared = False, not watching
+        self._odd = False
+        self._cleared = not watching
 
     def note(self, lines: np.ndarray, cells: dict[str, list[str]]) -> None:
         """Look at some rows."""

@@ -77,7 +77,8 @@ class Table:
     def batches(self) -> Iterator[Batch]:
         """The rows below the header, of which there must be some."""
         self._refuse_totals()
-        empty, spill = True, Spill(self.separator, self.header, self.columns)
+        empty = True
+        spill = Spill(self.separator, self.header, self.columns)
         for batch in dataclasses.replace(self, columns=self.columns | spill.columns)._batches():
             empty = False
             spill.note(batch.lines, batch.cells)
@@ -107,7 +108,9 @@ class Table:
 
     def _split(self, line: int, block: str) -> Batch | None:
         """The quick way, for a block without quotes in which every row is full."""
-        block, mark, stride = block.removesuffix("\n") + "\n", self.separator, len(self.header) + 1
+        block = block.removesuffix("\n") + "\n"
+        mark = self.separator
+        stride = len(self.header) + 1
         rows = block.count("\n")
         cells = block.replace("\n", f"{mark}\n{mark}").split(mark)[:-1]
         if len(cells) != rows * stride or cells[stride - 1 :: stride].count("\n") != rows:
@@ -124,7 +127,9 @@ class Table:
             yield Batch(np.array([line for line, _ in some]), cells)
 
     def _rows(self, first_line: int, lines: Iterable[str]) -> Iterator[tuple[int, list[str]]]:
-        width, line, ended = len(self.header), first_line, []
+        width = len(self.header)
+        line = first_line
+        ended = []
 
         def noting_end() -> Iterator[str]:
             yield from lines
@@ -157,7 +162,8 @@ def find_table(text: str, headings: Headings) -> Table | None:
 
     The separator is whichever splits that line into them, so the data never decide it.
     """
-    best, lines = None, io.StringIO(text[:_HEADER_CHARACTERS]).readlines()
+    best = None
+    lines = io.StringIO(text[:_HEADER_CHARACTERS]).readlines()
     for first, separator in itertools.product(range(len(lines[:HEADER_LINES])), SEPARATORS):
         # A quoted heading may be wrapped over a few lines.
         reader = csv.reader(lines[first : first + 5], delimiter=separator, skipinitialspace=True)

@@ -47,7 +47,8 @@ class Tokens:
         self._stops = np.flatnonzero(inside[:-1] & ~joined) + 1
         bounds = np.searchsorted(self._starts, np.flatnonzero(data == ord("\n")))
         counts = np.diff(bounds)
-        self.heads, self.counts = bounds[:-1][counts > 0], counts[counts > 0]
+        self.heads = bounds[:-1][counts > 0]
+        self.counts = counts[counts > 0]
         self.initials = data[self._starts]
 
     def __len__(self) -> int:
@@ -93,7 +94,8 @@ class Tokens:
     def integers(self, at: np.ndarray, meaning: str) -> np.ndarray:
         stops = self._stops[at]
         lengths = stops - self._starts[at]
-        values, right = np.zeros(len(at), np.int64), lengths <= _DIGITS
+        values = np.zeros(len(at), np.int64)
+        right = lengths <= _DIGITS
         for place in range(min(lengths.max(initial=0), _DIGITS)):
             digits = (self._data[stops - (place + 1)] - np.uint8(ord("0"))) * (place < lengths)
             right &= digits < 10
@@ -114,7 +116,8 @@ class Tokens:
 
     def numbers(self, at: np.ndarray, skip: int = 0) -> np.ndarray:
         """Finite decimals or fractions, which begin `skip` bytes into their tokens."""
-        starts, stops = self._starts[at] + skip, self._stops[at]
+        starts = self._starts[at] + skip
+        stops = self._stops[at]
         values = (self._quotients if b"/" in self._bytes else self._decimals)(starts, stops)
         # What is left is a fault, or too long, or a zero that may be an underflow.
         for i in np.flatnonzero(~np.isfinite(values) | ((values == 0) & (stops - starts > 4))):
@@ -133,7 +136,8 @@ class Tokens:
     def _quotients(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
         slashes = np.append(np.flatnonzero(self._data == ord("/")), len(self._data))
         cuts = np.minimum(slashes[np.searchsorted(slashes, starts)], stops)
-        values, divided = self._decimals(starts, cuts), cuts < stops
+        values = self._decimals(starts, cuts)
+        divided = cuts < stops
         with np.errstate(all="ignore"):
             values[divided] /= self._decimals(cuts[divided] + 1, stops[divided])
         return values

@@ -19,7 +19,8 @@ _STRING = "|".join(
     )
 )
 _HINT_CHARACTERS = 2**20
-_DOUBLE, _SINGLE = "\u201c\u201d\u201e\u00ab\u00bb", "\u2018\u2019\u201a"
+_DOUBLE = "\u201c\u201d\u201e\u00ab\u00bb"
+_SINGLE = "\u2018\u2019\u201a"
 _NUMBER = r"[0-9]++(?:\.[0-9]++)?+(?:[eE][+-]?[0-9]++)?+"
 _PIECES = re.compile(
     rf"(?P<comment>#[^\n]*)|{_STRING}"
@@ -64,7 +65,9 @@ def decimal_comma_hint(text: str, error: str, fault_of: Callable[[str], str | No
 
     None is mended, as `0,5` could as well be two entries of a list.
     """
-    first, last, blamed = 0, _HINT_CHARACTERS, re.search(r"\bLine (\d+): ", error)
+    first = 0
+    last = _HINT_CHARACTERS
+    blamed = re.search(r"\bLine (\d+): ", error)
     if blamed:
         first = sum(len(line) + 1 for line in text.split("\n")[: int(blamed[1]) - 1])
         last = following.start() if (following := _NEXT_KEY.search(text, first)) else last
@@ -77,7 +80,8 @@ def decimal_comma_hint(text: str, error: str, fault_of: Callable[[str], str | No
     left = fault_of("".join(mended))
     if left is not None and (not blamed or blamed[0] in left or "Line " not in left):
         return ""
-    found, line = commas[0][0][:30], line_of(text, commas[0].start())
+    found = commas[0][0][:30]
+    line = line_of(text, commas[0].start())
     return (
         f" If {found} on line {line} has a decimal comma, write {found.replace(',', '.')}: in "
         "TOML, commas only separate entries."

@@ -84,7 +84,9 @@ class _Compiler:
     def __init__(
         self, terms: Terms, variables: Sequence[Variable], discrete: bool, resting: dict[int, int]
     ) -> None:
-        self.terms, self.variables, self.discrete = terms, variables, discrete
+        self.terms = terms
+        self.variables = variables
+        self.discrete = discrete
         self.resting = resting
         self.checks: dict[Check, None] = {}
         self.tried = 0.0
@@ -133,7 +135,8 @@ class _Compiler:
 
     def _weights(self, command: Command, guard: int) -> list[int]:
         """Of a command's branches."""
-        terms, weights = self.terms, [branch.weight for branch in command.branches]
+        terms = self.terms
+        weights = [branch.weight for branch in command.branches]
         if not self.discrete and command.rate is None:
             return [self._size(weight, guard, "rate", command.line) for weight in weights]
         rate = (
@@ -142,7 +145,8 @@ class _Compiler:
             else self._size(command.rate, guard, "rate", command.line)
         )
         idle = terms("=", rate, terms.zero)
-        guard, total = terms("&", guard, terms("!", idle)), terms.sum(weights)
+        guard = terms("&", guard, terms("!", idle))
+        total = terms.sum(weights)
         whole = terms(
             "<=", terms("abs", terms("-", total, terms.one)), terms.constant(ROW_SUM_TOLERANCE)
         )
@@ -158,7 +162,8 @@ class _Compiler:
         every = [
             (each, command.line) for command, branch, _ in parts for each in branch.assignments
         ]
-        values, effects = dict(self.resting), {}
+        values = dict(self.resting)
+        effects = {}
         earlier: dict[int, Assignment] = {}
         for order in sorted({each.order for each, _ in every}):
             values |= {self.terms.variable(x.place, x.kind): x.value for x in earlier.values()}
@@ -170,18 +175,22 @@ class _Compiler:
                         f"{each.name}. Leave that to one of them."
                     )
                 value = self.terms.substituted(each.value, values)
-                earlier[each.place], effects[each.place] = each._replace(value=value), (value, line)
+                earlier[each.place] = each._replace(value=value)
+                effects[each.place] = (value, line)
         return {place: effect for place, effect in effects.items() if place >= 0}
 
     def _move(self, guard: int, parts: Sequence[tuple[Command, Branch, int]]) -> Move:
-        terms, rate = self.terms, self.terms.one
+        terms = self.terms
+        rate = self.terms.one
         assignments: dict[int, int] = {}
         for *_, weight in parts:
             rate = terms("*", rate, weight)
-        taken, in_range = terms("&", guard, terms("!=", rate, terms.zero)), terms.true
+        taken = terms("&", guard, terms("!=", rate, terms.zero))
+        in_range = terms.true
         for variable, (term, line) in self._effects(parts).items():
             own = self.variables[variable]
-            assignments[variable], rule = term, _within(terms, term, variable, own, guard)
+            assignments[variable] = term
+            rule = _within(terms, term, variable, own, guard)
             span = (
                 f"{own.low}..{own.high}"
                 if own.is_bounded
@@ -198,7 +207,8 @@ class _Compiler:
 
     def moves(self, actions: Sequence[Action]) -> tuple[list[Move], list[int]]:
         """And the guard of each combination of commands."""
-        found, moves = [], []
+        found = []
+        moves = []
         for guard, commands in itertools.chain.from_iterable(map(self._combinations, actions)):
             self._count(math.prod(len(command.branches) for command in commands))
             found.append((guard, commands))

@@ -62,7 +62,8 @@ STEPPING = (*WHOLE, *COMPARISONS, "mod")
 
 def needed(terms: Sequence[Term], roots: Iterable[int]) -> list[int]:
     """The places of the terms that these are made of, in order."""
-    found, waiting = set(), list(roots)
+    found = set()
+    waiting = list(roots)
     while waiting:
         if (place := waiting.pop()) not in found:
             found.add(place)

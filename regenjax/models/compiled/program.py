@@ -46,7 +46,8 @@ class Program(NamedTuple):
                 if how == "work out":
                     worked.setdefault(row, {})[variable] = value
                 else:
-                    keep[row, variable], add[row, variable] = how == "add", value
+                    keep[row, variable] = how == "add"
+                    add[row, variable] = value
         return _Steps(keep, add, worked)
 
     def transitions_in_numpy(
@@ -108,7 +109,8 @@ def _with_entries(
     for row, entries in worked.items():
         for variable, term in entries.items():
             columns.setdefault(variable, {}).setdefault(term, np.zeros(len(rows), bool))[row] = True
-    parts, done = [], 0
+    parts = []
+    done = 0
     for variable in sorted(columns):
         column = rows[:, variable]
         for term, where in columns[variable].items():
@@ -120,9 +122,11 @@ def _with_entries(
 
 def changes_from(terms: Terms, guard: int, assignments: Mapping[int, int]) -> tuple[Change, ...]:
     """In the simplest form that the guard allows."""
-    bounds, changes = terms.bounds(guard), []
+    bounds = terms.bounds(guard)
+    changes = []
     for variable, term in sorted(assignments.items()):
-        (low, high), value = bounds.get(variable, (0, -1)), terms.known(term)
+        (low, high) = bounds.get(variable, (0, -1))
+        value = terms.known(term)
         shift = terms.shift(term, variable)
         if isinstance(value, int) and low == high:
             shift = int(value - low)
@@ -146,7 +150,8 @@ def program_of(
     terms.fix([*worked, *ends])
     roots = [*worked, *ends, *(x for x, _ in moves), *(x for check in checks for x in check[:2])]
     place = {old: new for new, old in enumerate(needed(terms.terms, roots))}
-    names, free = list(terms.parameters), []
+    names = list(terms.parameters)
+    free = []
 
     def moved(name: str, *arguments: Any) -> Term:
         if name == "parameter" and terms.is_fixed(arguments[0]):

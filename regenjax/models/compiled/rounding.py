@@ -36,7 +36,8 @@ def _by_c_library(function: Callable[..., Array], *arguments: Array) -> Array:
 
 def traced(name: str, first: ArrayLike, second: ArrayLike) -> Array:
     """One of `+`, `-`, `*`, `/`, `pow` and `log`."""
-    a, b = sealed(first, second), sealed(second, first)
+    a = sealed(first, second)
+    b = sealed(second, first)
     if name == "pow":
         return sealed(_by_c_library(jnp.power, a, b))
     if name == "log":
@@ -46,7 +47,8 @@ def traced(name: str, first: ArrayLike, second: ArrayLike) -> Array:
 
 def in_numpy(name: str, first: ArrayLike, second: ArrayLike) -> np.ndarray:
     """`pow` or `log`. These two call the C library, where `np.power` and `np.log` may not."""
-    a, b = np.asarray(first, float), np.asarray(second, float)
+    a = np.asarray(first, float)
+    b = np.asarray(second, float)
     if name == "pow":
         return np.float_power(a, b)
     return special.xlogy(1.0, a) / special.xlogy(1.0, b)

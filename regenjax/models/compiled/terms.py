@@ -107,7 +107,8 @@ class Terms:
         return "int" if name in WHOLE or (kinds == {"int"} and name not in ("/", "log")) else "real"
 
     def _simpler(self, name: str, kind: str, arguments: tuple[int, ...]) -> int | None:
-        first, last = arguments[0], arguments[-1]
+        first = arguments[0]
+        last = arguments[-1]
         if name in ("&", "|"):
             neutral, absorbing = (self.true, self.false)[:: 1 if name == "&" else -1]
             others = set(arguments) - {neutral} or {neutral}
@@ -185,7 +186,8 @@ class Terms:
     def bounds(self, test: int) -> dict[int, tuple[float, float]]:
         """For some variables, the ends of a range in which they lie wherever the test holds."""
         found: dict[int, tuple[float, float]] = {}
-        waiting, seen = [test], set()
+        waiting = [test]
+        seen = set()
         while waiting:
             name, *parts = self.terms[term := waiting.pop()]
             if name == "&" and term not in seen:
@@ -201,7 +203,8 @@ class Terms:
         if name == "flag" or (name == "!" and self.terms[parts[0]][0] == "flag"):
             return (parts[0], 1, 1) if name == "flag" else (self.terms[parts[0]][1], 0, 0)
         for side in (0, 1) if name in ("<", "<=", "=") else ():
-            own, value = self.terms[parts[side]], self.known(parts[1 - side])
+            own = self.terms[parts[side]]
+            value = self.known(parts[1 - side])
             if own[0] == "variable" and isinstance(value, int):
                 if name == "=":
                     return own[1], value, value

@@ -15,7 +15,7 @@ from regenjax.basics import cache, valid
 from regenjax.basics.fingerprint import trace_of
 from regenjax.basics.programs import jit
 from regenjax.models.hrms.options import read_table, read_types
-from regenjax.models.search import in_batches
+from regenjax.models.search.breadth_first import in_batches
 from regenjax.models.shapes import UNTRACEABLE
 
 MOST_CUTS = 256
@@ -67,7 +67,8 @@ def _read_block(value: Any, components: tuple[int, ...]) -> Block | Gate:
         return Gate(joint, tuple(_read_block(part, components) for part in parts))
     table = read_table("down", value, ["types", "min_up"])
     types = read_types("down types", table["types"], len(components))
-    need, have = valid.whole("down min_up", table["min_up"]), sum(components[t] for t in types)
+    need = valid.whole("down min_up", table["min_up"])
+    have = sum(components[t] for t in types)
     if need > have:
         raise ValueError(
             f"down asks for {need} working of types {list(types)}, which have {have} components, "
@@ -171,7 +172,8 @@ def _needs(down: Block | Gate, blocks: list[tuple[int, ...]], sizes: np.ndarray)
 def _search(down: Callable[[Any], Any], components: np.ndarray) -> tuple[np.ndarray, int]:
     """A function's cuts, smallest first; and the size at which the search gave up, or 0."""
     types = len(components)
-    alive, cuts = np.zeros((1, types), int), [np.zeros((0, types), int)]
+    alive = np.zeros((1, types), int)
+    cuts = [np.zeros((0, types), int)]
     while len(alive):
         if alive.size * types > MOST_SEARCHED:
             return np.concatenate(cuts), len(cuts)

@@ -145,7 +145,8 @@ class GeneralHRMS(System, RegenerativeModel):
     def _speed(self, state: Workshop) -> Array:
         """The share of a repairman that each bench has."""
         busy = (state.work < jnp.inf).ravel()
-        speed, kind = jnp.ones(len(busy)), np.indices(state.work.shape)[0].ravel()
+        speed = jnp.ones(len(busy))
+        kind = np.indices(state.work.shape)[0].ravel()
         for size, types, policy in self.crews or ():
             served = np.isin(kind, types)
             waiting = served & busy
@@ -161,7 +162,8 @@ class GeneralHRMS(System, RegenerativeModel):
         return speed.reshape(state.work.shape)
 
     def _race(self, state: Workshop) -> Race:
-        busy, speed = state.work < jnp.inf, self._speed(state)
+        busy = state.work < jnp.inf
+        speed = self._speed(state)
         losses, rates = self._failures(failed := _count(busy))
         due = (
             state.work if self.crews is None else jnp.where(speed > 0, state.work / speed, jnp.inf)
@@ -179,7 +181,8 @@ class GeneralHRMS(System, RegenerativeModel):
 
         Each of those is a fresh try at completing a cut, however the present try ends.
         """
-        slow, tries = race.left > 1 / race.rate, race.rate * jnp.max(race.left)
+        slow = race.left > 1 / race.rate
+        tries = race.rate * jnp.max(race.left)
         most = jnp.where(tries > 1, tries, 0.0)
         fresh = race.rate * jnp.minimum(jnp.array([law.mean() for law in self._laws]), 1e300)
         joining = jnp.where((fresh > 1)[None], race.losses, 0)
@@ -197,7 +200,8 @@ class GeneralHRMS(System, RegenerativeModel):
 
     def _proposal(self, race: Race, twist: dict[str, Any]) -> Array:
         """The probability of each move under the sampler."""
-        mended, chances = jnp.maximum(race.failed - _count(race.finishing), 0), race.chances
+        mended = jnp.maximum(race.failed - _count(race.finishing), 0)
+        chances = race.chances
         ends = jnp.vstack([race.failed[None] + race.losses, mended])
         lasting, tries = self._lasting(race)
         asked = jnp.minimum(jnp.vstack([ends, lasting]), np.array(self.components)[None])
@@ -215,8 +219,10 @@ class GeneralHRMS(System, RegenerativeModel):
         return mixture / jnp.sum(mixture)
 
     def draw(self, state: Workshop, key: Array, sampler: Any) -> Inputs:
-        twist, (own, *keys) = sampler.parameters, jax.random.split(key, 1 + len(self._types_by_law))
-        race, (pick, quantile) = self._race(state), open_uniform(own, (2,))
+        twist = sampler.parameters
+        (own, *keys) = jax.random.split(key, 1 + len(self._types_by_law))
+        race = self._race(state)
+        (pick, quantile) = open_uniform(own, (2,))
         if _is_crude(twist):
             wait = -jnp.log(quantile) / race.rate
             move = jnp.where(wait < race.horizon, choice(race.rates, pick), len(race.rates))
@@ -232,7 +238,9 @@ class GeneralHRMS(System, RegenerativeModel):
         return Inputs(move, wait, jnp.stack(work))
 
     def step(self, state: Workshop, inputs: Inputs, sampler: Any) -> Step:
-        twist, race, free = sampler.parameters, self._race(state), state.work == jnp.inf
+        twist = sampler.parameters
+        race = self._race(state)
+        free = state.work == jnp.inf
         fails = inputs.move < len(race.losses)
         time = jnp.where(race.horizon < jnp.inf, inputs.wait, 0.0)
 
@@ -242,7 +250,8 @@ class GeneralHRMS(System, RegenerativeModel):
         else:
             lost = jnp.where(fails, race.losses.at[inputs.move].get(mode="clip"), 0)
         rank = jnp.cumsum(free, axis=1, dtype=np.int32) - 1
-        broken, mended = free & (rank < lost[:, None]), race.finishing & ~fails
+        broken = free & (rank < lost[:, None])
+        mended = race.finishing & ~fails
         order = rank + (jnp.cumsum(lost) - lost)[:, None]
         fresh = inputs.work[:, :1]
         for place in range(1, inputs.work.shape[1]):
@@ -257,7 +266,8 @@ class GeneralHRMS(System, RegenerativeModel):
         if ticket is not None:
             ticket = jnp.where(broken, jnp.max(ticket) + 1 + order, ticket)
 
-        hit, log_weight = fails & self._is_down(race.failed + lost), jnp.zeros(())
+        hit = fails & self._is_down(race.failed + lost)
+        log_weight = jnp.zeros(())
         if not _is_crude(twist):
             ratio = race.chances[inputs.move] / self._proposal(race, twist)[inputs.move]
             for (law, types), times in zip(self._types_by_law, inputs.work, strict=True):

@@ -17,7 +17,7 @@ from regenjax.models.hrms.general import GeneralHRMS
 from regenjax.models.hrms.options import Crew
 from regenjax.models.hrms.system import System, read_repair_time
 from regenjax.models.jump import JumpModel, start_of
-from regenjax.models.search import search_states
+from regenjax.models.search.breadth_first import search_states
 
 
 def _is_markov(repair_time: Any) -> bool:
@@ -69,7 +69,8 @@ class HRMS(System, JumpModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        types, rate = len(self.components), 1.0 if self.repair_rate is None else self.repair_rate
+        types = len(self.components)
+        rate = 1.0 if self.repair_rate is None else self.repair_rate
         if not _is_markov(self.repair_time):
             raise ValueError("repair_time must be exponential in a subclass of HRMS, a jump model.")
         if self.repair_time is not None:
@@ -81,7 +82,8 @@ class HRMS(System, JumpModel):
     @property
     def _queues(self) -> list[tuple[Crew, slice]]:
         """The crews for which the order of failures matters, and where the state keeps it."""
-        queues, end = [], len(self.components)
+        queues = []
+        end = len(self.components)
         for crew in self.crews or ():
             room = sum(self.components[kind] for kind in crew.types)
             if crew.policy == "first_come" and len(crew.types) > 1 and crew.size < room:
@@ -102,11 +104,14 @@ class HRMS(System, JumpModel):
         one = np.eye(len(self.components), dtype=np.int32)
         if self._plain:
             return state[None] + np.concatenate([one, -one]), jnp.concatenate(self._rates(state))
-        failed, kinds = state[: len(one)], np.arange(len(one))
-        (losses, failing), effort = self._failures(failed), self._effort(failed)
+        failed = state[: len(one)]
+        kinds = np.arange(len(one))
+        (losses, failing) = self._failures(failed)
+        effort = self._effort(failed)
         columns = [failed[None] + jnp.concatenate([losses, -one])]
         for crew, place in self._queues:
-            queue, member = state[place], np.isin(kinds, crew.types)
+            queue = state[place]
+            member = np.isin(kinds, crew.types)
             in_service = jnp.sum(queue[None, : crew.size] == kinds[:, None] + 1, axis=1)
             effort = jnp.where(member, in_service, effort)
             joined = jax.vmap(_join, (None, 0))(queue, losses * member[None])
@@ -145,7 +150,8 @@ class HRMS(System, JumpModel):
 
 def _join(queue: Array, losses: Array) -> Array:
     """The queue after these numbers of each type have joined it, in the order of the types."""
-    behind, ends = np.arange(len(queue)) - jnp.count_nonzero(queue), jnp.cumsum(losses)
+    behind = np.arange(len(queue)) - jnp.count_nonzero(queue)
+    ends = jnp.cumsum(losses)
     newcomer = 1 + jnp.sum(behind[:, None] >= ends[None], axis=1)
     return jnp.where((behind >= 0) & (behind < ends[-1]), newcomer, queue)
 

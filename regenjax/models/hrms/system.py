@@ -75,7 +75,8 @@ class System(Model):
         settle(self, min_up=min_up if np.ndim(self.min_up) else min_up[0])
 
     def _read_spares(self) -> None:
-        types, rate = len(self.components), self.spare_failure_rate
+        types = len(self.components)
+        rate = self.spare_failure_rate
         if self.spares is None:
             if rate is not None:
                 raise ValueError("spare_failure_rate needs spares: how many of each type stand by.")
@@ -153,7 +154,8 @@ class System(Model):
     def _plain_guess(self, failed: Array, repair_rate: Any) -> Array:
         """The sum over types of the chance that only that type fails until the end."""
         failed = failed.astype(float)
-        working, lacking = np.array(self.components, float) - failed, self._fatal - failed
+        working = np.array(self.components, float) - failed
+        lacking = self._fatal - failed
         unit = 1 / jnp.sum(working * self.failure_rate + failed * repair_rate)
         rate, shift = (
             jnp.broadcast_to(x, failed.shape) * unit
@@ -173,7 +175,8 @@ class System(Model):
         it adds. A step's chance is that of all the kinds that would add as many.
         """
         cuts = find_cuts(self._condition(), self.components)
-        depth, types = int(cuts.needs.sum(axis=1).max()), len(self.components)
+        depth = int(cuts.needs.sum(axis=1).max())
+        types = len(self.components)
 
         def fail(groups: Array, needs: Array, failed: Array) -> tuple[Array, Array]:
             losses, rates = self._failures(failed)

@@ -75,7 +75,8 @@ class AgeingTree(Parts, Simulator):
         return "A fault tree with repair and times that are not exponential is no Markov chain"
 
     def _groups(self) -> Iterator[_Group]:
-        laws, alike = self._laws(), dict[object, list[str]]()
+        laws = self._laws()
+        alike = dict[object, list[str]]()
         for clock in sorted(laws):
             leaves, structure = jax.tree.flatten(laws[clock])
             alike.setdefault((structure, *map(np.shape, leaves)), []).append(clock)
@@ -85,7 +86,8 @@ class AgeingTree(Parts, Simulator):
 
     def initial_state(self) -> Aged:
         ahead = sum(len(group.clocks) for group in self._groups() if group.is_drawn_ahead)
-        blank, ages = np.array(self._compiled.blank), np.zeros(len(self._laws()))
+        blank = np.array(self._compiled.blank)
+        ages = np.zeros(len(self._laws()))
         return Aged(blank, ages, np.zeros(ahead), np.zeros(min(len(self._compiled.coins), 1), int))  # type: ignore[arg-type]
 
     def is_target(self, state: Aged) -> Array:  # type: ignore[override]
@@ -104,9 +106,11 @@ class AgeingTree(Parts, Simulator):
 
     def _ends(self, state: Aged, key: Array) -> tuple[Array, Array]:
         """The age at which each clock that has a law will run out; and those of them to keep."""
-        ends, limits = [jnp.zeros(0)], [jnp.zeros(0)]
+        ends = [jnp.zeros(0)]
+        limits = [jnp.zeros(0)]
         for number, group in enumerate(self._groups()):
-            count, own_key = len(group.clocks), jax.random.fold_in(key, number)
+            count = len(group.clocks)
+            own_key = jax.random.fold_in(key, number)
             ages = state.ages[sum(map(len, ends)) :][:count]
             if isinstance(group.laws, Deterministic):
                 ends.append(group.laws.value)
@@ -124,7 +128,8 @@ class AgeingTree(Parts, Simulator):
         return jnp.concatenate(ends), jnp.concatenate(limits)
 
     def _run_clocks(self, state: Aged, key: Array) -> tuple[Aged, Array]:
-        compiled, (law_key, rate_key, move_key) = self._compiled, jax.random.split(key, 3)
+        compiled = self._compiled
+        (law_key, rate_key, move_key) = jax.random.split(key, 3)
         groups = list(self._groups())
         with_law = [clock for group in groups for clock in group.clocks]
         clocks = list(dict.fromkeys([*with_law, *compiled.clocks]))
@@ -137,7 +142,8 @@ class AgeingTree(Parts, Simulator):
         memoryless = draws.exponential(rate_key, (len(clocks) - len(with_law),))
         left = jnp.concatenate([jnp.maximum(ends - state.ages, 0.0), memoryless])
         waits = jnp.where(speeds > 0, left / speeds, jnp.inf)
-        first, wait = jnp.argmin(waits), jnp.min(waits)
+        first = jnp.argmin(waits)
+        wait = jnp.min(waits)
 
         if len(clocks) == len(owners):
             move = jnp.asarray(np.argsort(owners))[first]
@@ -157,7 +163,8 @@ class AgeingTree(Parts, Simulator):
 
     def _are_renewed(self, clocks: list[str], parts: Array) -> Array:
         """A life begins again at 0 once its event has failed, by any cause, or has been made new."""
-        by_part, found = self._by_part(parts), []
+        by_part = self._by_part(parts)
+        found = []
         for kind, name in (clock.split(" ", 1) for clock in clocks):
             is_over = (
                 by_part["phase", name] + by_part.get(("renewed", name), 0)
@@ -169,7 +176,9 @@ class AgeingTree(Parts, Simulator):
 
     def _toss(self, state: Aged, key: Array) -> Array:
         """The parts after one more coin; or after the last, once the gates have followed them."""
-        (tossed,), coins, share = state.tossed, self._compiled.coins, draws.open_uniform(key, ())
+        (tossed,) = state.tossed
+        coins = self._compiled.coins
+        share = draws.open_uniform(key, ())
         place = jnp.array([coin.place for coin in coins])[tossed]
         falls = share < jnp.array([coin.chance for coin in coins])[tossed]
         fallen = jnp.where((np.arange(len(state.parts)) == place) & falls, 1, state.parts)

@@ -86,7 +86,8 @@ def about(name: str) -> Iterator[None]:
 
 def _with_rates(table: dict[str, object]) -> dict[str, object]:
     """Exponential and Erlang laws as their rates, which keep the tree a Markov chain."""
-    life, repair = table.get("life"), table.get("repair")
+    life = table.get("life")
+    repair = table.get("repair")
     if "life" in table and table.keys() & {"lambda", "phases"}:
         raise ValueError("life takes the place of lambda and phases. Give one or the other.")
     if isinstance(life, Exponential | Erlang):
@@ -150,11 +151,13 @@ def read_gate(name: str, given: object) -> tuple[Element, float | None]:
             raise ValueError(
                 f'A gate is its kind and then its children, as ["and", "A", "B"], not {given!r}.'
             )
-        word, children = given[0].lower(), tuple(given[1:])
+        word = given[0].lower()
+        children = tuple(given[1:])
         if len(set(children)) < len(children):
             raise ValueError(f"A child is named twice. Name it once{_RUNS_ON}.")
         if vote := re.fullmatch(r"([0-9]{1,9})of([0-9]{1,9})|vot([0-9]{1,9})", word):
-            least, of = int(vote[1] or vote[3]), int(vote[2] or len(children))
+            least = int(vote[1] or vote[3])
+            of = int(vote[2] or len(children))
             if not 1 <= least <= of == len(children):
                 raise ValueError(
                     f"A gate {word} does not fit its {len(children)} children. Correct one or the "

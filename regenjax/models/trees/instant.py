@@ -32,7 +32,9 @@ class Instant:
     """Works out what a change leads to."""
 
     def __init__(self, tree: Structure, rules: Rules, terms: Terms) -> None:
-        self.tree, self.rules, self.terms = tree, dict(rules), terms
+        self.tree = tree
+        self.rules = dict(rules)
+        self.terms = terms
         self._dependencies = tree.of(*DEPENDENCIES)
         ties = (may_tie(tree, gate.name) for gate in tree.of("spare"))
         self._ties = sum(ties) if "ties" in self.rules else 0
@@ -41,7 +43,8 @@ class Instant:
         return self.terms("=", term, self.terms.constant(int(value)))
 
     def _status(self, gate: Element, values: Values, down: dict[str, int]) -> int:
-        terms, children = self.terms, [down[x] for x in gate.children]
+        terms = self.terms
+        children = [down[x] for x in gate.children]
         if gate.kind != "vote":
             last = 1 if gate.kind == "por" else len(children)
             return self.equals(values[gate.kind, gate.name], last)
@@ -62,7 +65,8 @@ class Instant:
 
     def _mark(self, gate: Element, before: Snapshot, now: Snapshot) -> int:
         """Of a `pand`: how many children, from the left, are down and went down in order."""
-        terms, held = self.terms, [self.terms.true]
+        terms = self.terms
+        held = [self.terms.true]
         for place, child in enumerate(gate.children):
             was_counted = terms("<", terms.constant(place), before.values["pand", gate.name])
             in_order = terms("|", was_counted, terms("!", before.down[child]))
@@ -89,7 +93,8 @@ class Instant:
 
     def _claim(self, gate: Element, _: Snapshot, now: Snapshot) -> int:
         """Of a spare gate: the leftmost child that is up and that no other gate has."""
-        terms, claim = self.terms, self.terms.constant(len(gate.children))
+        terms = self.terms
+        claim = self.terms.constant(len(gate.children))
         for place, child in reversed(list(enumerate(gate.children))):
             taken = terms.any(
                 self.claims(x, child, now.values) for x in self.competitors(gate, child)
@@ -129,10 +134,12 @@ class Instant:
 
     def after_mending(self, before: Snapshot, changed: Values) -> Snapshot:
         """That brings no trigger down. But one that stays down may hold its dependents."""
-        changed, passes = dict(changed), 1 + self._ties
+        changed = dict(changed)
+        passes = 1 + self._ties
         holding = self.tree.of("fdep") if self.rules.get("fdep") == "held" else []
         for _ in holding:  # a dependent that is held may hold others
-            down, earlier = self._through_gates(before, changed, passes).down, dict(changed)
+            down = self._through_gates(before, changed, passes).down
+            earlier = dict(changed)
             for trigger, *dependents in (gate.children for gate in holding):
                 for name in (x for x in dependents if ("phase", x) in changed):
                     phase = changed["phase", name]
@@ -155,7 +162,8 @@ class Instant:
         self, before: Snapshot, changed: Values, idle: set[str]
     ) -> tuple[Snapshot, list[Element]]:
         """With the `idle` dependencies doing nothing: the end, and the dependencies that may be set off."""
-        terms, now = self.terms, self._in_order(before, changed)
+        terms = self.terms
+        now = self._in_order(before, changed)
         reached: list[Element] = []
         spent = set(idle)
         for _ in self._dependencies:
@@ -177,7 +185,8 @@ class Instant:
                         failing[due] = terms(
                             "if", went_down, terms.one, failing.get(due, now.values[due])
                         )
-            before, now = now, self._in_order(now, failing)
+            before = now
+            now = self._in_order(now, failing)
         return now, list(dict.fromkeys(reached))
 
     def after_failing(self, before: Snapshot, changed: Values) -> Iterator[tuple[float, Snapshot]]:
@@ -191,7 +200,8 @@ class Instant:
                 f"limit is {MOST_CHANCES}. Write some as an and of the trigger and an event with prob.",
             )
         for acting in itertools.product((True, False), repeat=len(chancy)):
-            chance, idle = 1.0, set()
+            chance = 1.0
+            idle = set()
             for gate, acts in zip(chancy, acting, strict=True):
                 chance *= gate.number if acts else 1 - gate.number
                 idle |= set() if acts else {gate.name}

@@ -67,7 +67,9 @@ class FaultTree(Parts, JumpModel):
         """The chance that the top event comes before the repairs, if events were independent."""
         if not self._defines("log_guess"):
             return super().log_guess(state)  # type: ignore[return-value]
-        parts, rates, clocks = self._by_part(state), self._rates(), self._structure.of("inspection")
+        parts = self._by_part(state)
+        rates = self._rates()
+        clocks = self._structure.of("inspection")
         left = {gate.name: gate.number - parts["inspection", gate.name] for gate in clocks}
         waits = {name: count / rates[f"inspection {name}"] for name, count in left.items()}
         log_chance, power = top_chance(self._structure, parts, self._exposure(waits))

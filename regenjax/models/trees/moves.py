@@ -55,7 +55,8 @@ class TreeProgram(NamedTuple):
 
     def starts(self) -> tuple[np.ndarray, np.ndarray]:
         """The states at time 0, some of which may be equal; and their chances."""
-        states, chances = np.array([self.blank], np.int32), np.ones(1)
+        states = np.array([self.blank], np.int32)
+        chances = np.ones(1)
         for place, chance in self.coins:
             if len(states) > MOST_STARTS:
                 raise ValueError(
@@ -64,14 +65,17 @@ class TreeProgram(NamedTuple):
                 )
             fallen = np.where(np.arange(len(self.blank))[None] == place, 1, states)
             chances = np.append(chances * (1 - chance), chances * chance)
-            states, chances = np.vstack([states, fallen])[chances > 0], chances[chances > 0]
+            states = np.vstack([states, fallen])[chances > 0]
+            chances = chances[chances > 0]
         states, shares = self.opening.transitions_in_numpy(states, ())
         return states.reshape(-1, len(self.blank)), (chances[:, None] * shares).ravel()
 
 
 class _Compiler:
     def __init__(self, tree: Structure, rules: Rules) -> None:
-        self.tree, self.rules, self.terms = tree, dict(rules), Terms()
+        self.tree = tree
+        self.rules = dict(rules)
+        self.terms = Terms()
         self.instant = Instant(tree, rules, self.terms)
         self._is = self.instant.equals
         values = {part: self.terms.variable(place) for place, part in enumerate(self._parts())}
@@ -106,8 +110,11 @@ class _Compiler:
 
     def _joined(self, values: Values, name: str, calls: int) -> Values:
         """With an event in line, if it calls and is not there yet. Place 1 is being repaired."""
-        terms, own, values = self.terms, values["line", name], dict(values)
-        joins, ahead = terms("&", calls, self._is(own, 0)), []
+        terms = self.terms
+        own = values["line", name]
+        values = dict(values)
+        joins = terms("&", calls, self._is(own, 0))
+        ahead = []
         for unit in self.tree.over(name, *REPAIR_UNITS):
             for other in (x for x in unit.children if x != name):
                 place = values["line", other]
@@ -122,7 +129,9 @@ class _Compiler:
 
     def _changes(self, before: Snapshot, after: Snapshot) -> dict[int, int]:
         """By place, with what the parts that are no gates make of the instant."""
-        terms, tree, values = self.terms, self.tree, dict(after.values)
+        terms = self.terms
+        tree = self.tree
+        values = dict(after.values)
         for kind, name in self.now.values:
             moved = after.down[name] != before.down[name] if kind == "line" else False
             if moved and not tree.inspections(name):  # so the failure itself calls the repairman
@@ -145,7 +154,9 @@ class _Compiler:
 
     def _is_allowed(self, after: Snapshot) -> int:
         """The test that a failure breaks no `seq` or `mutex`."""
-        terms, down, tests = self.terms, after.down, []
+        terms = self.terms
+        down = after.down
+        tests = []
         for gate in self.tree.of("seq", "mutex"):
             for place, child in enumerate(gate.children):
                 if down[child] == self.now.down[child]:
@@ -159,7 +170,9 @@ class _Compiler:
 
     @functools.cached_property
     def _in_use(self) -> dict[str, int]:
-        terms, values, standing_by = self.terms, self.now.values, self.tree.standing_by
+        terms = self.terms
+        values = self.now.values
+        standing_by = self.tree.standing_by
         used = {name: terms.constant(name not in standing_by) for name in self.now.down}
         for name, gate in reversed(self.tree.gates.items()):
             if gate.kind != "spare" and name not in standing_by:
@@ -176,7 +189,8 @@ class _Compiler:
         return used
 
     def _failures(self, name: str, event: Event) -> Iterator[Move]:
-        terms, phase = self.terms, self.now.values["phase", name]
+        terms = self.terms
+        phase = self.now.values["phase", name]
         is_last = self._is(phase, event.phases - 1)
         is_early = self.instant.is_early(name, phase)
 
@@ -210,8 +224,10 @@ class _Compiler:
             yield self._mending(undone, terms("&", guard, is_last), {("phase", name): terms.zero})
 
     def _repair(self, name: str) -> Move:
-        terms, values = self.terms, self.now.values
-        guard, changed = self.now.down[name], {("phase", name): terms.zero}
+        terms = self.terms
+        values = self.now.values
+        guard = self.now.down[name]
+        changed = {("phase", name): terms.zero}
         if ("line", name) in values:
             guard = self._is(values["line", name], 1)
             for other in (x for unit in self.tree.over(name, *REPAIR_UNITS) for x in unit.children):
@@ -221,7 +237,9 @@ class _Compiler:
         return self._mending(terms.parameter(f"repair {name}", 0), guard, changed)
 
     def _inspected(self, gate: Element) -> Values:
-        terms, events, values = self.terms, self.tree.events, dict(self.now.values)
+        terms = self.terms
+        events = self.tree.events
+        values = dict(self.now.values)
 
         def is_noticed(child: str) -> int:
             if child not in events:
@@ -243,7 +261,8 @@ class _Compiler:
         return {part: term for part, term in values.items() if term != self.now.values[part]}
 
     def _inspection(self, gate: Element) -> Iterator[Move]:
-        terms, rate = self.terms, self.terms.parameter(f"{gate.kind} {gate.name}", 0)
+        terms = self.terms
+        rate = self.terms.parameter(f"{gate.kind} {gate.name}", 0)
         if gate.kind == "periodic":
             yield self._mending(rate, terms.true, self._inspected(gate))
             return
@@ -257,12 +276,14 @@ class _Compiler:
 
     def _blank(self) -> dict[Part, int]:
         """Each spare gate claims its leftmost child that none before it has."""
-        blank, claimed = dict.fromkeys(self.now.values, 0), dict[str, str]()
+        blank = dict.fromkeys(self.now.values, 0)
+        claimed = dict[str, str]()
         for gate in self.tree.of("spare"):
             blank["spare", gate.name] = len(gate.children)
             for place, child in enumerate(gate.children):
                 if all(claimed.get(x.name) != child for x in self.instant.competitors(gate, child)):
-                    blank["spare", gate.name], claimed[gate.name] = place, child
+                    blank["spare", gate.name] = place
+                    claimed[gate.name] = child
                     blank |= {("woken", child): 1} if ("woken", child) in blank else {}
                     break
         return blank
@@ -276,7 +297,8 @@ class _Compiler:
                 yield Coin(places["immune", name], 1 - (event.prob or 0.0))
 
     def _opening(self, blank: dict[Part, int]) -> Program:
-        terms, now = self.terms, self.now.values
+        terms = self.terms
+        now = self.now.values
         fixed = {part: terms.constant(x) for part, x in blank.items() if part[0] != "immune"}
         before = self.instant.snapshot(now | fixed)
         down = [name for name, event in self.tree.events.items() if event.may_start_down]

@@ -132,7 +132,8 @@ class Parts(Model):
 
     def _moves(self, state: Array, other_rate: float = 0.0) -> tuple[Array, Array]:
         """`other_rate` is for the clocks that have no rate."""
-        program, rates = self._compiled.program, self._rates()
+        program = self._compiled.program
+        rates = self._rates()
         return program.transitions(state, [rates.get(x, other_rate) for x in program.parameters])
 
     def _is_down(self, state: Array) -> Array:
@@ -143,7 +144,9 @@ class Parts(Model):
 
     def _exposure(self, waits: Mapping[str, Any]) -> Array:
         """Each event's rate times the time until it is mended, given that to each inspection."""
-        tree, rates, times = self._structure, self._rates(), {}
+        tree = self._structure
+        rates = self._rates()
+        times = {}
         for name, event in tree.events.items():
             inspections = [waits[gate.name] for gate in tree.inspections(name)]
             if tree.is_mended(name):

@@ -64,7 +64,8 @@ class PeriodicTree(Parts, RegenerativeModel):
         numbers = [gate.number for gate in self.gates if gate.kind == "periodic"]
         ratios = [fractions.Fraction(x / numbers[0]).limit_denominator(MOST_TICKS) for x in numbers]
         scale = math.lcm(*(x.denominator for x in ratios))
-        periods, unit = [max(int(x * scale), 1) for x in ratios], numbers[0] / scale
+        periods = [max(int(x * scale), 1) for x in ratios]
+        unit = numbers[0] / scale
         whole = math.lcm(*periods)
         if sum(whole // x for x in periods) > MOST_TICKS or not np.allclose(
             np.multiply(periods, unit), numbers, 1e-9, 0
@@ -102,11 +103,10 @@ class PeriodicTree(Parts, RegenerativeModel):
         return "failure biasing with forcing, guided by the tree's gates"
 
     def _race(self, state: Plant) -> Race:
-        schedule, (following, rates) = self._schedule(), self._moves(state.parts.astype(np.int32))
-        count, left = (
-            len(rates) - schedule.later.shape[1],
-            jnp.asarray(schedule.gaps)[state.tick] - state.elapsed,
-        )
+        schedule = self._schedule()
+        (following, rates) = self._moves(state.parts.astype(np.int32))
+        count = len(rates) - schedule.later.shape[1]
+        left = jnp.asarray(schedule.gaps)[state.tick] - state.elapsed
         inspected = following[count + jnp.asarray(schedule.which)[state.tick]]
         rate = jnp.maximum(jnp.sum(rates), 1e-200)
         chances = jnp.append(-jnp.expm1(-rate * left) / rate * rates[:count], jnp.exp(-rate * left))
@@ -114,7 +114,9 @@ class PeriodicTree(Parts, RegenerativeModel):
 
     def _guess(self, parts: Array, tick: Array, left: Array) -> tuple[Array, Array]:
         """With this long to go until that inspection."""
-        tree, rates, by_part = self._structure, self._rates(), self._by_part(parts)
+        tree = self._structure
+        rates = self._rates()
+        by_part = self._by_part(parts)
         later = jnp.asarray(self._schedule().later)[tick]
         waits = {gate.name: left + later[place] for place, gate in enumerate(tree.of("periodic"))}
         for gate in tree.of("inspection"):
@@ -130,17 +132,17 @@ class PeriodicTree(Parts, RegenerativeModel):
 
     def _proposal(self, state: Plant, race: Race, twist: Any) -> tuple[Array, Array]:
         """The probability of each move; and for each, the power by which time left after it counts."""
-        gaps, last = (
-            jnp.asarray(self._schedule().gaps),
-            np.arange(len(race.chances)) == len(race.chances) - 1,
-        )
+        gaps = jnp.asarray(self._schedule().gaps)
+        last = np.arange(len(race.chances)) == len(race.chances) - 1
         tick = (state.tick + 1) % len(gaps)
-        ticks, left = jnp.where(last, tick, state.tick), jnp.where(last, gaps[tick], race.left)
+        ticks = jnp.where(last, tick, state.tick)
+        left = jnp.where(last, gaps[tick], race.left)
         logs, powers = jax.vmap(self._guess)(race.following, ticks, left)
         guess = jnp.where(
             last, ~self._is_fresh(race.following[-1], tick), 1 / (1 + powers)
         ) * jnp.exp(logs)
-        guided, possible = race.chances * guess, race.chances > 0
+        guided = race.chances * guess
+        possible = race.chances > 0
         guided = jnp.where(jnp.sum(guided) > 0, guided / jnp.sum(guided), race.chances)
         mixture = race.chances + jnp.abs(twist["guided"]) * guided
         mixture += jnp.abs(twist["balanced"]) * possible / jnp.sum(possible)
@@ -148,33 +150,35 @@ class PeriodicTree(Parts, RegenerativeModel):
 
     def draw(self, state: Plant, key: Array, sampler: Any) -> tuple[Array, Array]:
         """A move; and for its time, the share of its law that lies later."""
-        race, twist, (pick, later, mixing) = (
-            self._race(state),
-            sampler.parameters,
-            open_uniform(key, (3,)),
-        )
+        race = self._race(state)
+        twist = sampler.parameters
+        (pick, later, mixing) = open_uniform(key, (3,))
         if _is_crude(twist):
             return choice(race.chances, pick), later
         proposal, powers = self._proposal(state, race, twist)
-        move, early = choice(proposal, pick), mixing * (1 + jnp.abs(twist["early"])) > 1
+        move = choice(proposal, pick)
+        early = mixing * (1 + jnp.abs(twist["early"])) > 1
         return move, jnp.where(early, later ** (1 / (1 + powers[move])), later)
 
     def step(self, state: Plant, inputs: tuple[Array, Array], sampler: Any) -> Step:
-        (move, later), race, twist = inputs, self._race(state), sampler.parameters
-        inspects, log_weight = move == len(race.chances) - 1, jnp.zeros(())
+        (move, later) = inputs
+        race = self._race(state)
+        twist = sampler.parameters
+        inspects = move == len(race.chances) - 1
+        log_weight = jnp.zeros(())
         wait = -jnp.log1p((1 - later) * jnp.expm1(-race.rate * race.left)) / race.rate
         wait = jnp.where(inspects, race.left, jnp.minimum(wait, race.left))
         if not _is_crude(twist):
-            (proposal, powers), odds = self._proposal(state, race, twist), jnp.abs(twist["early"])
+            (proposal, powers) = self._proposal(state, race, twist)
+            odds = jnp.abs(twist["early"])
             density = (1 + odds * (1 + powers[move]) * later ** powers[move]) / (1 + odds)
             log_weight = jnp.log(
                 race.chances[move] / proposal[move] / jnp.where(inspects, 1.0, density)
             )
-        gaps, parts = jnp.asarray(self._schedule().gaps), race.following[move]
-        tick, elapsed = (
-            (state.tick + inspects) % len(gaps),
-            jnp.minimum(state.elapsed + wait, gaps[state.tick]),
-        )
+        gaps = jnp.asarray(self._schedule().gaps)
+        parts = race.following[move]
+        tick = (state.tick + inspects) % len(gaps)
+        elapsed = jnp.minimum(state.elapsed + wait, gaps[state.tick])
         following = Plant(parts, tick, jnp.where(inspects, 0.0, elapsed))
         return Step(
             following,

@@ -21,7 +21,9 @@ class Structure:
         whole: "Structure | None" = None,
     ) -> None:
         """If these are a part of a `whole` tree, that says which of them are spares."""
-        self.top, self.all_gates, self._whole = top, gates, whole
+        self.top = top
+        self.all_gates = gates
+        self._whole = whole
         self.events = {event.name: event for event in events}
         self._parents: dict[str, list[Element]] = {}
         for gate in gates:

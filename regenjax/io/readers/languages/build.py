@@ -11,6 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
+from regenjax.analysis.listing import check_rows
+from regenjax.analysis.solver.solution import MAX_SOLVED
 from regenjax.basics.budget import UNBOUNDED
 from regenjax.io.readers.graph import Graph
 from regenjax.io.readers.languages.description import (
@@ -27,9 +29,7 @@ from regenjax.io.text import limits
 from regenjax.models.compiled.commands import compile_commands, merged
 from regenjax.models.compiled.model import CompiledModel
 from regenjax.models.compiled.program import Move, program_of
-from regenjax.models.search import MAX_DEPTH, search
-from regenjax.solver.solution import MAX_SOLVED
-from regenjax.states.listing import check_rows
+from regenjax.models.search.breadth_first import MAX_DEPTH, search
 
 MOST_STARTS = 1_000_000
 """So many valuations are tried, to find those that pass a test."""
@@ -39,7 +39,9 @@ Wanted = list[int | str]
 
 class _Builder:
     def __init__(self, model: Description, options: Options) -> None:
-        self.model, self.options, self.terms = model, options, model.terms
+        self.model = model
+        self.options = options
+        self.terms = model.terms
         discrete = options.settle_time(model.time) == "discrete"
         if not model.variables:
             raise ValueError(
@@ -61,7 +63,8 @@ class _Builder:
 
     def _condition(self, text: str) -> Wanted:
         """Labels and numbers of states, as in any other file; or else an expression."""
-        model, negated = self.model, text.strip().startswith("!")
+        model = self.model
+        negated = text.strip().startswith("!")
         words = [word.strip() for word in text.strip().removeprefix("!").split(",")]
         if label := label_called(model, text):
             return [model.labels[label]()]
@@ -111,14 +114,16 @@ class _Builder:
         return self.terms.any(tests)
 
     def states_where(self, test: int, what: str) -> np.ndarray:
-        bounds, ranges = self.terms.bounds(test), []
+        bounds = self.terms.bounds(test)
+        ranges = []
         for place, own in enumerate(self.model.variables):
             low, high = bounds.get(place, (own.low, own.high))
             ranges.append(range(int(max(low, own.low)), int(min(high, own.high)) + 1))
         if (count := math.prod(map(len, ranges))) > MOST_STARTS:
             loosest = self.model.variables[int(np.argmax(list(map(len, ranges))))].name
             raise ValueError(f"{what} leaves too many states open. Give {loosest} one value.")
-        states, rest = np.empty((len(ranges), count), np.int32), np.arange(count)
+        states = np.empty((len(ranges), count), np.int32)
+        rest = np.arange(count)
         for row, values in zip(states, ranges, strict=True):
             rest, digit = np.divmod(rest, max(len(values), 1))
             row[:] = values.start + digit
@@ -185,7 +190,8 @@ class _Builder:
 
     def chain(self, graph: Graph, states: np.ndarray) -> Any:
         """Each thing that the user named becomes a label."""
-        labels, options = {"init": np.flatnonzero(self._mask([self.initial], states))}, self.options
+        labels = {"init": np.flatnonzero(self._mask([self.initial], states))}
+        options = self.options
 
         def label(role: str, given: Any) -> str:
             name = given if isinstance(given, str) else role if given is None else repr(given)

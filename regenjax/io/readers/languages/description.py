@@ -126,7 +126,8 @@ class Description:
 
     def constant(self, name: str, kind: str, value: Callable[[], int] | None, line: int) -> None:
         """A real one that depends on no other is a parameter."""
-        terms, self._constants[name] = self.terms, value is None
+        terms = self.terms
+        self._constants[name] = value is None
 
         def make() -> int:
             if value is None and name not in self.given:

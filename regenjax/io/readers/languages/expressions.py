@@ -51,7 +51,8 @@ def parse(text: str, start: str) -> Any:
             cause = "The text ends too soon. Check for a missing endmodule, semicolon or bracket."
         else:
             at = error.pos_in_stream or 0
-            before, rest = text[:at].rpartition("\n")[2], text[at:].partition("\n")[0]
+            before = text[:at].rpartition("\n")[2]
+            rest = text[at:].partition("\n")[0]
             fits = (
                 hint for slip, hint in SLIPS.items() if re.search(slip, before[-200:] + rest[:200])
             )
@@ -68,12 +69,10 @@ class Expressions:
     def __init__(
         self, description: Description, name: Callable[[str], int], lines: bool = True
     ) -> None:
-        self.description, self.terms, self.name, self.lines = (
-            description,
-            description.terms,
-            name,
-            lines,
-        )
+        self.description = description
+        self.terms = description.terms
+        self.name = name
+        self.lines = lines
 
     def __call__(self, tree: Any) -> int:
         token = next(x for x in tree.children if isinstance(x, lark.Token))
@@ -90,7 +89,8 @@ class Expressions:
         return self.name(str(name))
 
     def _quoted(self, text: str) -> int:
-        labels, name = self.description.labels, text[1:-1]
+        labels = self.description.labels
+        name = text[1:-1]
         return labels[valid.choice("label", label_called(self.description, name) or name, labels)]()
 
     def _choice(self, test: Any, _: str, one: Any, other: Any) -> int:
@@ -124,7 +124,8 @@ class Expressions:
 
     def _call(self, name: str, *trees: Any) -> int:
         if name == "func" and trees[0].data == "name":
-            name, trees = trees[0].children[0], trees[1:]
+            name = trees[0].children[0]
+            trees = trees[1:]
         count, terms = FUNCTIONS[name := valid.choice("function", str(name), FUNCTIONS)], self.terms
         if len(trees) != (count or max(len(trees), 2)):
             raise ValueError(

@@ -50,7 +50,8 @@ class _Scope:
     """The names of the whole model, of one automaton, or of one call."""
 
     def __init__(self, model: Description, outer: "_Scope | None" = None) -> None:
-        self.model, self.outer = model, outer
+        self.model = model
+        self.outer = outer
         self.names: dict[str, Callable[[], int]] = {}
         self.places: dict[str, int | None] = {**outer.places} if outer else {}
         """Of the variables. A transient one has none."""
@@ -83,7 +84,8 @@ class _Scope:
                 return terms(UNARY[name], self.term(tree["exp"]))
             if name not in BINARY:
                 raise ValueError(f"The operator {name!r} is not read. Write the model without it.")
-            left, right = self.term(tree["left"]), self.term(tree["right"])
+            left = self.term(tree["left"])
+            right = self.term(tree["right"])
             if name == "%":
                 self.model.divisors.append(terms.substituted(right, self._resting(right)))
             return (
@@ -106,7 +108,8 @@ class _Scope:
         self.model.resting |= self._resting(value)
         if (place := self.places[name]) is not None:
             return self.model.assignment(place, value, index)
-        terms, variable = self.model.terms, self._named(name)
+        terms = self.model.terms
+        variable = self._named(name)
         value = terms.require(value, terms.kinds[variable], f"The new value of {name}")
         return Assignment(name, terms.terms[variable][1], terms.kinds[variable], value, index)
 
@@ -150,7 +153,9 @@ class _Scope:
         }
         for variable in owner.get("variables", []):
             with _inside(variable):
-                name, kind, place = variable["name"], _kind(variable["type"]), None
+                name = variable["name"]
+                kind = _kind(variable["type"])
+                place = None
                 if variable.get("transient"):
                     self.transient[name] = []
                     stand_in = model.terms.variable(-1 - len(self.stand_ins), kind)
@@ -180,8 +185,11 @@ class _Scope:
 
 class _Automaton:
     def __init__(self, automaton: Any, name: str, outer: _Scope) -> None:
-        self.automaton, self.model, self.scope = automaton, outer.model, _Scope(outer.model, outer)
-        model, terms = self.model, self.model.terms
+        self.automaton = automaton
+        self.model = outer.model
+        self.scope = _Scope(outer.model, outer)
+        model = self.model
+        terms = self.model.terms
         self.locations = {x["name"]: number for number, x in enumerate(automaton["locations"])}
         self.place = model.reserve(f"{name}_location", "int") if len(self.locations) > 1 else None
         if self.place is not None:
@@ -227,7 +235,9 @@ class _Automaton:
                                 yield order
 
     def _branch(self, destination: Any, alone: bool, last_order: int) -> Branch:
-        terms, places, assignments = self.model.terms, self.scope.places, []
+        terms = self.model.terms
+        places = self.scope.places
+        assignments = []
         for assignment in destination.get("assignments", []):
             with _inside(assignment):
                 name = valid.choice("variable", assignment["ref"], places)
@@ -249,13 +259,12 @@ class _Automaton:
 
         No assignment to a variable of the state has an index above `last_order`.
         """
-        terms, found = self.model.terms, []
+        terms = self.model.terms
+        found = []
         for edge in self.automaton["edges"]:
             with _inside(edge):
-                guard, rate = (
-                    self.scope.wrapped(edge, "guard", "bool"),
-                    self.scope.wrapped(edge, "rate", "real"),
-                )
+                guard = self.scope.wrapped(edge, "guard", "bool")
+                rate = self.scope.wrapped(edge, "rate", "real")
                 if rate is not None and self.model.time == "discrete":
                     raise ValueError(
                         "An edge of a DTMC has no rate. Remove it, or make the type ctmc."
@@ -324,7 +333,8 @@ def read_jani(text: str, model: Description) -> None:
                 model.constant(constant["name"], _kind(constant["type"]), value, constant.line)
         model.check_given()
         scope.declare(whole)
-        by_name, automata = {x["name"]: x for x in whole["automata"]}, []
+        by_name = {x["name"]: x for x in whole["automata"]}
+        automata = []
         elements = whole["system"]["elements"]
         for number, element in enumerate(elements):
             with _inside(element):

@@ -30,7 +30,8 @@ class _Module(NamedTuple):
 
 class _Reader:
     def __init__(self, text: str, description: Description) -> None:
-        self.items, self.model = parse(text, "model").children, description
+        self.items = parse(text, "model").children
+        self.model = description
         self.formulas: dict[str, Any] = {}
         self.places: dict[str, tuple[int, str]] = {}
         """Of each variable, with its module; which is empty for a global."""
@@ -91,7 +92,8 @@ class _Reader:
         model.check_given()
 
     def _modules(self) -> list[_Module]:
-        bodies, modules = {str(name): parts for name, *parts in self._of("module")}, {}
+        bodies = {str(name): parts for name, *parts in self._of("module")}
+        modules = {}
         for item in (x for x in self.items if x.data in ("module", "renamed")):
             name, *parts = item.children
             with on_line(name.line):
@@ -116,7 +118,8 @@ class _Reader:
         return list(modules.values())
 
     def _variables(self, modules: list[_Module]) -> None:
-        model, declared = self.model, []
+        model = self.model
+        declared = []
         for module in modules:
             for name, span, start in module.of("variable"):
                 with on_line((module.name if module.renaming else name).line):
@@ -130,7 +133,8 @@ class _Reader:
                 declared.append((place, module, name, span, start))
         blocks = self._of("initial")
         for place, module, name, span, start in declared:
-            read, terms = self._reading(module), model.terms
+            read = self._reading(module)
+            terms = model.terms
             with on_line(name.line):
                 if blocks and start:
                     raise ValueError(
@@ -150,7 +154,8 @@ class _Reader:
         ]
 
     def _branch(self, module: _Module, weight: int, update: Any) -> Branch:
-        read, assignments = self._reading(module), []
+        read = self._reading(module)
+        assignments = []
         for primed, tree in zip(update.children[::2], update.children[1::2], strict=True):
             name = module.called(primed[:-1].strip())
             place, owner = self.places[valid.choice("variable", name, self.places)]
@@ -165,7 +170,8 @@ class _Reader:
         )
 
     def _command(self, module: _Module, line: int, guard: Any, parts: list[Any]) -> Command:
-        read, terms = self._reading(module), self.model.terms
+        read = self._reading(module)
+        terms = self.model.terms
         with on_line(line):
             pairs = [
                 (terms.one, x) if x.data == "update" else (read(x.children[0]), x.children[1])

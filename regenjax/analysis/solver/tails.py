@@ -1,0 +1,157 @@
+"""The exact law at one time, with both tails to full relative precision."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from regenjax.analysis.solver.censored import Censored
+from regenjax.analysis.solver.steps import Steps, Tails
+from regenjax.basics.budget import UNBOUNDED, Budget
+from regenjax.basics.caller import warn
+from regenjax.basics.laws.inversion import euler
+
+TERMS = (32, 48, 96, 192, 384, 768)
+WANTED = 1e-9
+PROMISED = 1e-6
+"""Relative errors: the one at which the inversion stops, and the one past which it warns."""
+
+
+def _saddle(bound: Callable[[float], float], sign: int) -> tuple[float, float]:
+    """Roughly the least point of a convex function on one side of 0, and its value there."""
+    bound = functools.cache(bound)
+    near = 0.0
+    here = float(sign)
+    while bound(2 * here) < bound(here) and bound(here) > -800 and abs(here) < 1e6:
+        near = here
+        here = 2 * here
+    far = 2 * here
+    while abs(far - near) > 1.6 and bound(here) > -800:
+        outward = abs(far - here) > abs(here - near)
+        probe = (here + (far if outward else near)) / 2
+        if bound(probe) < bound(here):
+            near, here, far = (here, probe, far) if outward else (near, probe, here)
+        else:
+            near, far = (near, probe) if outward else (probe, far)
+    return (0.0, 0.0) if bound(here) == np.inf else (here, bound(here))
+
+
+class Inverter:
+    """Inverts the chain's transform, along a line through the saddle point of the smaller tail."""
+
+    def __init__(self, chain: Censored, means: np.ndarray) -> None:
+        self.chain = chain
+        self.means = means
+        self.mean = float(means[0])
+        self.steps = Steps(chain.listing, means)
+        self._advance: Callable[[], Any] = int
+
+    def at(self, t: float, budget: Budget = UNBOUNDED) -> Tails:
+        if t <= 0 or t == np.inf:
+            return Tails(0.0, 1.0, self.mean - t, 0.0) if t <= 0 else Tails(1.0, 0.0, 0.0, 0.0)
+        with budget.bar(None, "systems", "Solving") as bar:
+            self._advance = bar.update
+            tails = self._compute(t)
+        if not tails.error < PROMISED:
+            warn(
+                f"At t = {t:g} the exact law is good to a relative error of about "
+                f"{min(tails.error, 1):.0e} only: it changes too sharply there for the inversion.",
+                RuntimeWarning,
+            )
+        return tails
+
+    def _compute(self, t: float) -> Tails:
+        left = t < self.mean
+        tails = self._invert(t, left)
+        return self._invert(t, not left) if (tails.cdf if left else tails.sf) > 0.99 else tails
+
+    def _transforms(self, t: float, z: np.ndarray, left: bool) -> np.ndarray:
+        """Rows for a tail, its integral and t times the density, each a transform divided by t."""
+        density, survival = self.chain.transform(z / t, self._advance)
+        if left:
+            return np.array([density / z, density / z * (t / z), density])
+        return np.array([survival / t, (self.mean - survival) / z, density])
+
+    def _on_line(self, t: float, z: np.ndarray, left: bool) -> np.ndarray:
+        return self._transforms(t, z, left).real
+
+    def _invert(self, t: float, left: bool) -> Tails:
+        def bound(z: float) -> float:
+            with np.errstate(all="ignore"):
+                value = self._transforms(t, np.array([z]), left)[0, 0]
+            return np.inf if not value >= 0 else z + math.log(value) if value > 0 else -np.inf
+
+        shift, least = _saddle(bound, 1 if left else -1)
+        (tail, integral, density) = np.zeros(3)
+        error = 0.0
+        if least > -750:
+            real = shift + euler(TERMS[-1]).offset
+            real = 0.25 if abs(real) < 0.25 else real  # keep off the removable pole at 0
+            values = np.empty((3, 0))
+            for terms in TERMS:
+                rule = euler(terms)
+                fresh = self._on_line(t, real + 1j * rule.heights[values.shape[1] :], left)
+                values = np.hstack([values, fresh])
+                sums = values @ rule.weights
+                noise = 1e-16 * np.abs(values[0]).sum()
+                error = (abs(values[0] @ rule.check) + noise) / max(abs(sums[0]), 1e-320)
+                if error < WANTED or abs(values[0] @ rule.check) < 100 * noise:
+                    break
+            with np.errstate(divide="ignore"):
+                tail, integral, density = np.exp(real + np.log(np.maximum(sums, 0)))
+            tail = np.minimum(tail, 1.0)
+        if left:
+            return Tails(tail, 1 - tail, self.mean - t + integral, density / t, error)
+        return Tails(1 - tail, tail, integral, density / t, error)
+
+
+class DiscreteInverter(Inverter):
+    """Steps through early times, and inverts the generating function at later ones."""
+
+    def _compute(self, t: float) -> Tails:
+        n = float(math.floor(t))
+        cost = self.steps.matrix.nnz + 5000
+        stepped = n < len(self.steps.known) or n <= 1024 or n * cost < 2e8
+        tails = self.steps.at(n) if stepped else super()._compute(n)
+        if not tails.error < PROMISED and n * cost < 5e9:
+            tails = self.steps.at(n)
+        return tails._replace(excess=tails.excess - (t - n) * tails.sf)
+
+    def _transforms(self, t: float, z: np.ndarray, left: bool) -> np.ndarray:
+        # A discrete chain's transform at s is that of the continuous one at exp(s) - 1.
+        density, survival = self.chain.transform(np.expm1(z / t), self._advance)
+        gap = -np.expm1(-z / t) * t
+        back = np.exp(-z / t)
+        if left:
+            return np.array([density / gap, density / gap * (back * t / gap), density])
+        return np.array([survival / back / t, (self.mean - survival) / gap, density])
+
+    def _on_line(self, t: float, z: np.ndarray, left: bool) -> np.ndarray:
+        """A periodic chain has poles near the other roots of unity too. Their share is about 1/t."""
+        period = self._period if t < 1e8 * self._period else 1
+        total = np.zeros((3, len(z)))
+        for j in range(period):
+            turn = np.exp(2j * np.pi * (j * int(t) % period) / period)
+            total += (turn * self._transforms(t, z + 2j * np.pi * t * j / period, left)).real
+        return total
+
+    @functools.cached_property
+    def _period(self) -> int:
+        """A multiple of the period of every class of states, and of 2, for nearly periodic chains."""
+        step = self.steps.matrix[:-1, :-1]
+        step.eliminate_zeros()
+        _, group = csgraph.connected_components(step, connection="strong")
+        moves = step.tocoo()
+        inside = (group[moves.row] == group[moves.col]) & (moves.data > 0)
+        # The dijkstra of SciPy 1.14 takes 32-bit indices only.
+        row, column = (ends[inside].astype(np.int32) for ends in (moves.row, moves.col))
+        graph = sp.csr_array((np.ones(len(row)), (row, column)), shape=moves.shape)
+        roots = np.unique(group, return_index=True)[1]
+        depth = csgraph.dijkstra(graph, indices=roots, min_only=True).astype(int)
+        periods = np.zeros(len(roots), int)
+        np.gcd.at(periods, group[row], depth[row] + 1 - depth[column])
+        return math.lcm(2, *np.unique(periods[periods > 0]).tolist())

@@ -1,1 +1,0 @@
-"""Running any number of cycles from the host, on every core, and explaining those that fail."""

@@ -1,0 +1,1 @@
+"""The front calls, each with the record that it returns."""

@@ -1,0 +1,128 @@
+"""Mission times: estimates at horizons so short that few cycles, or none, are as short."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from regenjax.basics.pytree import replaced
+from regenjax.calls.estimate.record import Rung, RunRecord
+from regenjax.estimators.answers import Answers
+from regenjax.estimators.cycles import Cycles
+from regenjax.estimators.interval import Estimate
+from regenjax.estimators.sample import Sample
+from regenjax.estimators.speed_up import sped_up
+from regenjax.estimators.tally import Tally
+from regenjax.estimators.weights import hit_weights
+from regenjax.kernels.stream import QUICK
+from regenjax.planning.plan import Plan
+from regenjax.runner.source import joined, tally_of
+from regenjax.samplers.quick_hits import quick_samplers
+
+ENOUGH = 10
+SHORT_SHARE = 0.1
+"""A time is short if the hits that fit in it carry less than this share of the weight."""
+FAR = 2.0**20
+"""Hits that are too long to matter are moved to this multiple of the time, so as not to blur it."""
+
+
+def short_time(record: RunRecord) -> float:
+    """Below this, a time is short. It is 0 if the holding times cannot be sped up."""
+    weighted = record.weighted
+    opening = record.sample.opening
+    if weighted.standard_rest is None or not weighted.hit.any():
+        return 0.0
+    rest = weighted.rest[weighted.hit]
+    weights = hit_weights(weighted)[0][weighted.hit]
+    found = float(np.quantile(rest, SHORT_SHARE, weights=weights, method="inverted_cdf"))
+    if opening is None:
+        return found
+    points, mass, *_ = opening.weighted.hit
+    return max(found, float(points[np.argmax(np.cumsum(mass) >= SHORT_SHARE * mass.sum())]))
+
+
+def quick_hits(record: RunRecord, plan: Plan | None) -> list[Rung]:
+    """Cycles along the routes that rule short times, where a region shows those."""
+    if record.quick or plan is None or (found := plan.choice.exploration) is None:
+        return record.quick
+    if found.settled and (longest := short_time(record)) and plan.is_current():
+        count = int(np.clip(sum(x.count for x in record.sample.tallies) / 5, 500, 20_000))
+        rungs = []
+        for number, (times, sampler) in enumerate(quick_samplers(found, longest)):
+            paths = [(record.seed, QUICK, number, i) for i in range(len(plan.stages))]
+            sources = map(plan.source, plan.stages, [sampler] * len(paths), paths)
+            rungs.append((times, [source.take(count) for source in sources]))
+        return rungs
+    return record.quick
+
+
+def _heaviest_below(cycles: Cycles, t: float) -> float:
+    """The largest weight of a hit shorter than t, over that of an average hit; or 1 if there is none."""
+    weight, _ = hit_weights(cycles)
+    return float(weight[cycles.rest < t].max(initial=0) / weight[cycles.hit].mean()) or 1.0
+
+
+def _up_to(cycles: Cycles, t: float, reach: float) -> Cycles:
+    """Sped up, to be good for times near t, and none beyond `reach` times it."""
+    cycles = sped_up(cycles, t)
+    rest = np.where(cycles.rest < reach * t, cycles.rest, FAR * t)
+    return replaced(cycles, rest=rest, expected_rest=np.zeros(len(rest)))
+
+
+def _completed(quick: Cycles, t: float, every: Tally) -> Cycles:
+    """Quick cycles say nothing of long hits. As many again stand for those, by the run's own p."""
+    short = quick.hit & (quick.rest < FAR * t)
+    count = len(quick.hit)
+    log_p = np.log(every.hit.mass.sum() / every.count) + every.log_scale
+    share = min(np.exp(quick.log_weight[short] - log_p).sum() / count, 0.9)
+    far = {"rest": FAR * t, "hit": True, "log_weight": log_p + np.log(2 - 2 * share)}
+    others = replaced(quick, **{name: np.full(count, x) for name, x in far.items()})
+    return joined([replaced(quick, hit=short, log_weight=quick.log_weight + np.log(2)), others])
+
+
+class Horizons:
+    """The renewal estimator, with the weighted cycles' holding times sped up where that helps."""
+
+    def __init__(self, plain: Answers, record: RunRecord, quick: Callable[[], list[Rung]]) -> None:
+        self.plain = plain
+        self.weighted = record.weighted
+        self.quick = quick
+        # As t falls, the paths with the fewest steps come to matter most. Were enough drawn?
+        steps = self.weighted.steps[self.weighted.hit]
+        fewest = steps.min(initial=2**30) if record.fewest_steps is None else record.fewest_steps
+        self.saw_shortest = np.count_nonzero(steps == fewest) >= ENOUGH
+        self.threshold = short_time(record)
+        self._unexplored = record.uncalibrated_error
+
+    def _is_short(self, t: Any) -> bool:
+        return 1e-200 < t < self.threshold and (not self.plain.sample.opening or bool(self.quick()))
+
+    def _stage(self, sample: Sample, stage: int, t: float, reach: float) -> Sample:
+        if not sample.weighted.hits:
+            return sample
+        if rungs := self.quick():
+            _, quick = min(rungs, key=lambda rung: abs(np.log(rung[0][stage] / t)))
+            cycles = _completed(_up_to(quick[stage], t, reach), t, sample.weighted)
+        else:
+            cycles = _up_to(self.weighted, t, reach)
+        heaviest = np.float64(_heaviest_below(cycles, t) if rungs or self.saw_shortest else 1.0)
+        return replaced(sample, weighted=tally_of(cycles, top=2 * FAR * t), short_weight=heaviest)
+
+    def _sped_up(self, t: float, reach: float) -> Answers:
+        sample = self._stage(self.plain.sample, 0, t, reach)
+        opening = sample.opening and self._stage(sample.opening, 1, t, reach)
+        sample = replaced(sample, exact_weights=np.False_, unexplored=self._unexplored)
+        return Answers(replaced(sample, opening=opening))
+
+    def estimate(self, at: Any, z: Any, quantity: str) -> Estimate:
+        if quantity in ("cdf", "sf") and self._is_short(at):
+            return self._sped_up(float(at), 1.0).estimate(at, z, quantity, "renewal")
+        found = self.plain.estimate(at, z, quantity, "renewal")
+        if quantity == "quantile" and self._is_short(t := float(found.value)):
+            # Each round can reach well below its own horizon, and a little above.
+            for _ in range(60):
+                found = self._sped_up(t, 1.5).estimate(at, z, quantity, "renewal")
+                if 0.8 * t < found.value < 1.25 * t or not found.value > 0:
+                    break
+                t = min(float(found.value), 1.5 * t)
+        return found

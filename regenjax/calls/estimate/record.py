@@ -1,0 +1,88 @@
+"""All that a `Result` rests on, and its file format."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from regenjax.checks.warning import WarningText, kinds_of, restored
+from regenjax.estimators.cycles import Cycles
+from regenjax.estimators.ensembles import EnsembleLaw, Ensembles
+from regenjax.estimators.sample import Sample
+from regenjax.estimators.tally import Part, Tally
+from regenjax.io.store import archive, stored
+
+FORMAT_VERSION = 2
+"""Version 1 had only results of cycles, and none of the fields that have defaults."""
+CLASSES = stored.STORABLE | {
+    kind.__name__: kind for kind in (Cycles, Sample, Tally, Part, Ensembles)
+}
+Rung = tuple[np.ndarray, list[Cycles]]
+"""For each stage: the time that some quick hits suit, and those cycles."""
+
+
+class RunRecord(NamedTuple):
+    """A finished run."""
+
+    model: Any
+    sampler: Any
+    choice: str
+    seed: int
+    seconds: float
+    versions: dict[str, str]
+    warnings: list[WarningText]
+    sample: Sample
+    crude: Cycles
+    weighted: Cycles
+    """These three are None if it has `ensembles`."""
+    fewest_steps: int | None
+    """On any path to the target, where the states are listed."""
+    by_topic: dict[str, str]
+    """Those of the warnings that concern one answer. A file calls them doubts, and may have none."""
+    quick: list[Rung]
+    """Run when a short time is first asked about, or on saving. A file may have none."""
+    horizon: float | None = None
+    continued: bool = False
+    """Whether the law goes on past the horizon, if it has one."""
+    ensembles: Ensembles | None = None
+    """Those that ran to the horizon, in place of cycles."""
+    discrete: bool = False
+    missions: dict[float, Ensembles | None] | None = None
+    """By their horizons, those that were run for short times. None if it takes no missions."""
+    left_out: float = 0.0
+    """The share of the hits that the sampler's region lacks. Only the `sample` is put right for it."""
+
+    @property
+    def law(self) -> EnsembleLaw | None:
+        """That of its ensembles, if it has those."""
+        if self.ensembles is None or self.horizon is None:
+            return None
+        return EnsembleLaw(self.ensembles, self.horizon, self.discrete, self.continued)
+
+    @property
+    def uncalibrated_error(self) -> np.float64:
+        """A relative error for answers from the kept cycles, or the quick ones."""
+        return np.hypot(self.sample.unexplored, self.left_out)
+
+    def save(self, path: archive.PathLike) -> None:
+        arrays: dict[str, np.ndarray] = {}
+        fields = self._asdict().items()
+        header = {name: stored.encode(value, arrays, CLASSES) for name, value in fields}
+        header |= {"doubts": header.pop("by_topic"), "kinds": kinds_of(self.warnings)}
+        header["descriptions"] = {"model": repr(self.model), "sampler": repr(self.sampler)}
+        archive.save(path, "result", FORMAT_VERSION, header, arrays)
+
+    @classmethod
+    def load(cls, path: archive.PathLike) -> "RunRecord":
+        def build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> RunRecord:
+            def field(name: str) -> Any:
+                description = header["descriptions"].get(name)
+                return stored.decode_or_describe(header[name], arrays, description, CLASSES)
+
+            header["by_topic"] = header.get("doubts", {"dict": []})
+            header.setdefault("quick", {"list": []})
+            record = cls(**{name: field(name) for name in cls._fields if name in header})
+            if record.ensembles is None:
+                record = record._replace(discrete=record.crude.discrete)
+            return record._replace(warnings=restored(record.warnings, header.get("kinds")))
+
+        return archive.unpack(archive.read_bytes(path), path, "result", FORMAT_VERSION, build)

@@ -1,0 +1,405 @@
+"""What `rj.estimate` returns."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import stdtrit
+
+from regenjax.basics import valid
+from regenjax.basics.backend import z_score
+from regenjax.basics.caller import Signposts, of_long_run
+from regenjax.basics.display import Summary, described, interval_cells
+from regenjax.basics.extras import Rows, to_frame
+from regenjax.basics.laws.report import (
+    DEFAULT_LEVELS,
+    Report,
+    infinite,
+    law_report,
+    law_rows,
+    report_up_to,
+)
+from regenjax.basics.pytree import replaced
+from regenjax.calls.estimate import resampled
+from regenjax.calls.estimate.horizons import Horizons, quick_hits
+from regenjax.calls.estimate.missions import MOST_TIMES, Estimator, MissionRunner, Missions
+from regenjax.calls.estimate.record import Rung, RunRecord
+from regenjax.checks.answer import Answer, TimedAnswer
+from regenjax.checks.every import warnings_about
+from regenjax.checks.warning import WarningText, kinds_of
+from regenjax.estimators import evaluate
+from regenjax.estimators.allocation import Efficiency
+from regenjax.estimators.answers import Answers
+from regenjax.estimators.cycles import Cycles
+from regenjax.estimators.interval import Estimate, annotated
+from regenjax.estimators.quantities import hit_probability, reach_probability
+from regenjax.estimators.reading import check_method
+from regenjax.estimators.weights import Diagnostics, diagnostics
+from regenjax.io.store import archive, export
+from regenjax.planning.plan import Plan
+
+
+class Result(Summary, Signposts):
+    """The estimated law of the hitting time T.
+
+    Each quantity comes as an `Estimate`, with `.value`, `.stderr`, `.low` and `.high`. Each takes
+    a confidence `level`, and a `method`:
+
+    - `"renewal"`, the default, which has no asymptotic bias;
+    - `"exponential"`, `"convolution"`, `"corrected"`, `"corrected_root"` and `"gamma"`, the
+      papers' closed forms;
+    - `"bootstrap"`, which resamples the cycles, and `"empirical"`, which simulates T itself, once
+      for each cycle of the run. Both cost 1/p, and refuse when that is too much.
+
+    If the target may be missed, T is then infinite, and the only method is `"renewal"`. With
+    `given_reached=True`, a quantity is that of the runs that do reach it.
+
+    A result of splitting may rest on runs to a horizon, and not on cycles. It then has the default
+    method alone, `cycles` counts its ensembles, and `crude` and `weighted` are None.
+
+    Attributes:
+        warnings: reasons not to trust it, in plain words, each with a `.kind`. Empty when there
+            are none. A question whose answer is doubtful adds to the list.
+        model, sampler, seed: what was run. After loading, a model or sampler with your own code
+            in it is only its description.
+        choice: why that sampler, in words.
+        horizon: the one that you gave; or how far the law was simulated, if it has an exponential
+            tail from there. None if the whole law rests on cycles.
+        cycles: how many cycles the estimates rest on.
+        crude_fraction: the share of them that were crude.
+        seconds: how long they took.
+        versions: of regenjax, JAX, NumPy and SciPy.
+        crude, weighted: the cycles themselves, up to a million of each, for `rj.estimators`.
+            The first have weights too, if `choice` says that long misses were drawn more often.
+    """
+
+    _elsewhere = of_long_run("rj.long_run(model)")
+
+    def __init__(
+        self, record: RunRecord, plan: Plan | None = None, mission: MissionRunner | None = None
+    ) -> None:
+        self._record = record
+        self._plan = plan
+        self._mission = mission
+        self.model = record.model
+        self.sampler = record.sampler
+        self.choice = record.choice
+        self.seed = record.seed
+        self.seconds = record.seconds
+        self.versions = record.versions
+        self.crude = record.crude
+        self.weighted = record.weighted
+        self.warnings = record.warnings
+        self.horizon = record.horizon
+        if record.ensembles is None:
+            self.cycles = sum(int(tally.count) for tally in record.sample.tallies)
+            crude = sum(int(tally.count) for tally in record.sample.crude_tallies)
+        else:
+            self.cycles = len(record.ensembles.steps)
+            crude = 0
+        self.crude_fraction = crude / self.cycles
+        self._horizons: dict[bool, Horizons] = {}
+        self._of_sample = tuple(x for x in record.warnings if x not in record.by_topic.values())
+
+    @functools.cached_property
+    def _answers(self) -> Answers:
+        if self._record.ensembles is not None:
+            raise ValueError(
+                "That question or method rests on cycles, and this result has none: it is from "
+                f"{self.choice}. Ask for the mean, cdf, sf, quantile or cte, by the default method."
+            )
+        return Answers(self._record.sample)
+
+    def mean(
+        self, method: str = "renewal", *, level: float = 0.95, given_reached: bool = False
+    ) -> Estimate:
+        """E[T]. Besides the laws' means, `method` may be `"classical"` or `"split"` (2019)."""
+        return self._estimate("mean", 0.0, method, level, given_reached)
+
+    def cdf(
+        self,
+        t: ArrayLike,
+        method: str = "renewal",
+        *,
+        level: float = 0.95,
+        given_reached: bool = False,
+    ) -> Estimate:
+        """P(T <= t)."""
+        return self._estimate("cdf", t, method, level, given_reached)
+
+    def sf(
+        self,
+        t: ArrayLike,
+        method: str = "renewal",
+        *,
+        level: float = 0.95,
+        given_reached: bool = False,
+    ) -> Estimate:
+        """P(T > t), to full relative precision however small."""
+        return self._estimate("sf", t, method, level, given_reached)
+
+    def quantile(
+        self,
+        q: ArrayLike,
+        method: str = "renewal",
+        *,
+        level: float = 0.95,
+        given_reached: bool = False,
+    ) -> Estimate:
+        """The first t with P(T <= t) >= q."""
+        return self._estimate("quantile", q, method, level, given_reached)
+
+    def cte(
+        self,
+        q: ArrayLike,
+        method: str = "renewal",
+        *,
+        level: float = 0.95,
+        given_reached: bool = False,
+    ) -> Estimate:
+        """The conditional tail expectation, E[T | T > quantile(q)]."""
+        return self._estimate("cte", q, method, level, given_reached)
+
+    def reach_probability(self, *, level: float = 0.95) -> Estimate:
+        """P(T < infinity). It is 1 unless the target was found to be one that may be missed."""
+        if not may_miss(self):
+            self._require_known("chance of ever reaching the target", np.inf)
+        if self._record.ensembles is not None:
+            return Estimate(*np.array([1.0, 0.0, 1.0, 1.0]))
+        found = reach_probability(self._answers.sample, z_score(valid.probability("level", level)))
+        return annotated(found, {}, self._of_sample)
+
+    def hit_probability(self, *, level: float = 0.95) -> Estimate:
+        """p, the chance that a cycle hits, from the weighted cycles."""
+        found = hit_probability(self._answers.sample, z_score(valid.probability("level", level)))
+        return annotated(found, {}, self._of_sample)
+
+    def efficiency(self, method: str = "renewal") -> Efficiency:
+        """The variances and costs behind the mean: relative error, WNRV and the best allocation."""
+        with jax.enable_x64(True):
+            return self._answers.efficiency(check_method(method, mean=True))
+
+    @functools.cached_property
+    def diagnostics(self) -> Diagnostics:
+        """The weights' effective sample size, largest share and tail index."""
+        return diagnostics(weights_of(self))
+
+    def to_scipy(self, *, given_reached: bool = False) -> Any:
+        """The renewal estimate as a frozen SciPy distribution: `pdf`, `ppf`, `rvs` and the rest.
+
+        It interpolates a table, to about six digits, and carries no intervals and no warnings.
+        """
+        from regenjax.basics.laws.scipy_law import frozen_law
+
+        mean = self.mean(given_reached=given_reached).value
+        return frozen_law(_Values(self), mean, self._record.discrete)
+
+    def to_frame(self, times: ArrayLike = (), quantiles: ArrayLike = (), **options: Any) -> Any:
+        """A pandas data frame of the five quantities. `options` are those of each."""
+        return to_frame(self._rows(times, quantiles, options))
+
+    def to_csv(
+        self,
+        path: archive.PathLike,
+        times: ArrayLike = (),
+        quantiles: ArrayLike = (),
+        **options: Any,
+    ) -> None:
+        """Write the rows of `to_frame`."""
+        export.write_csv(path, self._rows(times, quantiles, options))
+
+    def _rows(self, times: ArrayLike, quantiles: ArrayLike, options: dict[str, Any]) -> Rows:
+        return law_rows(report_of(self, times, quantiles, **options))
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write the result, in a versioned format with no pickle."""
+        self._record._replace(quick=self._quick).save(path)
+
+    @classmethod
+    def load(cls, path: archive.PathLike) -> "Result":
+        """Read a saved result. It answers as before, by every method but `"empirical"`."""
+        return cls(RunRecord.load(path))
+
+    def _require_finite(self, quantity: str, at: Any) -> None:
+        reached = float(self.reach_probability().value)
+        if quantity in ("mean", "cte"):
+            raise infinite("mean time" if quantity == "mean" else "CTE", reached, 1 - reached)
+        if quantity == "quantile" and np.any(at >= reached):
+            raise infinite(f"quantile {np.max(at):g}", reached, 1 - reached)
+
+    def _estimate(self, quantity: str, at: Any, method: str, level: float, given: bool) -> Estimate:
+        check_method(method, "bootstrap", "empirical", mean=quantity == "mean")
+        at = valid.argument_of(quantity, at)
+        z = z_score(valid.probability("level", level))
+        if self._record.ensembles:  # they are few enough for Student's law to matter
+            z = stdtrit(self.cycles - 1, (1 + level) / 2)
+        if given and self._record.ensembles:
+            self._require_known("law of the runs that reach the target", np.inf)
+        if quantity != "quantile":
+            self._require_known(quantity, at if quantity in ("cdf", "sf") else np.inf)
+        if may_miss(self) and method != "renewal":
+            raise ValueError(
+                f"The {method} estimator assumes that the target is certain to be reached. "
+                'Use method="renewal".'
+            )
+        if not (given := bool(given) or not may_miss(self)):
+            self._require_finite(quantity, at)
+        with jax.enable_x64(True):
+            estimate, found = self._read(quantity, at, method, z, given)
+        if quantity == "quantile":
+            self._require_known(quantity, estimate.value)
+        for warning in found:  # the first on each topic is kept
+            topic = f"{method} {quantity}" if warning.kind == "closed_form_bias" else warning.kind
+            if topic not in (*self._record.by_topic, *kinds_of(self.warnings)):
+                self._record.by_topic[topic] = warning
+                self.warnings.append(warning)
+        asked = {} if quantity == "mean" else {"t" if quantity in ("cdf", "sf") else "q": at}
+        return annotated(estimate, asked, [*self._of_sample, *found])
+
+    def _require_known(self, what: str, times: ArrayLike) -> None:
+        if (horizon := last_time(self)) is not None and np.any(np.asarray(times) > horizon):
+            raise ValueError(
+                f"The {what} that you asked for lies beyond, or depends on what happens beyond, the "
+                f"horizon of {horizon:g}. This result is the law up to that time only. Call "
+                "rj.estimate with a later horizon, or with none."
+            )
+
+    def _own(self, given_reached: bool) -> Estimator:
+        """The default method, on the result's own runs."""
+        return (self._record.law or self._renewal(given_reached)).estimate
+
+    def _default(self, given_reached: bool, at: ArrayLike) -> Estimator:
+        """The same, with missions for short times if the result takes them."""
+        own = self._own(given_reached)
+        record = self._record
+        if record.missions is None or np.size(at) > MOST_TIMES:
+            return own
+        law = record.law
+        error = float((law.headline() if law else own(0.0, 1.0, "mean")).relative_error)
+        return Missions(own, error, record.discrete, record.missions, self._mission).estimate
+
+    def _read(
+        self, quantity: str, at: np.ndarray, method: str, z: float, given: bool
+    ) -> tuple[Estimate, list[WarningText]]:
+        """An estimate, and any reasons to doubt it."""
+        estimator = self._default(given, at) if method == "renewal" else self._estimator(method)
+        estimate = self._each(estimator, quantity, at, z)
+        if quantity == "mean" or method in ("bootstrap", "empirical"):
+            return estimate, []
+        read = (
+            at
+            if quantity in ("cdf", "sf")
+            else self._each(self._own(given), "quantile", at, z).value
+        )
+        if (law := self._record.law) is not None:
+            return estimate, warnings_about(TimedAnswer(law, quantity, np.ravel(read), estimate))
+        renewal = estimate if method == "renewal" else self._each(self._own(given), quantity, at, z)
+        times = [t for t in np.ravel(read) if 0 < t < np.inf]
+        answers = self._renewal(given).plain
+        return estimate, warnings_about(
+            Answer(answers, quantity, method, at, times, estimate, renewal)
+        )
+
+    @staticmethod
+    def _each(one: Callable[..., Estimate], quantity: str, at: Any, z: float) -> Estimate:
+        with jax.enable_x64(True):
+            each = jax.device_get([one(x, z, quantity) for x in np.ravel(at)])
+        fields = np.array([jax.tree.leaves(estimate) for estimate in each], float).reshape(-1, 5).T
+        evaluate.raise_if_failed(fields[-1])
+        return Estimate(*(field.reshape(np.shape(at))[()] for field in fields[:-1]))
+
+    @functools.cached_property
+    def _quick(self) -> list[Rung]:
+        with jax.enable_x64(True):
+            return [] if self._record.ensembles else quick_hits(self._record, self._plan)
+
+    def _estimator(self, method: str) -> Callable[..., Estimate]:
+        answers = self._answers  # which refuses, if there are no cycles
+        if method in ("bootstrap", "empirical"):
+            return getattr(self, f"_{method}")
+        return functools.partial(answers.estimate, method=method)
+
+    def _renewal(self, given_reached: bool) -> Horizons:
+        if given_reached not in self._horizons:
+            overall = replaced(self._answers.sample, given_reached=np.False_)
+            answers = self._answers if given_reached else Answers(overall)
+            self._horizons[given_reached] = Horizons(answers, self._record, lambda: self._quick)
+        return self._horizons[given_reached]
+
+    _bootstrap = functools.cached_property(lambda self: resampled.by_bootstrap(self._record))
+    _empirical = functools.cached_property(
+        lambda self: resampled.by_simulation(self._record, self._plan)
+    )
+
+    def _summary(self) -> tuple[str, list[list[str]], list[WarningText]]:
+        named = self._headlines().items()
+        rows = [[name, *interval_cells(e.value, e.stderr, e.low, e.high)] for name, e in named]
+        model = described(self.model)
+        sampler = described(self.sampler)
+        title = f"Time to the target of {model}\n{work_in_words(self)}; sampler {sampler}: {self.choice}"
+        return title, [["", "estimate", "std. error", "95% low", "95% high"], *rows], self.warnings
+
+    def _headlines(self) -> dict[str, Estimate]:
+        if (horizon := last_time(self)) is not None:
+            return {f"P(T <= {horizon:g})": self.cdf(horizon)}
+        given = ", if reached" * may_miss(self)
+        estimates = {"chance that it is reached": self.reach_probability()} if given else {}
+        estimates[f"mean{given}"] = self.mean(given_reached=True)
+        estimates |= {
+            f"quantile {q}{given}": self.quantile(q, given_reached=True) for q in DEFAULT_LEVELS
+        }
+        return estimates
+
+
+class _Values:
+    """What SciPy's law asks. A pickle holds the cycles, and none of the user's code."""
+
+    def __init__(self, result: Result | RunRecord) -> None:
+        self.result = result if isinstance(result, Result) else Result(result)
+
+    def __reduce__(self) -> Any:
+        quick = self.result._quick
+        return _Values, (self.result._record._replace(model=None, sampler=None, quick=quick),)
+
+    def __call__(self, quantity: str, at: Any) -> np.ndarray:
+        return self.result._each(self.result._own(True), quantity, at, 1.0).value
+
+
+def work_in_words(result: Result) -> str:
+    """What it rests on."""
+    return f"{result.cycles:,} {'ensembles' if result._record.ensembles else 'cycles'}"
+
+
+def may_miss(result: Result) -> bool:
+    """Whether T may be infinite."""
+    return result._record.ensembles is None and result._record.sample.ends is not None
+
+
+def last_time(law: object) -> float | None:
+    """The horizon of a result that knows nothing beyond it."""
+    is_limited = isinstance(law, Result) and not law._record.continued
+    return law.horizon if is_limited else None  # type: ignore[attr-defined]
+
+
+def times_to_show(law: Any) -> tuple[float, float]:
+    """The ends of a picture of a result, or of an exact law."""
+    if (horizon := last_time(law)) is not None:
+        return horizon / 2, horizon
+    mean = float(law.mean(given_reached=True))
+    return 1e-3 * mean, 4 * mean
+
+
+def weights_of(result: Result) -> Cycles:
+    """Its weighted cycles, or what stands for them."""
+    return result._record.ensembles.as_weights() if result._record.ensembles else result.weighted
+
+
+def report_of(result: Result, times: ArrayLike, levels: ArrayLike, **options: object) -> Report:
+    """Its quantities as plain data."""
+    discrete = result._record.discrete
+    if (horizon := last_time(result)) is not None:
+        return report_up_to(horizon, result, times, levels, discrete, **options)
+    return law_report(result, times, levels, discrete, may_miss(result), **options)

@@ -1,0 +1,170 @@
+"""What `rj.sweep` returns. It is also the checkpoint."""
+
+import itertools
+import numbers
+from typing import Any
+
+import numpy as np
+
+from regenjax.basics import valid
+from regenjax.basics.display import Summary, number
+from regenjax.basics.extras import Rows, to_frame
+from regenjax.calls.study.checkpoint import Checkpoint
+from regenjax.calls.study.record import Study, progress_note, score_rows
+from regenjax.checks.warning import WarningText, warning
+from regenjax.io.store import archive, export
+
+FORMAT_VERSION = 1
+
+
+def plain_key(key: Any) -> Any:
+    """A model's key, as a file can hold it."""
+    if isinstance(key, tuple | list):
+        return tuple(map(plain_key, key))
+    if not isinstance(key, str | numbers.Real) or key != key:
+        raise ValueError(
+            f"A model's key must be a number, a text or a tuple of those, not {key!r}."
+        )
+    return key.item() if isinstance(key, np.generic) else key
+
+
+class Sweep(Summary):
+    """The findings of a study for each model and each number of cycles.
+
+    Attributes:
+        models: the keys of the models.
+        cycles: the numbers of cycles.
+        studies: each `Study`, by its model's key and its cycles. A checkpoint may lack some.
+        warnings: those of the studies, each saying which it is of.
+    """
+
+    def __init__(self, models: list[Any], cycles: list[int], multiples: list[float] | None) -> None:
+        self.models = models
+        self.cycles = cycles
+        self._multiples = multiples
+        self.studies: dict[tuple[Any, int], Study] = {}
+
+    def _places(self) -> list[tuple[Any, int]]:
+        return list(itertools.product(self.models, self.cycles))
+
+    @property
+    def warnings(self) -> list[WarningText]:
+        return [
+            warning(f"For {key!r} at {cycles:,} cycles: {text}", text.kind)
+            for (key, cycles), study in self.studies.items()
+            for text in study.warnings
+        ]
+
+    def to_frame(self) -> Any:
+        """The studies' data frames in one, with the columns `model` and `cycles` added.
+
+        If the times were in means, `at_in_means` has them as they were given.
+        """
+        return to_frame(sweep_rows(self))
+
+    def to_csv(self, path: archive.PathLike) -> None:
+        """Write the rows of `to_frame`."""
+        export.write_csv(path, sweep_rows(self) or [{"replications": 0}])
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write the sweep. The file serves as a checkpoint too, from which it can be extended."""
+        studies = [self.studies.get(place) for place in self._places()]
+        arrays = {
+            f"{at}.{name}": array
+            for at, study in enumerate(studies)
+            for name, array in (study._arrays.items() if study else ())
+        }
+        header = {"models": self.models, "cycles": self.cycles, "multiples": self._multiples}
+        header["studies"] = [study and study._header for study in studies]
+        archive.save(path, "sweep", FORMAT_VERSION, header, arrays)
+
+    @classmethod
+    def _unpack(cls, content: bytes, path: Any) -> "Sweep":
+        def build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Sweep:
+            found = cls(
+                list(map(plain_key, header["models"])), header["cycles"], header["multiples"]
+            )
+            for at, (place, own) in enumerate(zip(found._places(), header["studies"], strict=True)):
+                if own:
+                    names = (name for name in arrays if name.startswith(f"{at}."))
+                    found.studies[place] = Study(
+                        own, {x.partition(".")[2]: arrays[x] for x in names}
+                    )
+            return found
+
+        return archive.unpack(content, path, "sweep", FORMAT_VERSION, build)
+
+    @classmethod
+    def load(cls, path: archive.PathLike) -> "Sweep":
+        """Read a saved sweep, or a checkpoint."""
+        return cls._unpack(archive.read_bytes(path), path)
+
+    def _resuming(self, content: bytes, file: Checkpoint) -> "Sweep":
+        stored = self._unpack(content, file.path)
+        for name in ("models", "cycles", "_multiples"):
+            if getattr(stored, name) != getattr(self, name):
+                raise file.refuse(
+                    f"is of another sweep: its {name.replace('_multiples', 'times')} differ"
+                )
+        return stored
+
+    def _summary(self) -> tuple[str, list[list[str]], list[WarningText]]:
+        methods = list(dict.fromkeys(x for study in self.studies.values() for x in study.methods))
+        rows = [["model", "cycles", *methods]]
+        what = "mean"
+        for (key, cycles), study in self.studies.items():
+            scores, what = (
+                (study.cdf, "cdf at the last time") if len(study.times) else (study.mean, what)
+            )
+            with np.errstate(all="ignore"):
+                errors = [
+                    np.ravel(scores.mse.get(x, np.nan) ** 0.5 / scores.truth)[-1] for x in methods
+                ]
+            rows.append([str(key), f"{cycles:,}", *(number(x, 3) for x in errors)])
+        title = f"Sweep of {len(self.models)} model(s){unfinished_note(self)}\n"
+        return (
+            title + f"Root MSE of the {what}, over its true value; to_frame() has all",
+            rows,
+            self.warnings,
+        )
+
+
+def unfinished_note(sweep: Sweep) -> str:
+    """Words to add where it is shown, if studies are still to come."""
+    done = sum(not progress_note(x) for x in sweep.studies.values())
+    total = len(sweep._places())
+    return f" (unfinished: {done} of {total} studies are done)" * (done < total)
+
+
+def sweep_rows(sweep: Sweep) -> Rows:
+    """A row for each study, quantity, method and time or probability."""
+    rows = []
+    for (key, cycles), study in sweep.studies.items():
+        multiples = dict(zip(study.times.tolist(), sweep._multiples or (), strict=False))
+        for row in score_rows(study):
+            if sweep._multiples is not None:
+                row["at_in_means"] = multiples[row["at"]] if row["quantity"] == "cdf" else np.nan
+            rows.append({"model": key, "cycles": cycles} | row)
+    return rows
+
+
+def rows_about(sweep: Sweep, quantity: str | None, at: float | None) -> tuple[Rows, str, str]:
+    """The rows for one question, by default the last; its quantity; and words for its argument."""
+    rows = sweep_rows(sweep)
+    quantities = list(dict.fromkeys(row["quantity"] for row in rows))
+    quantity = valid.choice(
+        "quantity", quantity or ("cdf" if "cdf" in quantities else "mean"), quantities
+    )
+    rows = [row for row in rows if row["quantity"] == quantity]
+    if quantity == "mean":
+        return rows, quantity, ""
+    column = "at_in_means" if quantity == "cdf" and sweep._multiples is not None else "at"
+    if (at := rows[-1][column] if at is None else at) not in (
+        asked := {row[column] for row in rows}
+    ):
+        raise ValueError(f"The sweep has no {quantity} at {at:g}. Choose from {sorted(asked)}.")
+    return (
+        [row for row in rows if row[column] == at],
+        quantity,
+        f" at {at:g}{' means' * (column != 'at')}",
+    )

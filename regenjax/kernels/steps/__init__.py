@@ -1,0 +1,1 @@
+"""Kernels that run a model's own code, one step at a time."""

@@ -1,0 +1,1 @@
+"""Kernels that read a jump model's moves from tables."""

@@ -1,0 +1,1 @@
+"""Finding the states that a jump model can reach."""

@@ -1,0 +1,1 @@
+"""Running any number of cycles or ensembles from the host, on every core."""
