@@ -56,7 +56,7 @@ def test_a_part_bounds_the_chance_and_splitting_finds_the_rest():
 
 @pytest.mark.parametrize("for_hits", [True, False])
 def test_a_table_of_nonsense_biases_nothing(for_hits):
-    names = grown(3).names
+    states = grown(3).states
     sampler = explored(states, np.random.default_rng(0).uniform(0.01, 0.1, len(states)), for_hits)
     law = rj.solve(SYSTEM)
     cycles = jax.device_get(rj.simulate(SYSTEM, sampler, jax.random.key(0), 200_000))
