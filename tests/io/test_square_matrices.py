@@ -159,3 +159,14 @@ def test_a_faulty_cell_under_labels_is_named(row, message, tmp_path):
     text = f",ok,worn,dead\n{row}\nworn,0.6,0.3,0.1\ndead,0,0,1\n"
     with pytest.raises(ValueError, match=message):
         rj.load(write(tmp_path, "a.csv", text), "dead", "discrete")
+
+
+@pytest.mark.parametrize("index", [True, False], ids=["with labels", "with only a header"])
+def test_names_that_are_not_utf8_draw_one_warning(index, tmp_path):
+    names = ["both", "d\u00e9grad\u00e9", "none"]
+    text = pd.DataFrame(PUMPS, names, names).to_csv(index=index)
+    path = write(tmp_path, "pumps.csv", text.encode("cp1252"))
+    with pytest.warns(UserWarning, match="may be misspelled") as caught:
+        chain = rj.load(path, target="none", time="continuous")
+    assert len(caught) == 1
+    assert_pumps(chain)

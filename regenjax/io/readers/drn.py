@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from regenjax.io.readers.base import Clues, Evidence, Format
 from regenjax.io.readers.graph import Graph, Labels, Moves, join, time_of_type
 from regenjax.io.readers.lab import group_labels
 from regenjax.io.text import limits
@@ -11,7 +12,10 @@ from regenjax.io.text.lines import Cursor, shown
 from regenjax.io.text.tokens import Tokens, tokenize
 
 EXIT_RATE_TOLERANCE = 2e-5
-"""An exit rate and its row are rounded apart, in older files to six digits."""
+"""The relative difference allowed between a state's stated exit rate and the sum of its rates.
+
+They are rounded apart, in older files to six digits, which can move each by 5e-6 of itself.
+"""
 
 _KEYS = (
     "type",
@@ -27,14 +31,15 @@ _LABEL = re.compile(r'\[[^][]*+\]|"([^"]*+)"|(\S+)')
 
 
 def read_drn(text: str) -> Graph:
-    """A chain from its rows. The stated exit rates are only checked, as they are rounded."""
+    """Return the chain in a DRN file. The stated exit rates are only checked, as they are rounded."""
     cursor = Cursor(text)
     header = _header(cursor)
     time = time_of_type(header["type"])
     _check_values(header)
     if not re.fullmatch("[0-9]{1,30}", header["nr_states"]):
         raise ValueError(f"@nr_states must be a whole number, not {shown(header['nr_states'])}.")
-    limits.check_states(size := int(header["nr_states"]), "@nr_states claims")
+    size = int(header["nr_states"])
+    limits.check_states(size, "@nr_states claims")
     body = _Body(size)
     moves = join(map(body.read, tokenize(cursor, "//", colons=True)))
     if body.states != size:
@@ -47,15 +52,19 @@ def read_drn(text: str) -> Graph:
 
 
 def _header(cursor: Cursor) -> dict[str, str]:
-    """The value of each `@key`, which follows a colon or stands on the next line."""
+    """Return the value of each `@key`, which follows a colon or stands on the next line."""
     header = {}
     key = None
-    while (line := cursor.next_line("//")) != "@model":
+    while True:
+        line = cursor.next_line("//")
+        if line == "@model":
+            break
         if not line:
             raise ValueError("The line @model is missing. Check that the file was written in full.")
         if line.startswith("@"):
-            key, _, line = (part.strip() for part in line[1:].partition(":"))
-            header[key] = line
+            name, _, value = line[1:].partition(":")
+            key = name.strip()
+            header[key] = value.strip()
         elif key is not None and (not header[key] or key == "placeholders"):
             header[key] = line
         else:
@@ -93,6 +102,7 @@ class _Body:
         self._label_pairs: list[tuple[np.ndarray, np.ndarray]] = []
 
     def read(self, tokens: Tokens) -> Moves:
+        """Return the moves in one block, and keep its states' labels and exit rates."""
         heads = tokens.heads
         counts = tokens.counts
         is_state = tokens.equal(heads, b"state")
@@ -102,7 +112,8 @@ class _Body:
         self._read_states(tokens, heads[is_state], counts[is_state])
 
         acting = np.append(self._last_action, current[is_action])
-        if (again := np.diff(acting) == 0).any():
+        again = np.diff(acting) == 0
+        if again.any():
             raise tokens.fault(
                 heads[is_action][again.argmax()],
                 "The state has a second action, as in an MDP. A Markov chain has only one.",
@@ -116,10 +127,10 @@ class _Body:
         tokens.require(tokens.initials[at + 1] == ord(":"), at, form)
         values = tokens.rates(at + 2)
         tokens.require(counts[is_move] == 3, at, form)
-        return current[is_move].astype(np.int32), tokens.states(at, self.size), values
+        return Moves(current[is_move].astype(np.int32), tokens.states(at, self.size), values)
 
     def _read_states(self, tokens: Tokens, heads: np.ndarray, counts: np.ndarray) -> None:
-        """Lines of `state number !exit_rate [rewards] labels`; the last three are optional."""
+        """Read lines of `state number !exit_rate [rewards] labels`; the last three are optional."""
         tokens.require(counts >= 2, heads, "'state' and its number")
         states = tokens.states(heads + 1, self.size)
         in_turn = states == self.states + np.arange(len(states))
@@ -135,11 +146,12 @@ class _Body:
         self._read_labels(states[tailed], tokens.spans(first[tailed], last[tailed]))
 
     def _read_labels(self, states: np.ndarray, tails: list[str]) -> None:
+        """Keep the labels in each state's tail, which is the text after its exit rate."""
         index = self._label_names
-        parsed = {
-            tail: [index.setdefault(a or b, len(index)) for a, b in _LABEL.findall(tail) if a or b]
-            for tail in dict.fromkeys(tails)
-        }
+        parsed = {}
+        for tail in dict.fromkeys(tails):
+            names = [quoted or bare for quoted, bare in _LABEL.findall(tail)]
+            parsed[tail] = [index.setdefault(name, len(index)) for name in names if name]
         which = [parsed[tail] for tail in tails]
         repeats = np.array([len(labels) for labels in which], int)
         flat = np.array([label for labels in which for label in labels], int)
@@ -150,10 +162,24 @@ class _Body:
 
     def check_exit_rates(self, moves: Moves) -> None:
         states, stated = map(np.concatenate, zip(*self._exit_rates, strict=True))
-        sums = np.bincount(moves[0], moves[2], self.size)[states]
-        if (wrong := np.abs(sums - stated) > EXIT_RATE_TOLERANCE * stated).any():
+        sums = np.bincount(moves.source, moves.value, self.size)[states]
+        wrong = np.abs(sums - stated) > EXIT_RATE_TOLERANCE * stated
+        if wrong.any():
             at = wrong.argmax()
             raise ValueError(
                 f"State {states[at]} has the exit rate !{stated[at]:g}, but its rates sum to "
                 f"{sums[at]:g}. Check that the row is complete and holds rates, not probabilities."
             )
+
+
+def _opens_with_key(clues: Clues) -> bool:
+    return bool(re.match(r"@(type|value_type|parameters|nr_states)\b", clues.opening))
+
+
+FORMAT = Format(
+    name="a DRN file",
+    title="DRN",
+    read=lambda source, options: read_drn(source.text),
+    signs={Evidence.DECLARATION: _opens_with_key},
+    suffixes=(".drn",),
+)

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 from regenjax.basics.caller import warn
 from regenjax.distributions import Distribution, Lognormal, Weibull
+from regenjax.io.readers.base import Clues, Evidence, Format
 from regenjax.io.readers.languages.description import (
     MOST_CHARACTERS,
     Description,
@@ -15,6 +16,7 @@ from regenjax.io.readers.languages.description import (
 )
 from regenjax.io.readers.options import Options
 from regenjax.io.text.lines import at_line, is_decoded, shown, without_comments
+from regenjax.io.text.source import Source
 from regenjax.models import FaultTree
 from regenjax.models.trees.elements import TreeError
 from regenjax.models.trees.structure import Structure
@@ -22,13 +24,36 @@ from regenjax.models.trees.structure import Structure
 _TOKEN = re.compile(r'"[^"\n]*"|[^\s";=]+|[";=\n]')
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?", re.IGNORECASE)
 _LAWS = {("shape", "rate"): Weibull, ("mean", "stddev"): Lognormal}
-"""By their keys, as Storm has them: `rate` is the scale, and `mean` is that of the logarithm."""
+"""The laws of lifetimes by their keys, as Storm has them.
+
+There, `rate` is the scale, and `mean` is that of the logarithm.
+"""
+_TOP_EVENT = r'(?im)(^|;)[^\S\n]*+toplevel[^\S\n]*+["\u201c\w][^;,\n]{0,300};'
+
+Event = dict[str, float | Distribution]
+"""A basic event's keys and values, as `FaultTree` takes them."""
 
 
-def _statements(text: str) -> Iterator[tuple[int, list[str]]]:
-    """Each with its first line."""
+class _Statement(NamedTuple):
+    """The words before a semicolon, with their quotes, and the line on which they begin."""
+
+    line: int
+    words: list[str]
+
+    @property
+    def is_parameter(self) -> bool:
+        return len(self.words) == 2 and self.words[0].lower() == "param"
+
+
+class _TopEvent(NamedTuple):
+    line: int
+    name: str
+
+
+def _statements(text: str) -> Iterator[_Statement]:
+    """Yield the file's statements, less any that are empty."""
     line = 1
-    first = 1
+    first_line = 1
     words: list[str] = []
     for word in _TOKEN.findall(without_comments(text)):
         if word == "\n":
@@ -40,29 +65,33 @@ def _statements(text: str) -> Iterator[tuple[int, list[str]]]:
                 f"{cause}. Correct it, or name the file's encoding with encoding= (--encoding).",
             )
         elif word != ";":
-            first = first if words else line
+            if not words:
+                first_line = line
             words.append(word)
         elif words:
-            yield first, words
+            yield _Statement(first_line, words)
             words = []
     if words:
         raise at_line(
-            first, "The last statement has no semicolon. Add one, and check that the file is whole."
+            first_line,
+            "The last statement has no semicolon. Add one, and check that the file is whole.",
         )
 
 
 class _Numbers:
     """Reads a number, or an expression in the tree's parameters."""
 
-    def __init__(self, statements: list[tuple[int, list[str]]], constants: object) -> None:
+    def __init__(self, statements: list[_Statement], constants: object) -> None:
         self._model = Description(pairs_in(constants, "constants", "x=0.01,y=2"))
-        for line, words in statements:
-            if _is_parameter(words):
-                with on_line(line):
-                    self._model.constant(words[1].strip('"'), "real", None, line)
+        for statement in statements:
+            if statement.is_parameter:
+                name = statement.words[1].strip('"')
+                with on_line(statement.line):
+                    self._model.constant(name, "real", None, statement.line)
         self._model.check_given()
 
     def __call__(self, key: str, text: str) -> float:
+        """Return the value of `text`. Messages call it `key`."""
         if _NUMBER.fullmatch(text):
             return float(text)
         if not self._model.names or "," in text:
@@ -73,18 +102,14 @@ class _Numbers:
         )
 
         with room_to_nest():
-            term = Expressions(self._model, self._model.look_up, lines=False)(
-                parse(text, "expression")
-            )
+            expressions = Expressions(self._model, self._model.look_up, lines=False)
+            term = expressions(parse(text, "expression"))
         terms = self._model.terms
         return float(terms.value(terms.require(term, "real", key), key))
 
 
-def _is_parameter(words: list[str]) -> bool:
-    return len(words) == 2 and words[0].lower() == "param"
-
-
-def _event(words: list[str], number: _Numbers) -> dict[str, float | Distribution]:
+def _event(words: list[str], number: _Numbers) -> Event:
+    """Return a basic event from the words after its name, which go `key`, `=`, `value` and so on."""
     keys = [key.lower() for key in words[::3]]
     signs = words[1::3]
     texts = words[2::3]
@@ -106,59 +131,96 @@ def _event(words: list[str], number: _Numbers) -> dict[str, float | Distribution
 
 
 def _gate(words: list[str], number: _Numbers) -> list[str]:
-    if words[0].lower() == "pdep" and words[1:2] == ["="] and words[2:]:
-        words = [f"pdep={number('pdep', words[2])!r}", *words[3:]]
+    """Return a gate's kind and then its children, from the words after its name."""
+    if len(words) > 2 and words[0].lower() == "pdep" and words[1] == "=":
+        chance = number("pdep", words[2])
+        words = [f"pdep={chance!r}", *words[3:]]
     return [word.strip('"') for word in words]
 
 
-def read_galileo(text: str, options: Options) -> Any:
-    """The tree, whose target is its top event."""
+class _Elements:
+    """Collects a tree's top events, gates and basic events, a statement at a time."""
+
+    def __init__(self, number: _Numbers) -> None:
+        self._number = number
+        self.tops: list[_TopEvent] = []
+        self.gates: dict[str, list[str]] = {}
+        self.events: dict[str, Event] = {}
+        self.lines: dict[str, int] = {}
+        """The line on which each gate or event is defined."""
+
+    def add(self, statement: _Statement) -> None:
+        line = statement.line
+        first = statement.words[0]
+        rest = statement.words[1:]
+        if first.startswith(("#", "%")):
+            raise at_line(line, f"Cannot read {shown(first)}. Begin a comment with //.")
+        if first.lower() == "toplevel" and len(rest) == 1:
+            self.tops.append(_TopEvent(line, rest[0].strip('"')))
+        elif first.lower() in ("toplevel", "param") or not rest:
+            whole = shown(" ".join(statement.words))
+            raise at_line(line, f"Cannot read {whole}. Check the semicolons.")
+        else:
+            self._define(first.strip('"'), rest, line)
+
+    def _define(self, name: str, words: list[str], line: int) -> None:
+        if name in self.lines:
+            raise at_line(line, f"{name!r} was defined on line {self.lines[name]}. Rename one.")
+        self.lines[name] = line
+        is_event = len(words) > 1 and words[1] == "=" and words[0].lower() != "pdep"
+        if not is_event and "=" in words[2:]:
+            raise at_line(
+                line, f"The gate {name!r} runs on into an event. End it with a semicolon."
+            )
+        with on_line(line):
+            if is_event:
+                self.events[name] = _event(words, self._number)
+            else:
+                self.gates[name] = _gate(words, self._number)
+
+
+def read_galileo(source: Source, options: Options) -> FaultTree:
+    """Return the tree, whose target is its top event. Warn of events that cannot affect that."""
     options.refuse("a fault tree, which runs until its top event", "target", "start", "avoid")
     options.settle_time("continuous")
+    text = source.text
     if len(text) > MOST_CHARACTERS:
         raise ValueError(
             f"The tree has {len(text):,} characters, and the limit is {MOST_CHARACTERS:,}."
         )
-    tops: list[tuple[int, str]] = []
-    lines: dict[str, int] = {}
-    gates = {}
-    events = {}
     statements = list(_statements(text))
-    number = _Numbers(statements, options.constants)
-    for line, (first, *rest) in (x for x in statements if not _is_parameter(x[1])):
-        name = first.strip('"')
-        if first.startswith(("#", "%")):
-            raise at_line(line, f"Cannot read {shown(first)}. Begin a comment with //.")
-        if first.lower() == "toplevel" and len(rest) == 1:
-            tops.append((line, rest[0].strip('"')))
-        elif first.lower() in ("toplevel", "param") or not rest:
-            statement = shown(" ".join([first, *rest]))
-            raise at_line(line, f"Cannot read {statement}. Check the semicolons.")
-        elif lines.setdefault(name, line) != line or name in gates or name in events:
-            raise at_line(line, f"{name!r} was defined on line {lines[name]}. Rename one.")
-        elif rest[1:2] == ["="] and rest[0].lower() != "pdep":
-            with on_line(line):
-                events[name] = _event(rest, number)
-        elif "=" in rest[2:]:
-            raise at_line(
-                line, f"The gate {name!r} runs on into an event. End it with a semicolon."
-            )
-        else:
-            with on_line(line):
-                gates[name] = _gate(rest, number)
-    if len(tops) != 1:
+    elements = _Elements(_Numbers(statements, options.constants))
+    for statement in statements:
+        if not statement.is_parameter:
+            elements.add(statement)
+    if len(elements.tops) != 1:
         raise ValueError(
-            f'The tree has {len(tops)} top events. Name one, as in: toplevel "System";'
+            f'The tree has {len(elements.tops)} top events. Name one, as in: toplevel "System";'
         )
+    top = elements.tops[0]
+    rules = pairs_in(options.rules, "rules", "dorm=0,fdep=once")
     try:
-        tree = FaultTree(
-            tops[0][1], gates, events, pairs_in(options.rules, "rules", "dorm=0,fdep=once")
-        )
+        tree = FaultTree(top.name, elements.gates, elements.events, rules)
     except TreeError as error:
-        raise at_line(lines.get(error.element, tops[0][0]), str(error)) from None
-    if idle := Structure(tree.top, tree.gates, tree.events).idle_events():
+        raise at_line(elements.lines.get(error.element, top.line), str(error)) from None
+    idle = Structure(tree.top, tree.gates, tree.events).idle_events()
+    if idle:
         warn(
-            f"{len(idle)} of the events, such as {idle[0]!r} on line {lines[idle[0]]}, have no effect "
-            f"on {tree.top!r}. Check that no gate has left out a child."
+            f"{len(idle)} of the events, such as {idle[0]!r} on line {elements.lines[idle[0]]}, "
+            f"have no effect on {tree.top!r}. Check that no gate has left out a child."
         )
     return tree
+
+
+def _has_top_event(clues: Clues) -> bool:
+    return bool(re.search(_TOP_EVENT, clues.head))
+
+
+FORMAT = Format(
+    name="a fault tree",
+    title="Galileo fault trees",
+    read=read_galileo,
+    signs={Evidence.DECLARATION: _has_top_event},
+    suffixes=(".dft",),
+    takes=("constants", "rules"),
+)

@@ -1,6 +1,5 @@
 """`rj.load`: from a file to a model."""
 
-import dataclasses
 import os
 from collections.abc import Iterable, Mapping
 from importlib import resources
@@ -8,26 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from regenjax.basics import valid
-from regenjax.io.readers.drn import read_drn
-from regenjax.io.readers.edge_list import read_edge_list
-from regenjax.io.readers.formats import Format, detect
-from regenjax.io.readers.galileo import read_galileo
+from regenjax.io.readers.formats import FORMATS, detect
 from regenjax.io.readers.graph import Graph
-from regenjax.io.readers.lab import read_labels
-from regenjax.io.readers.matrix_market import read_matrix_market
-from regenjax.io.readers.options import Options, time_kind
-from regenjax.io.readers.square import read_arrays, read_square
-from regenjax.io.readers.toml_model import parse_model
-from regenjax.io.readers.tra import read_transitions
-from regenjax.io.text.lines import Cursor, blaming_encoding, naming
+from regenjax.io.readers.options import SPECIAL, Options, time_kind
+from regenjax.io.text.lines import blaming_encoding, naming
 from regenjax.io.text.source import Source, as_path, read_source
 from regenjax.io.text.unpack import unpack
+from regenjax.models.base import Model
 
 EXAMPLE = "example:"
 
 
 def example_path(name: str) -> Path:
-    """The file of an example that comes with the package."""
+    """Return the file of an example that comes with the package."""
     folder = Path(str(resources.files("regenjax") / "examples"))
     names = sorted(path.stem for path in folder.glob("*.toml"))
     return folder / f"{valid.choice('example', name, names)}.toml"
@@ -71,6 +63,10 @@ def load(
         rules: for a fault tree, choices where the dialects differ, as `{"dorm": 0}` or `"dorm=0"`.
         normalise: in discrete time, whether to divide each row by its sum, as counts need.
 
+    Returns:
+        The model, whose class depends on the file: the one that a TOML file names, a `FaultTree`
+        for a Galileo file, and otherwise a `Chain`, or the compiled model as `listed` says.
+
     Raises:
         ValueError: if the file is faulty, ambiguous or past a limit, or if an option does not
             apply to it or contradicts it.
@@ -78,67 +74,48 @@ def load(
     >>> load("example:mirror", target="rebuilding,lost")
     Chain(4 states, 5 transitions, continuous time, from state 'both up' to a target of 2 states)
     """
-    time = None if time is None else time_kind(time)
     options = Options(
-        target, time, labels, start, constants, encoding, avoid, listed, rules, normalise or None
+        target=target,
+        time=None if time is None else time_kind(time),
+        labels=labels,
+        start=start,
+        constants=constants,
+        encoding=encoding,
+        avoid=avoid,
+        listed=listed,
+        rules=rules,
+        normalise=normalise or None,
     )
     if isinstance(path, str) and path.startswith(EXAMPLE):
         file = example_path(path.removeprefix(EXAMPLE))
     else:
         file = as_path(path)
     with naming(os.fspath(path)):
-        if graph := read_arrays(files := unpack(file)):
-            options.refuse("a matrix", "labels", "constants", "encoding", "listed", "rules")
-            return graph.chain(options)
-        source = read_source(file, encoding, files)
+        contents = unpack(file)
+        model = _read_binary(contents, options)
+        if model is not None:
+            return model
+        source = read_source(file, encoding, contents)
         with blaming_encoding(source.text):
-            return _model(source, options)
+            return _read_text(source, options)
 
 
-def _model(source: Source, options: Options) -> Any:
-    text = source.text
-    kind = detect(source.text, source.name)
-    if kind is not Format.TRA:
-        options.refuse(kind.value, "labels")
-    if kind not in (Format.PRISM, Format.JANI, Format.GALILEO):
-        options.refuse(kind.value, "constants")
-    if kind not in (Format.PRISM, Format.JANI):
-        options.refuse(kind.value, "listed")
-    if kind is not Format.GALILEO:
-        options.refuse(kind.value, "rules")
-    if kind in (Format.PRISM, Format.JANI, Format.GALILEO):
-        options.refuse(kind.value, "normalise")
-    match kind:
-        case Format.TOML:
-            return parse_model(text, options)
-        case Format.TRA:
-            graph = _labelled(read_transitions(text), source, options)
-        case Format.DRN:
-            graph = read_drn(text)
-        case Format.EDGE_LIST:
-            graph = read_edge_list(text, options.time)
-        case Format.SQUARE:
-            graph = read_square(text)
-        case Format.MATRIX_MARKET:
-            graph = read_matrix_market(text)
-        case Format.PRISM | Format.JANI:
-            from regenjax.io.readers.languages.build import build_model  # lark takes time to import
-
-            return build_model(text, options, jani=kind is Format.JANI)
-        case Format.GALILEO:
-            return read_galileo(text, options)
-    return graph.chain(options)
+def _read_binary(contents: dict[str, bytes], options: Options) -> Model | None:
+    """Return the model in the unpacked files, or None if they are in no binary format."""
+    for candidate in FORMATS:
+        if candidate.read_binary is not None:
+            model = candidate.read_binary(contents, options)
+            if model is not None:
+                return model
+    return None
 
 
-def _labelled(graph: Graph, source: Source, options: Options) -> Graph:
-    """Add the labels that the user names; or else, if it has none, those beside the file."""
-    if options.labels is not None:
-        path = as_path(options.labels, "labels")
-        with naming(name := str(path)):
-            text = read_source(path, options.encoding).text
-    elif not graph.labels and (beside := source.labels_beside(options.encoding)):
-        name, text = beside
-    else:
-        return graph
-    with naming(name), blaming_encoding(text):
-        return dataclasses.replace(graph, labels=read_labels(Cursor(text), graph.size))
+def _read_text(source: Source, options: Options) -> Model:
+    """Return the model in a text file, having refused any option that its format does not take."""
+    file_format = detect(source)
+    inapplicable = [name for name in SPECIAL if name not in file_format.takes]
+    options.refuse(file_format.name, *inapplicable)
+    found = file_format.read(source, options)
+    if isinstance(found, Graph):
+        return found.chain(options)
+    return found

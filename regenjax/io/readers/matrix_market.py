@@ -7,6 +7,7 @@ import re
 
 import numpy as np
 
+from regenjax.io.readers.base import Clues, Evidence, Format
 from regenjax.io.readers.graph import Graph, Moves, join
 from regenjax.io.text import limits
 from regenjax.io.text.lines import Cursor, shown
@@ -19,10 +20,11 @@ _BANNER = re.compile(
 
 
 def read_matrix_market(text: str) -> Graph:
-    """Entry (i, j) is the move from i to j. A negative diagonal marks a generator."""
+    """Return the chain whose move from i to j is entry (i, j). A negative diagonal marks a generator."""
     cursor = Cursor(text)
     first = cursor.next_line()
-    if not (banner := _BANNER.fullmatch(first.lower())):
+    banner = _BANNER.fullmatch(first.lower())
+    if not banner:
         raise cursor.fault(
             "Expected '%%MatrixMarket matrix', then coordinate or array, real or integer, and "
             f"general or symmetric, but found {shown(first)}. Other kinds hold no rates."
@@ -33,33 +35,43 @@ def read_matrix_market(text: str) -> Graph:
     if dense:
         blocks = tokenize(cursor, "%")
         values = np.concatenate([tokens.numbers(np.arange(len(tokens))) for tokens in blocks])
+        _check_count(cursor, count, len(values))
+        moves = _by_columns(values, size, symmetric)
     else:
-        source, dest, values = join(_entries(tokens, size) for tokens in tokenize(cursor, "%"))
-    if len(values) != count:
-        raise cursor.fault(
-            f"This promises {count:,} entries, but {len(values):,} follow. Save the file again "
-            "if it was cut short, or correct the sizes."
-        )
-    if dense:
-        source, dest, values = _by_columns(values, size, symmetric)
-    moves = _mirrored(source, dest, values) if symmetric else (source, dest, values)
-    time = "continuous" if (values[source == dest] < 0).any() else None
+        moves = join(_entries(tokens, size) for tokens in tokenize(cursor, "%"))
+        _check_count(cursor, count, len(moves.value))
+    diagonal = moves.value[moves.source == moves.dest]
+    time = "continuous" if (diagonal < 0).any() else None
+    if symmetric:
+        moves = _mirrored(moves)
     return Graph(size, moves, time, names=list(map(str, range(1, size + 1))))
 
 
+def _check_count(cursor: Cursor, promised: int, found: int) -> None:
+    if found != promised:
+        raise cursor.fault(
+            f"This promises {promised:,} entries, but {found:,} follow. Save the file again "
+            "if it was cut short, or correct the sizes."
+        )
+
+
 def _sizes(cursor: Cursor, dense: bool, symmetric: bool) -> tuple[int, int]:
+    """Return the number of states, and the number of entries that must follow."""
     line = cursor.next_line("%")
     words = line.split()
     if len(words) != (2 if dense else 3) or not all(re.fullmatch("[0-9]{1,30}", w) for w in words):
         wanted = "rows and columns" if dense else "rows, columns and entries"
         raise cursor.fault(f"Expected the numbers of {wanted}, but found {shown(line)}.")
-    size, columns, *count = map(int, words)
+    size = int(words[0])
+    columns = int(words[1])
     if size != columns:
         raise cursor.fault(f"A chain's matrix is square, but this one is {size} by {columns}.")
     limits.check_states(size, "The size line claims")
-    if dense:
-        return size, size * (size + 1) // 2 if symmetric else size * size
-    return size, count[0]
+    if not dense:
+        return size, int(words[2])
+    if symmetric:
+        return size, size * (size + 1) // 2
+    return size, size * size
 
 
 def _entries(tokens: Tokens, size: int) -> Moves:
@@ -69,24 +81,41 @@ def _entries(tokens: Tokens, size: int) -> Moves:
     dest = tokens.states(heads + 1, size, first=1)
     values = tokens.numbers(heads + 2)
     tokens.require((values >= 0) | (source == dest), heads, "no negative value off the diagonal")
-    return source, dest, values
+    return Moves(source, dest, values)
 
 
 def _by_columns(values: np.ndarray, size: int, symmetric: bool) -> Moves:
-    """An array runs down each column in turn, from the diagonal if it is symmetric."""
+    """Return the moves of an array, which runs down each column, from the diagonal if symmetric."""
     at = np.flatnonzero(values)
     if symmetric:
         dest, source = (indices[at] for indices in np.triu_indices(size))
     else:
         dest, source = np.divmod(at, size)
-    return source, dest, values[at]
+    return Moves(source, dest, values[at])
 
 
-def _mirrored(source: np.ndarray, dest: np.ndarray, values: np.ndarray) -> Moves:
+def _mirrored(moves: Moves) -> Moves:
+    """Return the moves of a symmetric matrix, given those of one triangle."""
+    source = moves.source
+    dest = moves.dest
     if (source < dest).any() and (source > dest).any():
         raise ValueError(
             "A symmetric file lists one triangle, but this one has entries on both sides of the "
             "diagonal. If it lists them all, write general in its first line."
         )
     off = source != dest
-    return join([(source, dest, values), (dest[off], source[off], values[off])])
+    reflected = Moves(source=dest[off], dest=source[off], value=moves.value[off])
+    return join([moves, reflected])
+
+
+def _has_banner(clues: Clues) -> bool:
+    return bool(re.match(r"(?i)%+\s*matrixmarket", clues.opening))
+
+
+FORMAT = Format(
+    name="a Matrix Market file",
+    title="Matrix Market",
+    read=lambda source, options: read_matrix_market(source.text),
+    signs={Evidence.DECLARATION: _has_banner},
+    suffixes=(".mtx", ".mm"),
+)

@@ -1,15 +1,16 @@
 """The options of `rj.load`, and the rule that none is ignored."""
 
 import dataclasses
-from typing import Any
 
 from regenjax.basics import valid
 
 TIMES = ("continuous", "discrete")
+SPECIAL = ("labels", "constants", "listed", "rules", "normalise")
+"""The options that apply only to some formats. Each `Format` names those that it takes."""
 
 
-def time_kind(time: Any) -> str:
-    """`"continuous"` or `"discrete"`, from either in any letter case."""
+def time_kind(time: object) -> str:
+    """Return `"continuous"` or `"discrete"`, given either in any letter case."""
     word = time.strip().lower() if isinstance(time, str) else time
     if str(word)[:1].isdecimal():
         raise ValueError(
@@ -21,17 +22,20 @@ def time_kind(time: Any) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """What the user passed beside the path. None is an option left out."""
+    """What the user passed to `rj.load` beside the path. None stands for an option left out.
 
-    target: Any = None
+    Those typed as `object` are still unchecked: the reader that uses one checks it.
+    """
+
+    target: object = None
     time: str | None = None
-    labels: Any = None
-    start: Any = None
-    constants: Any = None
+    labels: object = None
+    start: object = None
+    constants: object = None
     encoding: str | None = None
-    avoid: Any = None
+    avoid: object = None
     listed: bool | None = None
-    rules: Any = None
+    rules: object = None
     normalise: bool | None = None
 
     def refuse(self, kind: str, *names: str) -> None:
@@ -41,13 +45,14 @@ class Options:
                 raise ValueError(f"{name}= (--{name}) does not apply to {kind}. Leave it out.")
 
     def settle_time(self, stated: str | None) -> str:
-        """The kind of time, from the file or the user, who must not disagree."""
+        """Return the kind of time, as the file states it or the user does. They must not disagree."""
         if stated and self.time not in (None, stated):
             raise ValueError(
                 f'The model is in {stated} time, which contradicts time="{self.time}" '
                 f"(--time {self.time}). Leave the option out, or correct the file."
             )
-        if time := stated or self.time:
+        time = stated or self.time
+        if time:
             return time
         raise ValueError(
             "The file does not say whether its values are rates or probabilities. Pass "

@@ -5,10 +5,14 @@ import re
 
 import numpy as np
 
+from regenjax.io.readers.base import Clues, Evidence, Format
 from regenjax.io.readers.graph import Graph, Moves, join, time_of_type
 from regenjax.io.readers.lab import read_labels
+from regenjax.io.readers.options import Options
+from regenjax.io.readers.square import opens_like_tra, square_separator
 from regenjax.io.text import limits
-from regenjax.io.text.lines import Cursor, shown
+from regenjax.io.text.lines import Cursor, blaming_encoding, naming, shown
+from regenjax.io.text.source import Source, as_path, read_source
 from regenjax.io.text.tokens import Tokens, tokenize
 
 _TYPE_COMMENT = re.compile(r"#[ \t]*Transitions[ \t]*\((\w+)\)", re.IGNORECASE)
@@ -16,14 +20,37 @@ _REWARD_COMMENT = re.compile(r"#[ \t]*(?:Transition|State) rewards[ \t]*\n")
 _SECTION = re.compile(r"\n# (States|Labels|Observations|Reward structure)(?:[ \t]*$| \")", re.M)
 
 
+def _has_opening(clues: Clues) -> bool:
+    return opens_like_tra(clues) and not square_separator(clues.text)
+
+
+def read_tra(source: Source, options: Options) -> Graph:
+    """Return the chain with the labels that the user names, its own, or those beside the file."""
+    graph = read_transitions(source.text)
+    if options.labels is not None:
+        path = as_path(options.labels, "labels")
+        name = str(path)
+        with naming(name):
+            text = read_source(path, options.encoding).text
+    elif graph.labels:
+        return graph
+    else:
+        beside = source.labels_beside(options.encoding)
+        if beside is None:
+            return graph
+        name, text = beside
+    with naming(name), blaming_encoding(text):
+        return dataclasses.replace(graph, labels=read_labels(Cursor(text), graph.size))
+
+
 def read_transitions(text: str) -> Graph:
-    """A chain from either tool's file. PRISM's opens with its size, and Storm's with its type."""
+    """Return the chain in either tool's file. PRISM's opens with its size, and Storm's with its type."""
     cursor = Cursor(text)
     first = cursor.next_line("#")
     if first.isalpha():
         time = time_of_type(first)
         moves = _moves(cursor, None)
-        size = max(moves[0].max(initial=0), moves[1].max(initial=0)) + 1
+        size = max(moves.source.max(initial=0), moves.dest.max(initial=0)) + 1
         return Graph(int(size), moves, time)
     return _read_prism(cursor, first)
 
@@ -38,9 +65,9 @@ def _read_prism(cursor: Cursor, size_line: str) -> Graph:
     sections = list(_SECTION.finditer(text, cursor.position))
     stops = [section.start() for section in sections] + [len(text)]
     moves = _moves(dataclasses.replace(cursor, stop=stops[0]), size)
-    if len(moves[0]) != count:
+    if len(moves.source) != count:
         raise cursor.fault(
-            f"This promises {count:,} transitions, but {len(moves[0]):,} follow. Export the "
+            f"This promises {count:,} transitions, but {len(moves.source):,} follow. Export the "
             "file again if it was cut short, or correct the count."
         )
     labels = {}
@@ -51,6 +78,7 @@ def _read_prism(cursor: Cursor, size_line: str) -> Graph:
 
 
 def _sizes(cursor: Cursor, line: str) -> tuple[int, int]:
+    """Return the numbers of states and of transitions, from PRISM's first line."""
     words = line.partition("#")[0].split()
     if all(re.fullmatch("[0-9]{1,30}", word) for word in words):
         if len(words) == 2:
@@ -69,28 +97,36 @@ def _sizes(cursor: Cursor, line: str) -> tuple[int, int]:
 
 
 def _moves(cursor: Cursor, size: int | None) -> Moves:
-    return join(
-        (_rows if ord(":") in tokens.initials else _triples)(tokens, size)
-        for tokens in tokenize(cursor, "#", colons=True)
-    )
+    """Return all the moves from the cursor on. `size` is the number of states, if it is known."""
+    parts = []
+    for tokens in tokenize(cursor, "#", colons=True):
+        if ord(":") in tokens.initials:
+            parts.append(_rows(tokens, size))
+        else:
+            parts.append(_triples(tokens, size))
+    return join(parts)
 
 
 def _triples(tokens: Tokens, size: int | None) -> Moves:
-    """Lines of `from to value`, with or without an action after them."""
+    """Read lines of `from to value`, with or without an action after them."""
     heads = tokens.heads
     counts = tokens.counts
     form = "'from to value', and at most an action's name after it"
     if (counts == 1).all():  # In row form, these are states that are never left.
         return _rows(tokens, size)
     tokens.require(counts >= 3, heads, form)
-    moves = tokens.states(heads, size), tokens.states(heads + 1, size), tokens.rates(heads + 2)
+    moves = Moves(
+        source=tokens.states(heads, size),
+        dest=tokens.states(heads + 1, size),
+        value=tokens.rates(heads + 2),
+    )
     with_action = (counts == 4) & tokens.are_names(heads + counts - 1)
     tokens.require((counts == 3) | (with_action), heads, form)
     return moves
 
 
 def _rows(tokens: Tokens, size: int | None) -> Moves:
-    """Lines of `from value:to value:to ...`, where `:action` may follow each `to`."""
+    """Read lines of `from value:to value:to ...`, where `:action` may follow each `to`."""
     form = "a row of the form 'from value:to value:to ...'"
     owners = tokens.owners()
     colons = np.flatnonzero(tokens.initials == ord(":"))
@@ -102,4 +138,15 @@ def _rows(tokens: Tokens, size: int | None) -> Moves:
     values = tokens.rates(pairs - 1)
     parts = np.concatenate([tokens.heads, pairs - 1, colons, colons + 1])
     tokens.require(np.bincount(parts, minlength=len(tokens)) == 1, np.arange(len(tokens)), form)
-    return tokens.states(tokens.heads, size)[owners[pairs]], tokens.states(pairs + 1, size), values
+    source = tokens.states(tokens.heads, size)[owners[pairs]]
+    return Moves(source, tokens.states(pairs + 1, size), values)
+
+
+FORMAT = Format(
+    name="a .tra file",
+    title=".tra of PRISM or Storm",
+    read=read_tra,
+    signs={Evidence.OPENING: _has_opening},
+    suffixes=(".tra", ".pexp"),
+    takes=("labels", "normalise"),
+)

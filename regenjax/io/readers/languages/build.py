@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 from regenjax.analysis.listing import check_rows
 from regenjax.analysis.solver.solution import MAX_SOLVED
 from regenjax.basics.budget import UNBOUNDED
-from regenjax.io.readers.graph import Graph
+from regenjax.io.readers.graph import Graph, Moves
 from regenjax.io.readers.languages.description import (
     MOST_CHARACTERS,
     Description,
@@ -184,9 +184,8 @@ class _Builder:
         graph = sp.csr_array((np.ones(len(dest)), dest, ends), shape=(size + 1,) * 2)
         order = csgraph.breadth_first_order(graph, size, return_predecessors=False)[1:]
         number = np.argsort(order).astype(np.int32)
-        return Graph(
-            size, (number[found.source], number[found.dest], found.rate), model.time
-        ), found.states[order]
+        moves = Moves(number[found.source], number[found.dest], found.rate)
+        return Graph(size, moves, model.time), found.states[order]
 
     def chain(self, graph: Graph, states: np.ndarray) -> Any:
         """Each thing that the user named becomes a label."""
