@@ -3,22 +3,34 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+from reference import LISTED
 
 import regenjax as rj
 
 SIGMAS = 4.5
 """A right answer is further out than this once in 150,000 times."""
+PRECISION = 0.02
+"""The relative standard error that a test allows unless it says otherwise. It admits 9% of error."""
+LISTED_FOR_ESTIMATES = [
+    pytest.param(name, marks=pytest.mark.slow) if name == "mm1_0.9_500" else name for name in LISTED
+]
+"""The listed reference cases as parameters, with the one that is slow to simulate marked so."""
 
 
-def assert_near(estimate, truth, precision=None):
-    """The estimate is within its stated error, and that error is at most `precision` of it."""
+def assert_near(estimate, truth, precision=PRECISION):
+    """The estimate is within its stated error, and that error is under `precision` of the truth.
+
+    So the estimate is within `SIGMAS * precision` of the truth, in relative terms. For an array of
+    estimates, `precision` may give a bound for each.
+    """
     truth = np.asarray(truth, float)
     z = (np.asarray(estimate.value) - truth) / np.asarray(estimate.stderr)
     assert np.all(np.abs(z) < SIGMAS), f"{estimate} is {z} standard errors from {truth}"
     assert np.all(estimate.low <= estimate.value)
     assert np.all(estimate.value <= estimate.high)
-    if precision is not None:
-        assert np.all(np.asarray(estimate.stderr) < precision * np.abs(truth)), estimate
+    allowed = np.asarray(precision) * np.abs(truth)
+    assert np.all(np.asarray(estimate.stderr) < allowed), f"{estimate} is not within {precision}"
 
 
 def z_of_mean(values, truth):

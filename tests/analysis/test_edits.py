@@ -72,7 +72,7 @@ def test_an_edit_to_a_general_model_is_noticed():
             return rj.Step(state, 1.0, 0.0, shock > self.strength, True)
 
     for Shocks.strength in (1.0, 2.0):
-        assert_near(rj.estimate(Shocks()).mean(), 1 / scipy.stats.norm.sf(Shocks.strength))
+        assert_near(rj.estimate(Shocks()).mean(), 1 / scipy.stats.norm.sf(Shocks.strength), 0.03)
 
 
 class Reading(Walk):

@@ -189,10 +189,8 @@ def test_periodic_inspections(second):
     share = scipy.integrate.quad(
         lambda t: down(t % 0.5) * down(t % second), 0, 1, points=[0.5], epsabs=0
     )[0]
-    assert_near(
-        rj.estimate(tree, 200_000).mean(), 1 / (down(0.5) * (down(0.5) + down(second))), 0.03
-    )
-    assert_near(rj.long_run(tree, 1_000_000).unavailability(), share, 0.03)
+    assert_near(rj.estimate(tree).mean(), 1 / (down(0.5) * (down(0.5) + down(second))), 0.03)
+    assert_near(rj.long_run(tree).unavailability(), share, 0.03)
     with pytest.raises(ValueError, match="periodic inspection is no Markov chain"):
         rj.solve(tree)
 

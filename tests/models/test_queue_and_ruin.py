@@ -166,7 +166,7 @@ def test_a_long_crude_cycle_does_not_upset_the_cdf_at_short_times():
     for seed in range(12):
         result = rj.estimate(model, seed=seed)
         assert np.all(result.cdf(times).value < 1e-13)
-        assert_near(result.cdf(times[-5:]), truth[-5:])
+        assert_near(result.cdf(times[-5:]), truth[-5:], 0.035)
 
 
 def test_the_bound_at_short_times_holds_where_few_cycles_hit():

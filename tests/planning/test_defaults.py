@@ -14,6 +14,11 @@ from regenjax.planning.timed import NotSettled
 
 pytestmark = pytest.mark.slow
 
+SHORT_TIME = 0.06
+"""The relative standard error allowed in a cdf at a short mission time."""
+VAGUER = {"group_repair": 0.1}
+"""The same, where the default's fixed number of quick cycles falls short of it."""
+
 
 @pytest.mark.parametrize(
     "name", ["slow_type", "idle", "shortcut", "group_repair", "crowd", "toggle"]
@@ -22,7 +27,8 @@ def test_one_problem_of_each_kind(name, tmp_path):
     result, (mean, cdfs) = rj.estimate(PROBLEMS[name]), EXACT[name]
     result.save(tmp_path / "run.rj")
     assert_near(result.mean(), mean, 0.05)
-    assert_near(result.cdf(list(cdfs)), list(cdfs.values()), 0.15)
+    precision = [VAGUER.get(name, SHORT_TIME) if t <= 24 else 0.04 for t in cdfs]
+    assert_near(result.cdf(list(cdfs)), list(cdfs.values()), precision)
     assert result.warnings == []
     assert_close(
         rj.Result.load(tmp_path / "run.rj").cdf(min(cdfs)).value, result.cdf(min(cdfs)).value, 1e-9
@@ -34,7 +40,7 @@ def test_random_systems():
         model, truth = random_system(seed)
         result = rj.estimate(model)
         assert_near(result.mean(), truth.mean(), 0.05)
-        assert_near(result.cdf(1.0), truth.cdf(1.0), 0.15)
+        assert_near(result.cdf(1.0), truth.cdf(1.0), SHORT_TIME)
 
 
 @pytest.mark.parametrize("system", [2002, 2043, 3070])

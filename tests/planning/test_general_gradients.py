@@ -37,7 +37,7 @@ def test_tuning_finds_the_best_shift():
 def test_a_study_with_the_users_truth():
     options = {"sampler": Twist(3.0), "truth": {"mean": 1 / P}, "methods": ["renewal"]}
     coverage = rj.study(Shocks(), 1000, 4000, **options).mean.interval("coverage", "renewal")
-    assert_near(coverage, 0.95)
+    assert_near(coverage, 0.95, 0.01)
 
 
 def test_a_time_that_is_certain():
