@@ -60,6 +60,20 @@ def test_no_module_reads_another_folders_private_names():
                     assert not any(map(is_private, [*source.split("."), name])), (source, name)
 
 
+def test_one_module_holds_the_unstable_parts_of_jax():
+    unstable = re.compile(
+        r"(jax\.(_src|core|extend|experimental|interpreters|lib|custom_batching|custom_derivatives)"
+        r"|jaxlib)\b"
+    )
+    users = set()
+    for module, tree in TREES.items():
+        names = [f"{source}.{name}" for source, name in imports(tree)]
+        names += [ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+        if any(map(unstable.match, names)):
+            users.add(module)
+    assert users == {"regenjax.basics.jax_internals"}
+
+
 def test_the_architecture_page_has_the_rows_of_the_import_contract():
     settings = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
     page = (ROOT / "docs" / "architecture.md").read_text("utf-8").split("\n## ")[1]

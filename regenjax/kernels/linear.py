@@ -1,106 +1,157 @@
 """A linear function whose transpose is given, and not derived.
 
 `jax.custom_derivatives.linear_call` is that, but has no rule for `vmap`, which `jacfwd` and
-`jacrev` need.
+`jacrev` need. So this is a primitive of our own. Its first `count` operands are fixed, and it is
+linear in the others. Its parameters are the two maps, and the `shapes` of its results, which are
+carried along because tracing the maps for them takes seconds.
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax.interpreters import ad, batching, mlir
+from jax import Array
+from jax.tree_util import PyTreeDef
 
-from regenjax.basics.host.interpreter import INLINED
-from regenjax.basics.host.rules import shape_of
-from regenjax.basics.jax_internals import ClosedJaxpr, JaxprEqn, Primitive, ShapedArray
+from regenjax.basics.host.interpreter import OWN_PRIMITIVES
+from regenjax.basics.jax_internals import (
+    ClosedJaxpr,
+    JaxprEqn,
+    ShapedArray,
+    array_type,
+    as_array,
+    define_primitive,
+    dtype_of,
+    is_linear_input,
+    shape_of,
+)
+from regenjax.basics.types import PyTree
 
-Flat = Callable[[Sequence[Any], Sequence[Any]], list[Any]]
-Shapes = tuple[Any, ...]
+Map: TypeAlias = Callable[[PyTree, PyTree], PyTree]
+FlatMap: TypeAlias = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
+"""A map from the fixed leaves and the linear ones to the leaves of its result."""
+Shapes: TypeAlias = tuple[ShapedArray, ...]
 
-_linear = Primitive("regenjax_linear")
-_linear.multiple_results = True
 
-
-def linear_map(
-    forward: Callable[..., Any], backward: Callable[..., Any], fixed: Any, x: Any, like: Any
-) -> Any:
-    """`forward(fixed, x)`, which is linear in x, and has the structure of `like`.
+def linear_map(forward: Map, backward: Map, fixed: PyTree, x: PyTree, like: PyTree) -> PyTree:
+    """Return `forward(fixed, x)`, which is linear in x, and has the structure and shapes of `like`.
 
     `backward(fixed, y)` is its transpose. Neither may close over traced values.
     """
-    (constants, fixed_tree) = jax.tree.flatten(fixed)
-    (inputs, x_tree) = jax.tree.flatten(x)
-    y_tree = jax.tree.structure(like)
-
-    def flat(function: Callable[..., Any], tree: Any) -> Flat:
-        return lambda c, v: jax.tree.leaves(
-            function(jax.tree.unflatten(fixed_tree, c), jax.tree.unflatten(tree, v))
-        )
-
-    maps = {"forward": flat(forward, x_tree), "backward": flat(backward, y_tree)}
+    constants, fixed_tree = jax.tree.flatten(fixed)
+    inputs, x_tree = jax.tree.flatten(x)
+    examples, y_tree = jax.tree.flatten(like)
     results = _linear.bind(
-        *constants, *inputs, count=len(constants), shapes=_shapes(jax.tree.leaves(like)), **maps
+        *constants,
+        *inputs,
+        count=len(constants),
+        shapes=tuple(map(array_type, examples)),
+        forward=_flattened(forward, fixed_tree, x_tree),
+        backward=_flattened(backward, fixed_tree, y_tree),
     )
     return jax.tree.unflatten(y_tree, results)
 
 
-def _shapes(values: Sequence[Any]) -> Shapes:
-    """The results' shapes are carried along, since tracing the maps for them takes seconds."""
-    return tuple(ShapedArray(value.shape, value.dtype) for value in values)
+def _flattened(function: Map, fixed_tree: PyTreeDef, input_tree: PyTreeDef) -> FlatMap:
+    def flat(constants: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
+        fixed = jax.tree.unflatten(fixed_tree, constants)
+        return jax.tree.leaves(function(fixed, jax.tree.unflatten(input_tree, inputs)))
+
+    return flat
 
 
-def _apply(*arguments: Any, count: int, forward: Flat, **_: Any) -> list[Any]:
-    return forward(list(arguments[:count]), list(arguments[count:]))
+def _apply(
+    *operands: Array, count: int, shapes: Shapes, forward: FlatMap, backward: FlatMap
+) -> list[Array]:
+    return forward(list(operands[:count]), list(operands[count:]))
+
+
+def _result_types(*operands: ShapedArray, shapes: Shapes, **others: object) -> list[ShapedArray]:
+    return list(shapes)
 
 
 def _traced(eqn: JaxprEqn) -> ClosedJaxpr:
-    """The map's own code, for NumPy to follow."""
-    shapes = [jax.ShapeDtypeStruct(shape_of(x), x.aval.dtype) for x in eqn.invars]  # type: ignore[attr-defined]
-    return jax.make_jaxpr(lambda *arguments: _apply(*arguments, **eqn.params))(*shapes)
+    """Return the forward map's own code, for NumPy to follow."""
+    operands = [jax.ShapeDtypeStruct(shape_of(x), dtype_of(x)) for x in eqn.invars]
+    return jax.make_jaxpr(functools.partial(_apply, **eqn.params))(*operands)
 
 
 def _transpose(
-    seeds: Any, *arguments: Any, count: int, shapes: Shapes, forward: Flat, backward: Flat
-) -> list[Any]:
-    inputs = [x.aval if ad.is_undefined_primal(x) else x for x in arguments[count:]]
+    cotangents: Sequence[object],
+    *operands: object,
+    count: int,
+    shapes: Shapes,
+    forward: FlatMap,
+    backward: FlatMap,
+) -> list[Array | None]:
+    """Return a cotangent for each operand that wants one, by the same primitive run backwards."""
+    constants = operands[:count]
+    inputs = operands[count:]
     pulled = _linear.bind(
-        *arguments[:count],
-        *map(ad.instantiate_zeros, seeds),
+        *constants,
+        *map(as_array, cotangents),
         count=count,
-        shapes=_shapes(inputs),
+        shapes=tuple(map(array_type, inputs)),
         forward=backward,
         backward=forward,
     )
-    wanted = map(ad.is_undefined_primal, arguments[count:])
-    pairs = zip(pulled, wanted, strict=True)
-    return [None] * count + [x if needed else None for x, needed in pairs]
+    results: list[Array | None] = [None for _ in constants]
+    for operand, cotangent in zip(inputs, pulled, strict=True):
+        results.append(cotangent if is_linear_input(operand) else None)
+    return results
 
 
 def _batch(
-    arguments: Any, axes: Any, *, count: int, shapes: Shapes, **maps: Flat
-) -> tuple[Any, list[int]]:
-    size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
-    inputs = [
-        jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(arguments[count:], axes[count:], strict=True)
-    ]
-    batched = {name: jax.vmap(function, (list(axes[:count]), 0)) for name, function in maps.items()}
-    shapes = tuple(ShapedArray((size, *x.shape), x.dtype) for x in shapes)
-    results = _linear.bind(*arguments[:count], *inputs, count=count, shapes=shapes, **batched)
+    operands: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    count: int,
+    shapes: Shapes,
+    forward: FlatMap,
+    backward: FlatMap,
+) -> tuple[list[Array], list[int]]:
+    """Return the results for a batch, and the axis of each along which its members lie."""
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+
+    def batch_first(x: Array, axis: int | None) -> Array:
+        if axis is None:
+            return jnp.broadcast_to(x, (size, *jnp.shape(x)))
+        return jnp.moveaxis(x, axis, 0)
+
+    in_axes = (list(axes[:count]), 0)
+    results = _linear.bind(
+        *operands[:count],
+        *map(batch_first, operands[count:], axes[count:]),
+        count=count,
+        shapes=tuple(ShapedArray((size, *x.shape), x.dtype) for x in shapes),
+        forward=jax.vmap(forward, in_axes),
+        backward=jax.vmap(backward, in_axes),
+    )
     return results, [0] * len(results)
 
 
-def _jvp(primals: Any, tangents: Any, **parameters: Any) -> Any:
-    """For second derivatives, as `jacfwd` of `grad`."""
-    tangents = tuple(map(ad.instantiate_zeros, tangents))
-    return jax.jvp(lambda *arguments: _apply(*arguments, **parameters), tuple(primals), tangents)
+def _jvp(
+    primals: Sequence[Array],
+    tangents: Sequence[object],
+    *,
+    count: int,
+    forward: FlatMap,
+    **_: object,
+) -> tuple[list[Array], list[Array]]:
+    """Differentiate the forward map itself. Second derivatives, as `jacfwd` of `grad`, need this."""
+    changes = [as_array(tangent) for tangent in tangents]
+    values = list(primals)
+    return jax.jvp(forward, (values[:count], values[count:]), (changes[:count], changes[count:]))
 
 
-_linear.def_impl(_apply)
-_linear.def_abstract_eval(lambda *_, shapes, **__: list(shapes))
-mlir.register_lowering(_linear, mlir.lower_fun(_apply, multiple_results=True))
-INLINED[_linear.name] = _traced
-ad.primitive_transposes[_linear] = _transpose
-ad.primitive_jvps[_linear] = _jvp
-batching.primitive_batchers[_linear] = _batch
+_linear = define_primitive(
+    "regenjax_linear",
+    apply=_apply,
+    result_types=_result_types,
+    batch=_batch,
+    jvp=_jvp,
+    transpose=_transpose,
+)
+OWN_PRIMITIVES[_linear] = _traced

@@ -5,103 +5,151 @@ that saves comparing every coordinate of every next state. Whatever is not prove
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from regenjax.basics.jax_internals import Literal, Tracer, eval_context
+from regenjax.basics.jax_internals import (
+    Atom,
+    JaxprEqn,
+    Tracer,
+    bind,
+    called_code,
+    dtype_of,
+    eval_context,
+    follow,
+    is_understood,
+    shape_of,
+)
 
 OPEN = -1
-"""An entry's mark is 2k if it is coordinate k, 2k + 1 if it differs from that, and otherwise this."""
-MOVING = {"broadcast_in_dim", "concatenate", "reshape", "slice", "split", "squeeze"}
-MOVING |= {"stack", "tile"}
+"""The origin of an entry about which nothing is proved."""
+MOVING = {
+    "broadcast_in_dim",
+    "concatenate",
+    "reshape",
+    "slice",
+    "split",
+    "squeeze",
+    "stack",
+    "tile",
+}
+"""The primitives that only copy entries from place to place."""
 NEUTRAL = {"add": 0, "sub": 0, "xor": 0, "mul": 1}
+"""For each arithmetic primitive that is followed, the constant that changes nothing."""
 
 
 class Changes(NamedTuple):
-    """By move and flattened coordinate."""
+    """Two matrices of flags, with a row for each move and a column for each flattened coordinate."""
 
     possible: np.ndarray
+    """False where the move is proved to leave the coordinate as it is."""
     certain: np.ndarray
+    """True where the move is proved to change the coordinate."""
 
 
-class _Marks(NamedTuple):
-    of_entries: np.ndarray
+class _FromState(NamedTuple):
+    """An array whose entries come from the state."""
+
+    origins: np.ndarray
+    """2k for an entry that equals coordinate k, 2k + 1 for one that differs from it, or `OPEN`."""
 
 
-Constant = Callable[[], Any]
-"""Gives a value that is known now. Few are needed, so each is worked out when asked for."""
+class _Constant(NamedTuple):
+    """An array that is the same in every state."""
+
+    compute: Callable[[], np.ndarray]
+    """Gives the array. Few are needed, so each is worked out only when it is asked for."""
 
 
-def changes_of(following: Callable[[Any], Any], state: Any) -> Changes:
-    """`following(state)` gives the next states."""
-    closed = jax.make_jaxpr(lambda x: following(x))(jax.ShapeDtypeStruct(state.shape, np.int32))
-    own = 2 * np.arange(state.size, dtype=np.int32)
+_Knowledge: TypeAlias = _FromState | _Constant | None
+"""What is known of an array. None stands for nothing."""
+
+
+def changes_of(following: Callable[[Array], Array], state: Array) -> Changes:
+    """Return what each move changes, where `following(state)` gives a next state for each move."""
+    # The new lambda gets past JAX's cache of traces.
+    code = jax.make_jaxpr(lambda x: following(x))(jax.ShapeDtypeStruct(state.shape, np.int32))
+    unchanged = 2 * np.arange(state.size, dtype=np.int32)
+    arguments: list[_Knowledge] = [_FromState(unchanged.reshape(state.shape))]
     with eval_context():
-        (found,) = _follow(closed, [_Marks(own.reshape(state.shape))])
-    marks = _marks(found, closed.out_avals[0]).reshape(-1, state.size)
-    return Changes(marks != own[None], marks == own[None] + 1)
+        (found,) = follow(code, arguments, _constant, _apply)
+    origins = _origins(found, code.jaxpr.outvars[0]).reshape(-1, state.size)
+    return Changes(possible=origins != unchanged[None], certain=origins == unchanged[None] + 1)
 
 
-def _marks(value: Any, aval: Any) -> np.ndarray:
-    return value.of_entries if isinstance(value, _Marks) else np.full(aval.shape, OPEN, np.int32)
+def _origins(known: _Knowledge, atom: Atom) -> np.ndarray:
+    if isinstance(known, _FromState):
+        return known.origins
+    return np.full(shape_of(atom), OPEN, np.int32)
 
 
-def _bind(eqn: Any, values: list[Any]) -> list[np.ndarray]:
-    results = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
-    return list(map(np.asarray, results if eqn.primitive.multiple_results else [results]))
-
-
-def _follow(closed: Any, arguments: list[Any]) -> list[Any]:
-    """For each result: `_Marks`, a `Constant`, or None if nothing is known."""
-    jaxpr = closed.jaxpr
-    known = dict(zip(jaxpr.invars, arguments, strict=True))
-
-    def constant(value: Any, aval: Any) -> Constant | None:
-        hidden = isinstance(value, Tracer) or not isinstance(aval.dtype, np.dtype)
-        return None if hidden else lambda: np.asarray(value, aval.dtype)
-
-    def find(atom: Any) -> Any:
-        return constant(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
-
-    for name, value in zip(jaxpr.constvars, closed.consts, strict=True):
-        known[name] = constant(value, name.aval)
-    for eqn in jaxpr.eqns:
-        results = _through(eqn, list(map(find, eqn.invars))) or [None] * len(eqn.outvars)
-        known.update(zip(eqn.outvars, results, strict=True))
-    return list(map(find, jaxpr.outvars))
-
-
-def _through(eqn: Any, inputs: list[Any]) -> list[Any] | None:
-    op = eqn.primitive.name
-    avals = [x.aval for x in eqn.invars]
-    if op == "jit":
-        return _follow(eqn.params["jaxpr"], inputs)
-    if eqn.effects or op.startswith("random"):
+def _constant(value: ArrayLike, atom: Atom) -> _Knowledge:
+    dtype = dtype_of(atom)
+    if isinstance(value, Tracer) or not isinstance(dtype, np.dtype):
         return None
-    if all(map(callable, inputs)):
-        results = functools.cache(lambda: _bind(eqn, [x() for x in inputs]))
-        return [lambda at=at: results()[at] for at in range(len(eqn.outvars))]
-    if not any(isinstance(x, _Marks) for x in inputs):
-        return None
-    if op in MOVING:
-        return list(map(_Marks, _bind(eqn, list(map(_marks, inputs, avals)))))
-    if op == "convert_element_type" and eqn.params["new_dtype"] in (np.int32, np.int64):
+    return _Constant(lambda: np.asarray(value, dtype))
+
+
+def _compute(eqn: JaxprEqn, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
+    return [np.asarray(result) for result in bind(eqn, *operands)]
+
+
+def _apply(eqn: JaxprEqn, inputs: list[_Knowledge]) -> Sequence[_Knowledge]:
+    """Return what is known of each result of an equation."""
+    name = eqn.primitive.name
+    understood = is_understood(eqn)
+    if name == "jit" and understood:
+        return follow(called_code(eqn), inputs, _constant, _apply)
+    nothing = [None for _ in eqn.outvars]
+    if eqn.effects or name.startswith("random"):
+        return nothing
+    constants = [x for x in inputs if isinstance(x, _Constant)]
+    if len(constants) == len(inputs):
+        return _constant_results(eqn, constants)
+    if not understood or not any(isinstance(x, _FromState) for x in inputs):
+        return nothing
+    if name in MOVING:
+        moved = _compute(eqn, list(map(_origins, inputs, eqn.invars)))
+        return [_FromState(origins) for origins in moved]
+    if name == "convert_element_type" and eqn.params["new_dtype"] in (np.int32, np.int64):
         return inputs
-    if op == "scatter-add" and all(map(callable, inputs[1:])):
-        blank = np.zeros(avals[0].shape, avals[0].dtype)
-        return [_altered(inputs[0], "add", _bind(eqn, [blank, inputs[1](), inputs[2]()])[0])]
-    if op in NEUTRAL:
-        marks, other = inputs if op == "sub" or callable(inputs[1]) else inputs[::-1]
-        return [_altered(marks, op, other())] if callable(other) else None
-    return None
+
+    # What remains is arithmetic between one array from the state and constants.
+    if len(constants) != len(inputs) - 1:
+        return nothing
+    (varying,) = (x for x in inputs if isinstance(x, _FromState))
+    if name in ("scatter-add", "sub") and varying is not inputs[0]:
+        return nothing
+    if name == "scatter-add":
+        zeros = np.zeros(shape_of(eqn.invars[0]), dtype_of(eqn.invars[0]))
+        (added,) = _compute(eqn, [zeros, *(x.compute() for x in constants)])
+        return [_altered(varying, "add", added)]
+    if name in NEUTRAL:
+        return [_altered(varying, name, constants[0].compute())]
+    return nothing
 
 
-def _altered(marks: _Marks, op: str, constant: np.ndarray) -> _Marks:
-    """States have 32 bits, so a constant counts by those alone."""
-    old = marks.of_entries
-    differs = (old % 2 == 0) & (op != "mul")
-    kept = constant.astype(np.int32) == NEUTRAL[op]
-    return _Marks(np.where(kept, old, np.where(differs, old + 1, OPEN)).astype(np.int32))
+def _constant_results(eqn: JaxprEqn, inputs: list[_Constant]) -> list[_Constant]:
+    @functools.cache
+    def results() -> list[np.ndarray]:
+        return _compute(eqn, [x.compute() for x in inputs])
+
+    def result(place: int) -> _Constant:
+        return _Constant(lambda: results()[place])
+
+    return [result(place) for place in range(len(eqn.outvars))]
+
+
+def _altered(array: _FromState, name: str, constant: np.ndarray) -> _FromState:
+    """Return the origins after arithmetic with a constant, of which only 32 bits reach a state."""
+    old = array.origins
+    unaffected = constant.astype(np.int32) == NEUTRAL[name]
+    # A product leaves 0 as it is, and a second change may undo the first.
+    surely_differs = (old % 2 == 0) & (name != "mul")
+    affected = np.where(surely_differs, old + 1, OPEN)
+    return _FromState(np.where(unaffected, old, affected).astype(np.int32))

@@ -7,8 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import lax
 
-from regenjax.basics.host.rules import FOLDS, NoRule, Operation, rule, shape_of
-from regenjax.basics.jax_internals import JaxprEqn
+from regenjax.basics.host.rules import NoRule, Operation, rule
+from regenjax.basics.jax_internals import JaxprEqn, shape_of
+
+COMBINING = {"scatter-add": np.add, "scatter-min": np.minimum, "scatter-max": np.maximum}
+"""How each scatter that does not overwrite combines an old entry with a new one."""
 
 
 @rule("slice")
@@ -20,7 +23,7 @@ def _slice(eqn: JaxprEqn) -> Operation:
 
 
 def _block(x: np.ndarray, starts: Sequence[np.ndarray], sizes: Sequence[int]) -> tuple[slice, ...]:
-    """A block that would stick out is moved back in."""
+    """Return the slices of a block of x. One that would stick out is moved back in."""
     firsts = [
         min(max(int(start), 0), length - size)
         for start, size, length in zip(starts, sizes, x.shape, strict=True)
@@ -51,7 +54,8 @@ def _pad(eqn: JaxprEqn) -> Operation:
     inside = []
     kept = []
     for (before, after, between), length in zip(padding, shape_of(eqn.outvars[0]), strict=True):
-        shape.append(whole := length + max(-before, 0) + max(-after, 0))
+        whole = length + max(-before, 0) + max(-after, 0)
+        shape.append(whole)
         inside.append(slice(max(before, 0), whole - max(after, 0), between + 1))
         kept.append(slice(max(-before, 0), whole - max(-after, 0)))
 
@@ -76,9 +80,9 @@ class Windows(NamedTuple):
     """What a gather and a scatter have in common: one block of the operand for each index."""
 
     shape: tuple[int, ...]
-    """Of the operand."""
+    """The operand's shape."""
     sizes: tuple[int, ...]
-    """Of a block, along each axis of the operand."""
+    """The size of a block along each axis of the operand."""
     kept: list[int]
     """The axes that a block keeps. It has size 1 along the others."""
     indexed: tuple[int, ...]
@@ -87,6 +91,7 @@ class Windows(NamedTuple):
     """Axes of the operand that go with an axis of the indices, as `vmap` makes them."""
 
     def places(self, indices: np.ndarray) -> Places:
+        """Return the places of the blocks at these indices, each of which is a row of numbers."""
         batch = indices.shape[:-1]
         strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
         flat = np.zeros(batch, np.intp)
@@ -134,9 +139,7 @@ def _gather(eqn: JaxprEqn) -> Operation:
 def _scatter(eqn: JaxprEqn) -> Operation:
     axes = eqn.params["dimension_numbers"]
     shape = _operand_shape(eqn)
-    how = eqn.primitive.name.removeprefix("scatter").replace("-add", "-sum").lstrip("-")
-    if not how and (update := eqn.params["update_jaxpr"]) is not None and update.eqns:
-        raise NoRule("a scatter that applies a function")
+    combine = COMBINING.get(eqn.primitive.name)
     dropped = (*axes.inserted_window_dims, *axes.operand_batching_dims)
     kept = [axis for axis in range(len(shape)) if axis not in dropped]
     widths = dict(zip(kept, np.take(shape_of(eqn.invars[2]), axes.update_window_dims), strict=True))
@@ -149,9 +152,10 @@ def _scatter(eqn: JaxprEqn) -> Operation:
         flat, inside = windows.places(indices)
         values = np.moveaxis(values, axes.update_window_dims, range(-len(kept), 0))
         result = np.append(x, np.zeros(1, x.dtype))  # the last entry takes what is dropped
-        flat = flat if clips else np.where(inside, flat, x.size)
-        if how:
-            FOLDS[how].at(result, flat.ravel(), values.ravel())
+        if not clips:
+            flat = np.where(inside, flat, x.size)
+        if combine is not None:
+            combine.at(result, flat.ravel(), values.ravel())
         else:
             result[flat] = values
         return result[:-1].reshape(shape)

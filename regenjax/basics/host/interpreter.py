@@ -1,31 +1,40 @@
-"""A jaxpr as a list of NumPy calls, and what that costs."""
+"""A jaxpr as a list of NumPy calls, and an estimate of how long they take."""
 
 import math
 import threading
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from regenjax.basics.host import indexing, keys  # noqa: F401  (`indexing` registers its rules)
-from regenjax.basics.host.rules import GIVE_LISTS, RULES, NoRule, Operation, shape_of
-from regenjax.basics.jax_internals import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from regenjax.basics.host.rules import GIVE_LISTS, RULES, NoRule, Operation
+from regenjax.basics.jax_internals import (
+    CALLS,
+    Atom,
+    ClosedJaxpr,
+    JaxprEqn,
+    Literal,
+    Primitive,
+    called_code,
+    dtype_of,
+    follow,
+    is_understood,
+    scan_layout,
+    shape_of,
+)
 
 CALL_SECONDS = 2e-6
+"""The seconds that are allowed for one call of NumPy on small arrays. It is an order of magnitude."""
 ENTRY_SECONDS = 1e-9
-"""What NumPy takes for one call, and for each entry of the largest array in it."""
+"""The further seconds for each entry of a call's largest array. It is an order of magnitude."""
 
-INLINED: dict[str, Callable[[JaxprEqn], ClosedJaxpr | Jaxpr]] = {
-    "jit": lambda eqn: eqn.params["jaxpr"],
-    "closed_call": lambda eqn: eqn.params["call_jaxpr"],
-    "custom_jvp_call": lambda eqn: eqn.params["call_jaxpr"],
-    "custom_vjp_call": lambda eqn: eqn.params["call_jaxpr"],
-    "custom_vmap_call": lambda eqn: eqn.params["call"],
-}
-"""For each primitive that only calls other code, that code."""
+OWN_PRIMITIVES: dict[Primitive, Callable[[JaxprEqn], ClosedJaxpr]] = {}
+"""For each primitive that the library defines, a function that gives the code to run in its place."""
 IDENTITIES = ("stop_gradient", "optimization_barrier", "regenjax_barrier")
-"""Primitives, and jitted functions, that only steer the compiler."""
+"""The primitives, and the jitted function, that only steer JAX or the compiler."""
 
 
 class TooLong(Exception):
@@ -41,14 +50,15 @@ _allowance = _Allowance()
 
 
 class Step(NamedTuple):
-    """One call. Its operands and results are numbered places in a list of values."""
+    """One call of NumPy. Its operands and results are numbered places in a list of values."""
 
     operation: Operation
     operands: list[int]
     results: list[int]
-    several: bool
-    """Whether the operation gives a list."""
+    gives_list: bool
     seconds: float
+    last_used: tuple[int, ...] = ()
+    """The places that no later step reads, whose memory can be freed."""
 
 
 class Interpreter:
@@ -60,67 +70,65 @@ class Interpreter:
         NoRule: if it needs XLA.
     """
 
-    def __init__(self, code: ClosedJaxpr | Jaxpr) -> None:
+    def __init__(self, code: ClosedJaxpr) -> None:
         self._constants: list[np.ndarray | None] = []
         self._steps: list[Step] = []
-        self._variables = getattr(code, "jaxpr", code).invars
+        self._variables = code.jaxpr.invars
         for variable in self._variables:
             numpy_type(variable)
-        self._inputs = [self._place() for _ in self._variables]
+        self._inputs = [self._new_place() for _ in self._variables]
         self._outputs = self._inline(code, self._inputs)
-        self._plan = self._needed_steps()
-        self.seconds = sum(step.seconds for step, _ in self._plan)
+        self._steps = _needed_steps(self._steps, self._outputs)
+        self.seconds = sum(step.seconds for step in self._steps)
         """About how long a call takes if each `while` loop runs once. It goes by sizes alone."""
 
-    def run(self, arguments: Iterable[object], seconds: float) -> list[np.ndarray]:
-        """The results, unless `while` loops take over about so many `seconds`: that is `TooLong`."""
+    def run(self, arguments: Iterable[ArrayLike], seconds: float) -> list[np.ndarray]:
+        """Return the results, or raise `TooLong` if `while` loops take over about so many seconds."""
         _allowance.seconds = seconds
         with np.errstate(all="ignore"):
-            return list(map(_flushed, self(*map(_as_numpy, arguments, self._variables))))
+            results = self(*map(_as_numpy, arguments, self._variables))
+            return [_flushed(result) for result in results]
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
         values: list = self._constants.copy()
         for place, argument in zip(self._inputs, arguments, strict=True):
             values[place] = argument
-        for (operation, operands, results, several, _), spent in self._plan:
-            found = operation(*[values[place] for place in operands])
-            if several:
-                for place, value in zip(results, found, strict=True):
+        for step in self._steps:
+            found = step.operation(*[values[place] for place in step.operands])
+            if step.gives_list:
+                for place, value in zip(step.results, found, strict=True):
                     values[place] = value
             else:
-                values[results[0]] = found
-            for place in spent:
+                values[step.results[0]] = found
+            for place in step.last_used:
                 values[place] = None
         return [values[place] for place in self._outputs]
 
-    def _place(self, constant: np.ndarray | None = None) -> int:
+    def _new_place(self, constant: np.ndarray | None = None) -> int:
         self._constants.append(constant)
         return len(self._constants) - 1
 
-    def _inline(self, code: ClosedJaxpr | Jaxpr, operands: list[int]) -> list[int]:
-        jaxpr = getattr(code, "jaxpr", code)
-        if jaxpr.effects:
+    def _add_constant(self, value: ArrayLike, atom: Atom) -> int:
+        array = _as_numpy(value, atom)
+        return self._new_place(array[()] if isinstance(atom, Literal) else array)
+
+    def _inline(self, code: ClosedJaxpr, operands: list[int]) -> list[int]:
+        """Add the steps of a function, and return the places of its results."""
+        if code.jaxpr.effects:
             raise NoRule("an effect")
-        places = dict(zip(jaxpr.invars, operands, strict=True))
-        for variable, value in zip(jaxpr.constvars, getattr(code, "consts", ()), strict=True):
-            places[variable] = self._place(_as_numpy(value, variable))
-
-        def place_of(atom: Var | Literal) -> int:
-            if isinstance(atom, Literal):
-                return self._place(_as_numpy(atom.val, atom)[()])
-            return places[atom]
-
-        for eqn in jaxpr.eqns:
-            results = self._add(eqn, list(map(place_of, eqn.invars)))
-            places.update(zip(eqn.outvars, results, strict=True))
-        return list(map(place_of, jaxpr.outvars))
+        return follow(code, operands, self._add_constant, self._add)
 
     def _add(self, eqn: JaxprEqn, operands: list[int]) -> list[int]:
+        """Add the steps of an equation, and return the places of its results."""
         name = eqn.primitive.name
+        if eqn.primitive in OWN_PRIMITIVES:
+            return self._inline(OWN_PRIMITIVES[eqn.primitive](eqn), operands)
+        if not is_understood(eqn):
+            raise NoRule(name)
         if name in IDENTITIES or (name == "jit" and eqn.params["name"] in IDENTITIES):
             return operands
-        if name in INLINED:
-            return self._inline(INLINED[name](eqn), operands)
+        if name in CALLS:
+            return self._inline(called_code(eqn), operands)
         for variable in eqn.outvars:
             numpy_type(variable)
         if name in CONTROL:
@@ -131,25 +139,26 @@ class Interpreter:
             seconds = CALL_SECONDS + entries * ENTRY_SECONDS
         else:
             raise NoRule(name)
-        results = [self._place() for _ in eqn.outvars]
-        several = name in CONTROL or name in GIVE_LISTS
-        self._steps.append(Step(operation, operands, results, several, seconds))
+        results = [self._new_place() for _ in eqn.outvars]
+        gives_list = name in CONTROL or name in GIVE_LISTS
+        self._steps.append(Step(operation, operands, results, gives_list, seconds))
         return results
 
-    def _needed_steps(self) -> list[tuple[Step, list[int]]]:
-        """Each with the values that it is the last to use, whose memory can then be freed."""
-        needed = set(self._outputs)
-        plan = []
-        for step in reversed(self._steps):
-            if needed.intersection(step.results):
-                plan.append((step, list(set(step.operands) - needed)))
-                needed.update(step.operands)
-        return plan[::-1]
+
+def _needed_steps(steps: list[Step], outputs: list[int]) -> list[Step]:
+    """Return the steps that lead to the outputs, each with the places that it is the last to use."""
+    needed = set(outputs)
+    kept = []
+    for step in reversed(steps):
+        if needed.intersection(step.results):
+            kept.append(step._replace(last_used=tuple(set(step.operands) - needed)))
+            needed.update(step.operands)
+    return kept[::-1]
 
 
-def numpy_type(variable: Var | Literal) -> np.dtype:
-    """Its type in NumPy. Short floats and other kinds of key are left to XLA."""
-    dtype = getattr(variable.aval, "dtype", None)
+def numpy_type(atom: Atom) -> np.dtype:
+    """Return its type in NumPy. Raises `NoRule` for bfloat16 and the like, and for unusual keys."""
+    dtype = getattr(atom.aval, "dtype", None)
     if keys.is_default_key(dtype):
         return np.dtype(np.uint64)
     if not isinstance(dtype, np.dtype) or dtype.kind not in "biufc":
@@ -157,81 +166,90 @@ def numpy_type(variable: Var | Literal) -> np.dtype:
     return dtype
 
 
-def _as_numpy(value: Any, variable: Var | Literal) -> np.ndarray:
-    if keys.is_default_key(variable.aval.dtype):  # type: ignore[attr-defined]
+def _as_numpy(value: ArrayLike, atom: Atom) -> np.ndarray:
+    if keys.is_default_key(dtype_of(atom)):
         return keys.packed(np.asarray(jax.random.key_data(value)))
-    return np.asarray(value, numpy_type(variable))
+    return np.asarray(value, numpy_type(atom))
 
 
 def _flushed(result: np.ndarray) -> np.ndarray:
-    """A copy, with 0 for subnormal numbers, as XLA gives."""
+    """Return a copy with 0 for subnormal numbers, as XLA gives."""
     if result.dtype.kind != "f":
         return np.array(result)
     return np.where(np.abs(result) < np.finfo(result.dtype).tiny, 0, result)
 
 
-def _cond(eqn: JaxprEqn) -> tuple[Operation, float]:
-    branches = list(map(Interpreter, eqn.params["branches"]))
+class _Control(NamedTuple):
+    """A branch or a loop in NumPy, and about how long it takes."""
+
+    operation: Operation
+    seconds: float
+
+
+def _cond(eqn: JaxprEqn) -> _Control:
+    branches = [Interpreter(code) for code in eqn.params["branches"]]
 
     def cond(which: np.ndarray, *operands: np.ndarray) -> list[np.ndarray]:
-        return branches[min(max(int(which), 0), len(branches) - 1)](*operands)
+        chosen = min(max(int(which), 0), len(branches) - 1)
+        return branches[chosen](*operands)
 
-    return cond, max(branch.seconds for branch in branches)
+    return _Control(cond, max(branch.seconds for branch in branches))
 
 
-def _while(eqn: JaxprEqn) -> tuple[Operation, float]:
+def _where_going(going: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    """Keep the rows that are done as they are. Under `vmap` a loop has a test for each row."""
+    by_row = np.expand_dims(going, tuple(range(going.ndim, new.ndim)))
+    return np.where(by_row, new, old)
+
+
+def _while(eqn: JaxprEqn) -> _Control:
     test = Interpreter(eqn.params["cond_jaxpr"])
     body = Interpreter(eqn.params["body_jaxpr"])
     seconds = test.seconds + body.seconds
-    of_test = eqn.params["cond_nconsts"]
-    fixed = of_test + eqn.params["body_nconsts"]
-
-    def merged(going: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
-        """Under `vmap` there is a test for each row, and a row that is done stays as it is."""
-        return np.where(going.reshape(going.shape + (1,) * (new.ndim - going.ndim)), new, old)
+    body_from = eqn.params["cond_nconsts"]
+    carry_from = body_from + eqn.params["body_nconsts"]
 
     def loop(*operands: np.ndarray) -> list[np.ndarray]:
-        carry = list(operands[fixed:])
-        while (going := test(*operands[:of_test], *carry)[0]).any():
+        test_constants = operands[:body_from]
+        body_constants = operands[body_from:carry_from]
+        carry = list(operands[carry_from:])
+        while True:
+            (going,) = test(*test_constants, *carry)
+            if not going.any():
+                return carry
             _allowance.seconds -= seconds
             if _allowance.seconds < 0:
                 raise TooLong
-            moved = body(*operands[of_test:fixed], *carry)
+            moved = body(*body_constants, *carry)
             if going.ndim:
-                moved = [merged(going, *pair) for pair in zip(moved, carry, strict=True)]
+                moved = [_where_going(going, a, b) for a, b in zip(moved, carry, strict=True)]
             carry = moved
-        return carry
 
-    return loop, seconds
-
-
-def _same_rank(outer: Sequence[Var | Literal], inner: Sequence[Var | Literal]) -> int:
-    if len(outer) != len(inner):
-        raise NoRule("a scan that forwards its operands")
-    return sum(len(shape_of(a)) == len(shape_of(b)) for a, b in zip(outer, inner, strict=True))
+    return _Control(loop, seconds)
 
 
-def _scan(eqn: JaxprEqn) -> tuple[Operation, float]:
-    """Ranks tell which operands it runs over, since its parameters vary with JAX's version."""
-    code = eqn.params["jaxpr"]
+def _scan(eqn: JaxprEqn) -> _Control:
+    layout = scan_layout(eqn)
+    assert layout is not None  # since the equation is understood
+    body = Interpreter(eqn.params["jaxpr"])
     length = eqn.params["length"]
-    body = Interpreter(code)
-    whole = _same_rank(eqn.invars, code.jaxpr.invars)
-    carried = _same_rank(eqn.outvars, code.jaxpr.outvars)
-    order = range(length)[:: -1 if eqn.params["reverse"] else 1]
+    turns = range(length)[::-1] if eqn.params["reverse"] else range(length)
+    rows_from = layout.constants + layout.carried
 
     def scan(*operands: np.ndarray) -> list[np.ndarray]:
-        fixed = operands[: whole - carried]
-        carry = list(operands[whole - carried : whole])
-        stacks = [np.empty(shape_of(x), numpy_type(x)) for x in eqn.outvars[carried:]]
-        for turn in order:
-            results = body(*fixed, *carry, *(x[turn] for x in operands[whole:]))
-            carry = results[:carried]
-            for stack, row in zip(stacks, results[carried:], strict=True):
+        constants = operands[: layout.constants]
+        carry = list(operands[layout.constants : rows_from])
+        stacks = [np.empty(shape_of(x), numpy_type(x)) for x in eqn.outvars[layout.carried :]]
+        for turn in turns:
+            rows = [x[turn] for x in operands[rows_from:]]
+            results = body(*constants, *carry, *rows)
+            carry = results[: layout.carried]
+            for stack, row in zip(stacks, results[layout.carried :], strict=True):
                 stack[turn] = row
         return carry + stacks
 
-    return scan, length * body.seconds
+    return _Control(scan, length * body.seconds)
 
 
 CONTROL = {"cond": _cond, "while": _while, "scan": _scan}
+"""The rules for the primitives that hold code of their own."""

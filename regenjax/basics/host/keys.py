@@ -13,6 +13,7 @@ U64 = np.uint64
 
 
 def is_default_key(dtype: object) -> bool:
+    """Return whether this is the type of the keys that the rules here were written for."""
     return str(dtype) == "key<fry>" and jax.config.values.get("jax_threefry_partitionable", True)
 
 
@@ -21,7 +22,7 @@ def _word(high: np.ndarray, low: np.ndarray) -> np.ndarray:
 
 
 def packed(data: np.ndarray) -> np.ndarray:
-    """Keys from their data, which is a pair of 32-bit words each."""
+    """Return keys from their data, which is a pair of 32-bit words for each."""
     return _word(data[..., 0], data[..., 1])
 
 
@@ -30,16 +31,17 @@ def _halves(words: np.ndarray) -> list[np.ndarray]:
 
 
 def _threefry(keys: np.ndarray, counters: np.ndarray) -> np.ndarray:
-    """Threefry-2x32, of Salmon, Moraes, Dror and Shaw (2011)."""
+    """Return the words of Threefry-2x32, of Salmon, Moraes, Dror and Shaw (2011)."""
     schedule = _halves(keys)
     schedule.append(schedule[0] ^ schedule[1] ^ U32(0x1BD11BDA))
     high, low = _halves(counters)
     high = high + schedule[0]
     low = low + schedule[1]
     for block in range(1, 6):
-        for turn in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
+        rotations = (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24)
+        for turn in rotations:
             high = high + low
-            low = (low << turn | low >> 32 - turn) ^ high
+            low = ((low << turn) | (low >> (32 - turn))) ^ high
         high = high + schedule[block % 3]
         low = low + schedule[(block + 1) % 3] + block
     return _word(high, low)
@@ -47,7 +49,7 @@ def _threefry(keys: np.ndarray, counters: np.ndarray) -> np.ndarray:
 
 @rule("random_split")
 def _words(eqn: JaxprEqn) -> Operation:
-    """An array of words from each key."""
+    """Each key gives an array of words, which serve as new keys or as random bits."""
     shape = tuple(eqn.params["shape"])
     counters = np.arange(math.prod(shape), dtype=U64).reshape(shape)
     return lambda keys: _threefry(keys.reshape(keys.shape + (1,) * len(shape)), counters)

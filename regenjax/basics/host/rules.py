@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,13 @@ import scipy.linalg
 from jax import lax
 from scipy import special
 
-from regenjax.basics.jax_internals import JaxprEqn
+from regenjax.basics.jax_internals import JaxprEqn, dtype_of, shape_of
 
 Operation = Callable[..., Any]
-"""From NumPy arrays to one; or for some primitives, to a list of them."""
+"""A function from NumPy arrays to one array; or for some primitives, to a list of them."""
 Rule = Callable[[JaxprEqn], Operation]
 RULES: dict[str, Rule] = {}
+"""By the name of the primitive, which must also be in `jax_internals.KNOWN`."""
 GIVE_LISTS = ("sort", "split", "unstack")
 """The rules whose functions give a list of arrays, and not one."""
 
@@ -36,11 +37,7 @@ def rule(*names: str) -> Callable[[Rule], Rule]:
 
 
 def result_type(eqn: JaxprEqn) -> np.dtype:
-    return eqn.outvars[0].aval.dtype  # type: ignore[attr-defined]
-
-
-def shape_of(variable: object) -> tuple[int, ...]:
-    return variable.aval.shape  # type: ignore[attr-defined]
+    return dtype_of(eqn.outvars[0])
 
 
 def _complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
@@ -51,7 +48,7 @@ def _complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
 
 
 def _shifted_right(kind: str, x: np.ndarray, by: np.ndarray) -> np.ndarray:
-    """As unsigned (`"u"`) or as signed (`"i"`) numbers."""
+    """Shift the bits as those of unsigned (`"u"`) or of signed (`"i"`) numbers."""
     view = f"{kind}{x.dtype.itemsize}"
     return (x.view(view) >> by.view(view)).view(x.dtype)
 
@@ -118,8 +115,6 @@ ENTRYWISE: dict[str, Operation] = {
 
 @rule(*ENTRYWISE)
 def _entrywise(eqn: JaxprEqn) -> Operation:
-    if eqn.params.get("out_dtype") is not None:
-        raise NoRule(eqn.primitive.name)
     return ENTRYWISE[eqn.primitive.name]
 
 
@@ -151,7 +146,12 @@ def _whole_power(eqn: JaxprEqn) -> Operation:
 def _round(eqn: JaxprEqn) -> Operation:
     if eqn.params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN:
         return np.rint
-    return lambda x: np.where(abs(x - np.trunc(x)) == 0.5, np.trunc(x) + np.sign(x), np.rint(x))
+
+    def away_from_zero(x: np.ndarray) -> np.ndarray:
+        is_tie = abs(x - np.trunc(x)) == 0.5
+        return np.where(is_tie, np.trunc(x) + np.sign(x), np.rint(x))
+
+    return away_from_zero
 
 
 @rule("select_n")
@@ -163,7 +163,9 @@ def _select(eqn: JaxprEqn) -> Operation:
 
 @rule("convert_element_type")
 def _convert(eqn: JaxprEqn) -> Operation:
-    source, wanted = eqn.invars[0].aval.dtype, result_type(eqn)  # type: ignore[attr-defined]
+    """A float that is out of a whole type's range gives its nearest end, and NaN gives 0."""
+    source = dtype_of(eqn.invars[0])
+    wanted = result_type(eqn)
     if source.kind == "c" and wanted.kind != "c":
         return lambda x: x.real.astype(wanted)
     if source.kind != "f" or wanted.kind not in "iu":
@@ -261,39 +263,46 @@ def _reduce(eqn: JaxprEqn) -> Operation:
 
 @rule("cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp")
 def _accumulate(eqn: JaxprEqn) -> Operation:
-    fold = FOLDS.get(eqn.primitive.name.removeprefix("cum"), np.logaddexp)
+    name = eqn.primitive.name.removeprefix("cum")
+    fold = np.logaddexp if name == "logsumexp" else FOLDS[name]
     axis = eqn.params["axis"]
     forward = functools.partial(fold.accumulate, axis=axis, dtype=result_type(eqn))
-    return (
-        (lambda x: np.flip(forward(np.flip(x, axis)), axis)) if eqn.params["reverse"] else forward
-    )
+    if eqn.params["reverse"]:
+        return lambda x: np.flip(forward(np.flip(x, axis)), axis)
+    return forward
 
 
 @rule("argmax", "argmin")
 def _place_of_extreme(eqn: JaxprEqn) -> Operation:
-    find = getattr(np, eqn.primitive.name)
+    find = np.argmax if eqn.primitive.name == "argmax" else np.argmin
     (axis,) = eqn.params["axes"]
     return lambda x: find(x, axis).astype(result_type(eqn))
 
 
+def _as_matrices(
+    shape: tuple[int, ...], dtype: np.dtype, *groups: Sequence[int]
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function that merges three groups of axes into a stack, its rows and its columns."""
+    order = [axis for group in groups for axis in group]
+    merged = [math.prod(shape[axis] for axis in group) for group in groups]
+
+    def arrange(x: np.ndarray) -> np.ndarray:
+        array = np.ascontiguousarray(x, dtype).reshape(shape)
+        return array.transpose(order).reshape(merged)
+
+    return arrange
+
+
 @rule("dot_general")
 def _product(eqn: JaxprEqn) -> Operation:
-    """As a stack of matrix products."""
-    summed, stacked = eqn.params["dimension_numbers"]
+    """Any such product is a stack of matrix products."""
+    (left_summed, right_summed), (left_stacked, right_stacked) = eqn.params["dimension_numbers"]
+    left_shape, right_shape = map(shape_of, eqn.invars)
+    rows = [a for a in range(len(left_shape)) if a not in (*left_summed, *left_stacked)]
+    columns = [a for a in range(len(right_shape)) if a not in (*right_summed, *right_stacked)]
+    left = _as_matrices(left_shape, result_type(eqn), left_stacked, rows, left_summed)
+    right = _as_matrices(right_shape, result_type(eqn), right_stacked, right_summed, columns)
     shape = shape_of(eqn.outvars[0])
-    dtype = result_type(eqn)
-
-    def as_matrices(side: int) -> Callable[[np.ndarray], np.ndarray]:
-        sizes = shape_of(eqn.invars[side])
-        free = [axis for axis in range(len(sizes)) if axis not in (*summed[side], *stacked[side])]
-        groups = [stacked[side], *([summed[side], free] if side else [free, summed[side]])]
-        order = [axis for group in groups for axis in group]
-        merged = [math.prod(sizes[axis] for axis in group) for group in groups]
-        return lambda x: (
-            np.ascontiguousarray(x, dtype).reshape(sizes).transpose(order).reshape(merged)
-        )
-
-    left, right = as_matrices(0), as_matrices(1)
     return lambda x, y: (left(x) @ right(y)).reshape(shape)
 
 

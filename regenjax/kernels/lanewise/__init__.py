@@ -6,5 +6,5 @@ last, where they fill the vector registers, and an array is only a rule for read
 So the entries that nothing reads are never worked out, and a matrix is summed without being built.
 
 `graph` traces the code, `rules` says how to read each operation, and `reader` follows the rules.
-Any operation that has no rule goes through `vmap`.
+Any operation that has no rule, or that `jax_internals.is_understood` refuses, goes through `vmap`.
 """

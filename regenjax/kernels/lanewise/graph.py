@@ -2,54 +2,114 @@
 
 Calls are inlined, and what is computed twice is merged. Whatever is the same in every lane and
 step is computed as the graph is built, which is before the loop. Keys never reach the graph: a
-split only names its parts, and each draw becomes a numbered one of the step's random numbers.
+split only labels its parts, and each draw becomes a numbered one of the step's random numbers.
 """
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
-from regenjax.basics.equations import bind
-from regenjax.basics.jax_internals import Literal, jaxpr_as_fun, jaxprs_in_params
+from regenjax.basics.jax_internals import (
+    Atom,
+    ClosedJaxpr,
+    JaxprEqn,
+    bind,
+    called_code,
+    dtype_of,
+    follow,
+    inner_equations,
+    is_understood,
+    jaxpr_as_fun,
+    scan_layout,
+    shape_of,
+)
+from regenjax.basics.types import Numbers
 from regenjax.kernels.stream import U64, Stream, key_from
 
+T = TypeVar("T")
+
 UNROLLED = 4000
-"""A `scan` is written out if that takes no more operations than this."""
+"""The most operations that a `scan` may take, with those inside it, if it is to be written out.
+
+It bounds the time spent compiling, and is a round number.
+"""
+LEAST_PER_TURN = 50
+"""A turn of a `scan` counts as this many operations at least, so at most 80 turns are written out."""
+
+OPAQUE = "opaque"
+"""The `op` of an equation that is not understood. No rule has this name, so it goes to `vmap`."""
+WORD = np.dtype(U64)
 
 
 @dataclasses.dataclass(eq=False)
 class Node:
-    """One array of one chain."""
+    """One array of one chain; or an equation with several results, each of which is a node too."""
 
     op: str
-    """The name of a primitive; or `"fixed"`, `"input"`, `"apply"` or `"result"`."""
-    shape: tuple[int, ...]
-    dtype: Any
+    """The name of a primitive, `OPAQUE`, or one of these:
+
+    - `"input"`: an argument, which differs between lanes.
+    - `"fixed"`: the array `constant`, which all lanes share.
+    - `"apply"`: `function` of the inputs, entry by entry.
+    - `"result"`: the result at `place` among those of its one input.
+    """
+    shape: tuple[int, ...] = ()
+    dtype: np.dtype = dataclasses.field(default=np.dtype(np.void))
     inputs: tuple["Node", ...] = ()
-    eqn: Any = None
-    value: Any = None
-    """A fixed array, the function to apply to each entry, or the place among the results."""
+    eqn: JaxprEqn | None = None
+    constant: Numbers | None = None
+    function: Callable[..., Array] | None = None
+    place: int = 0
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
     @property
+    def equation(self) -> JaxprEqn:
+        """The equation of a node that stands for one."""
+        assert self.eqn is not None
+        return self.eqn
+
+    @property
     def params(self) -> dict[str, Any]:
-        return self.eqn.params
+        return self.equation.params
+
+    @property
+    def value(self) -> Numbers:
+        """The array of a fixed node."""
+        assert self.constant is not None
+        return self.constant
+
+    @property
+    def is_known(self) -> bool:
+        """Whether it is a constant that the code spells out or holds in NumPy."""
+        return isinstance(self.constant, np.ndarray)
 
 
 @dataclasses.dataclass(frozen=True)
 class Keys:
-    """An array of keys, each known by the number of its name."""
+    """An array of random keys, each known only by a label, which is a whole number."""
 
-    names: np.ndarray
+    labels: np.ndarray
+
+
+Operand: TypeAlias = Node | Keys
+
+
+class Numbering(NamedTuple):
+    """What decides the random numbers that each key of a graph gets."""
+
+    draws: int
+    labels: dict[Hashable, int]
+    held: set[int]
 
 
 class Graph:
@@ -57,47 +117,36 @@ class Graph:
 
     def __init__(self, smooth: bool) -> None:
         self.smooth = smooth
-        self.position = Node("input", (), U64)
-        self.stride = Node("input", (), U64)
+        self.position = Node("input", (), WORD)
+        self.stride = Node("input", (), WORD)
         self.key = Keys(np.array(0))
         self.draws = 0
         """How many random numbers a step takes."""
         self.effects: list[Node] = []
+        """The equations that must run whether or not their results are used."""
         self.alter: Callable[[Node, Node], Node] = lambda words, numbers: words
         """What the code gets in place of random words, given them and their numbers."""
         self._made: dict[Hashable, Any] = {}
-        self._names: dict[Hashable, int] = {}
+        self._labels: dict[Hashable, int] = {}
+        """The label of each key, by its parent's label and how it was derived."""
         self._held: set[int] = set()
         """The keys that something holds as JAX's own."""
         self._spent: set[int] = set()
-        """The keys that were split or drawn from by name."""
+        """The keys that were split or drawn from by label."""
 
     @property
-    def numbering(self) -> Any:
-        """Equal for two graphs whose keys get the same random numbers."""
-        return self.draws, self._names, self._held
+    def numbering(self) -> Numbering:
+        """This is equal for two graphs whose keys get the same random numbers."""
+        return Numbering(self.draws, self._labels, self._held)
 
-    def _once(self, name: Hashable, make: Callable[[], Any]) -> Any:
-        if name not in self._made:
-            self._made[name] = make()
-        return self._made[name]
+    def inline(self, code: ClosedJaxpr, arguments: Sequence[Operand]) -> list[Node]:
+        """Return the nodes of a whole function's results.
 
-    def fixed(self, value: Any, aval: Any) -> Node:
-        """The node of an array that all lanes share."""
-        if not isinstance(value, jax.Array):
-            value = np.asarray(value, aval.dtype)
-        plain = isinstance(value, np.ndarray)
-        name = (value.dtype, value.shape, value.tobytes()) if plain else id(value)
-        return self._once(name, lambda: Node("fixed", aval.shape, aval.dtype, value=value))
-
-    def inline(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
-        """The nodes of a whole function's results.
-
-        A key gives other bits by its name than as JAX's own. If one turns out to be used both
+        A key gives other bits by its label than as JAX's own. If one turns out to be used both
         ways, the graph is built again with that key as JAX's own throughout.
         """
         while True:
-            results = list(map(self.real, self._inline(closed, arguments)))
+            results = [self.as_node(x) for x in self._inline(code, arguments)]
             if self._held.isdisjoint(self._spent):
                 return results
             self.draws = 0
@@ -105,207 +154,234 @@ class Graph:
             self._made = {}
             self._spent = set()
 
-    def _inline(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
-        """The results of a closed jaxpr. Each is a `Node`, or `Keys`."""
-        jaxpr = closed.jaxpr
-        if any(eqn.primitive.name in ("new_ref", "empty_ref") for eqn in jaxpr.eqns):
+    def call(self, function: Callable[..., Array], *arguments: Operand) -> Node:
+        """Return the node of the one array that a JAX function gives for these arguments."""
+        (result,) = self._call(function, arguments)
+        return self.as_node(result)
+
+    def as_node(self, operand: Operand) -> Node:
+        """Return a node as it is, and keys as JAX's own, which a loop of unknown length needs, say."""
+        if isinstance(operand, Node):
+            return operand
+        self._held.update(operand.labels.flat)
+        seeds = self._children(operand, ["seed"], operand.labels.shape)
+        return self.call(key_from, self._bits(seeds, 64, seeds.labels.shape))
+
+    def _once(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
+
+    def _fixed(self, value: ArrayLike, shape: tuple[int, ...], dtype: np.dtype) -> Node:
+        """Return the node of an array that all lanes share."""
+        array = value if isinstance(value, jax.Array) else np.asarray(value, dtype)
+        key: Hashable = id(array)
+        if isinstance(array, np.ndarray):
+            key = (array.dtype, array.shape, array.tobytes())
+        return self._once(key, lambda: Node("fixed", shape, dtype, constant=array))
+
+    def _constant(self, value: ArrayLike, atom: Atom) -> Operand:
+        return self._fixed(value, shape_of(atom), dtype_of(atom))
+
+    def _call(self, function: Callable[..., object], arguments: Sequence[Operand]) -> list[Operand]:
+        nodes = [self.as_node(x) for x in arguments]
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in nodes]
+        return self._inline(jax.make_jaxpr(function)(*shapes), nodes)
+
+    def _inline(self, code: ClosedJaxpr, arguments: Sequence[Operand]) -> list[Operand]:
+        if any(eqn.primitive.name in ("new_ref", "empty_ref") for eqn in code.jaxpr.eqns):
             # A mutable array cannot be a node, so its code stays in one call, which is not inlined.
-            whole = jax.checkpoint(jaxpr_as_fun(closed), prevent_cse=False)
-            return self.call(whole, *map(self.real, arguments))
-        known = dict(zip(jaxpr.invars, arguments, strict=True))
-        for name, value in zip(jaxpr.constvars, closed.consts, strict=True):
-            known[name] = self.fixed(value, name.aval)
+            return self._call(jax.checkpoint(jaxpr_as_fun(code), prevent_cse=False), arguments)
+        return follow(code, arguments, self._constant, self._add)
 
-        def find(atom: Any) -> Any:
-            return self.fixed(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
-
-        for eqn in jaxpr.eqns:
-            known.update(zip(eqn.outvars, self._add(eqn, list(map(find, eqn.invars))), strict=True))
-        return list(map(find, jaxpr.outvars))
-
-    def call(self, function: Callable[..., Any], *arguments: Node) -> list[Any]:
-        """The results of a function of nodes."""
-        shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arguments)
-        return self._inline(jax.make_jaxpr(function)(*shapes), arguments)
-
-    def _add(self, eqn: Any, inputs: list[Any]) -> list[Any]:
-        op = eqn.primitive.name
-        keyed = any(isinstance(x, Keys) for x in inputs)
+    def _add(self, eqn: JaxprEqn, operands: list[Operand]) -> Sequence[Operand]:
+        """Add an equation to the graph, and return its results."""
+        op = eqn.primitive.name if is_understood(eqn) else OPAQUE
         if op == "jit":
-            return self._inline(eqn.params["jaxpr"], inputs)
-        # Keys and plain constants are treated alike whether or not it is smooth, to draw the same.
-        smooth = keyed or (self.smooth and not all(map(_is_plain, inputs)))
-        if op == "custom_jvp_call" and not smooth:
-            return self._inline(eqn.params["call_jaxpr"], inputs)
-        if op == "stop_gradient" and not smooth:
-            return inputs
-        if keyed and (results := self._with_keys(eqn, inputs)) is not None:
-            return results
-        inputs = list(map(self.real, inputs))
+            return self._inline(called_code(eqn), operands)
+        if op == "custom_jvp_call" and not self._keeps_derivative_rules(operands):
+            return self._inline(called_code(eqn), operands)
+        if op == "stop_gradient" and not self._keeps_derivative_rules(operands):
+            return operands
+        if operands and isinstance(operands[0], Keys):
+            by_label = self._with_keys(op, eqn, operands[0], operands[1:])
+            if by_label is not None:
+                return by_label
+        inputs = tuple(self.as_node(x) for x in operands)
         if eqn.effects:
-            self.effects.append(whole := Node(op, (), None, tuple(inputs), eqn))
-            return self._results(whole)
+            effect = Node(op, inputs=inputs, eqn=eqn)
+            self.effects.append(effect)
+            return _results_of(effect)
         if all(x.op == "fixed" for x in inputs):
-            return self._once(_name(eqn, inputs), lambda: self._folded(eqn, inputs))
-        if op == "scan" and (results := self._unrolled(eqn, inputs)) is not None:
-            return results
+            return self._once(_identity(eqn, inputs), lambda: self._folded(eqn, inputs))
+        if op == "scan" and 0 < _written_out(eqn) <= UNROLLED:
+            return self._unrolled(eqn, inputs)
         if op == "cond" and not (inputs[0].op == "fixed" and _must_branch(eqn)):
             return self._selected(eqn, *inputs)
-        return self._once(_name(eqn, inputs), lambda: self._varying(eqn, inputs))
+        return self._once(_identity(eqn, inputs), lambda: _varying(op, eqn, inputs))
 
-    def _selected(self, eqn: Any, which: Node, *operands: Node) -> list[Node]:
-        """A `cond`, by running every branch. One that is not taken passes back no derivative."""
+    def _keeps_derivative_rules(self, operands: list[Operand]) -> bool:
+        """Keys and known constants are treated alike whether or not it is smooth, to draw the same."""
+        nodes = [x for x in operands if isinstance(x, Node)]
+        if len(nodes) < len(operands):
+            return True
+        return self.smooth and not all(x.is_known for x in nodes)
 
-        def guarded(x: Node, number: int) -> Node:
-            if not self.smooth or _is_plain(x) or not jnp.issubdtype(x.dtype, np.inexact):
-                return x
-            return self.call(
-                lambda i, x: lax.select(i == number, x, lax.stop_gradient(x)), which, x
-            )[0]
+    def _folded(self, eqn: JaxprEqn, inputs: Sequence[Node]) -> list[Operand]:
+        """Compute an equation now, since all lanes share its inputs."""
+        values = bind(eqn, *(x.value for x in inputs))
+        return [self._constant(x, atom) for x, atom in zip(values, eqn.outvars, strict=True)]
+
+    def _selected(self, eqn: JaxprEqn, which: Node, *operands: Node) -> list[Node]:
+        """Add a `cond` by running every branch. One that is not taken passes back no derivative."""
+
+        def guarded(operand: Node, number: int) -> Node:
+            def only_if_taken(taken: Array, x: Array) -> Array:
+                return lax.select(taken == number, x, lax.stop_gradient(x))
+
+            if self.smooth and not operand.is_known and jnp.issubdtype(operand.dtype, np.inexact):
+                return self.call(only_if_taken, which, operand)
+            return operand
 
         branches = [
             self._inline(branch, [guarded(x, number) for x in operands])
             for number, branch in enumerate(eqn.params["branches"])
         ]
-        return [self.call(lax.select_n, which, *each)[0] for each in zip(*branches, strict=True)]
+        return [self.call(lax.select_n, which, *cases) for cases in zip(*branches, strict=True)]
 
-    def _folded(self, eqn: Any, inputs: list[Node]) -> list[Node]:
-        values = bind(eqn, *(x.value for x in inputs))
-        return [self.fixed(x, var.aval) for x, var in zip(values, eqn.outvars, strict=True)]
+    def _unrolled(self, eqn: JaxprEqn, inputs: Sequence[Node]) -> list[Operand]:
+        """Add a short `scan` by writing out each of its turns."""
+        layout = scan_layout(eqn)
+        assert layout is not None  # since the equation is understood
+        rows_from = layout.constants + layout.carried
+        constants = inputs[: layout.constants]
+        carry: Sequence[Operand] = inputs[layout.constants : rows_from]
+        turns = range(eqn.params["length"])
+        outputs = {}
+        for turn in reversed(turns) if eqn.params["reverse"] else turns:
+            rows = self._call(lambda *xs, at=turn: [x[at] for x in xs], inputs[rows_from:])
+            results = self._inline(eqn.params["jaxpr"], [*constants, *carry, *rows])
+            carry = results[: layout.carried]
+            outputs[turn] = results[layout.carried :]
+        columns = zip(*(outputs[turn] for turn in turns), strict=True)
+        stacks = [self.call(lambda *rows: jnp.stack(rows), *column) for column in columns]
+        return [*carry, *stacks]
 
-    def _varying(self, eqn: Any, inputs: list[Node]) -> list[Node]:
-        if eqn.primitive.multiple_results:
-            return self._results(Node(eqn.primitive.name, (), None, tuple(inputs), eqn))
-        aval = eqn.outvars[0].aval
-        return [Node(eqn.primitive.name, aval.shape, aval.dtype, tuple(inputs), eqn)]
-
-    def _results(self, whole: Node) -> list[Node]:
-        avals = [var.aval for var in whole.eqn.outvars]
-        return [Node("result", x.shape, x.dtype, (whole,), value=at) for at, x in enumerate(avals)]
-
-    def _unrolled(self, eqn: Any, inputs: list[Node]) -> list[Node] | None:
-        """A short `scan`. Ranks tell which arguments it runs over, as its parameters vary with JAX."""
-        body = eqn.params["jaxpr"]
-        length = eqn.params["length"]
-        inner = body.jaxpr
-        regular = (len(inner.invars), len(inner.outvars)) == (len(inputs), len(eqn.outvars))
-        if not regular or not 0 < _written_out(eqn) <= UNROLLED:
+    def _with_keys(
+        self, op: str, eqn: JaxprEqn, keys: Keys, others: list[Operand]
+    ) -> Sequence[Operand] | None:
+        """Return the results of an equation on keys, or None if their labels do not suffice."""
+        if op == OPAQUE or not eqn.outvars:
             return None
-        whole = sum(len(x.shape) == v.aval.ndim for x, v in zip(inputs, inner.invars, strict=True))
-        pairs = zip(eqn.outvars, inner.outvars, strict=True)
-        kept = sum(a.aval.ndim == b.aval.ndim for a, b in pairs)
-        carry = inputs[whole - kept : whole]
-        rows = {}
-        for at in range(length)[:: -1 if eqn.params["reverse"] else 1]:
-            entries = self.call(lambda *xs, at=at: [x[at] for x in xs], *inputs[whole:])
-            results = self._inline(body, [*inputs[: whole - kept], *carry, *entries])
-            carry = results[:kept]
-            rows[at] = results[kept:]
-        columns = zip(*(rows[at] for at in range(length)), strict=True)
-        return [*carry, *(self.call(lambda *x: jnp.stack(x), *c)[0] for c in columns)]
-
-    def _with_keys(self, eqn: Any, inputs: list[Any]) -> list[Any] | None:
-        """What can be done to keys by their names alone."""
-        op = eqn.primitive.name
         params = eqn.params
-        (keys, *others) = inputs
-        if not isinstance(keys, Keys) or not eqn.outvars:
-            return None
-        names = keys.names
-        shape = eqn.outvars[0].aval.shape
-        if op == "random_fold_in" and not (_is_plain(others[0]) and others[0].shape == ()):
-            return None
-        if op in ("random_bits", "random_split", "random_fold_in"):
-            if not self._held.isdisjoint(names.flat):
-                return None
-            self._spent.update(names.flat)
-        if op == "random_bits":
-            return [self._bits(names, params["bit_width"], shape)]
-        if op == "random_split":
-            parts = range(math.prod(params["shape"]))
-            return [self._children(names, [("split", part) for part in parts], shape)]
+        shape = shape_of(eqn.outvars[0])
+        if op == "random_bits" and self._spend(keys):
+            return [self._bits(keys, params["bit_width"], shape)]
+        if op == "random_split" and self._spend(keys):
+            parts = [("split", part) for part in range(math.prod(params["shape"]))]
+            return [self._children(keys, parts, shape)]
         if op == "random_fold_in":
-            return [self._children(names, [("fold", int(others[0].value))], shape)]
+            (data,) = others
+            if isinstance(data, Node) and data.is_known and not data.shape and self._spend(keys):
+                return [self._children(keys, [("fold", int(data.value))], shape)]
         if op == "slice":
-            steps = params["strides"] or [1] * names.ndim
+            steps = params["strides"] or [1] * len(shape)
             cuts = map(slice, params["start_indices"], params["limit_indices"], steps)
-            return [Keys(names[tuple(cuts)])]
+            return [Keys(keys.labels[tuple(cuts)])]
         if op == "unstack":
-            return [Keys(np.asarray(part)) for part in np.moveaxis(names, params["axis"], 0)]
-        return [Keys(names.reshape(shape))] if op == "squeeze" else None
+            return [Keys(np.asarray(part)) for part in np.moveaxis(keys.labels, params["axis"], 0)]
+        if op == "squeeze":
+            return [Keys(keys.labels.reshape(shape))]
+        return None
 
-    def _children(self, names: np.ndarray, parts: list[Hashable], shape: tuple[int, ...]) -> Keys:
-        pairs = ((int(name), part) for name in names.flat for part in parts)
-        children = [self._names.setdefault(pair, len(self._names) + 1) for pair in pairs]
+    def _spend(self, keys: Keys) -> bool:
+        """Note that keys are used by label, and return True; unless one is held as JAX's own."""
+        if not self._held.isdisjoint(keys.labels.flat):
+            return False
+        self._spent.update(keys.labels.flat)
+        return True
+
+    def _children(self, keys: Keys, parts: Sequence[Hashable], shape: tuple[int, ...]) -> Keys:
+        """Return a new key for each key and part. The same pair always gets the same label."""
+        children = []
+        for label in keys.labels.flat:
+            for part in parts:
+                children.append(self._labels.setdefault((int(label), part), len(self._labels) + 1))
         return Keys(np.reshape(children, shape))
 
-    def _bits(self, names: np.ndarray, width: int, shape: tuple[int, ...]) -> Node:
-        """Each key has random numbers of its own, and gives the same ones when it is used again."""
-        count = math.prod(shape[names.ndim :])
-        kind = np.dtype(f"uint{width}")
+    def _next_draw(self) -> int:
+        self.draws += 1
+        return self.draws - 1
+
+    def _bits(self, keys: Keys, width: int, shape: tuple[int, ...]) -> Node:
+        """Return the node of random whole numbers of `width` bits, cut from words of 64.
+
+        Each key has random words of its own, and gives the same ones when it is used again.
+        """
+        dtype = np.dtype(f"uint{width}")
         if 0 in shape:
-            return self.fixed(nothing := np.zeros(shape, kind), nothing)
+            return self._fixed(np.zeros(shape, dtype), shape, dtype)
+        numbers_a_key = math.prod(shape[keys.labels.ndim :])
+        words_a_key = math.ceil(numbers_a_key * width / 64)
 
-        def fresh() -> int:
-            self.draws += 1
-            return self.draws - 1
+        def draws_of(label: int) -> list[int]:
+            return [self._once((label, k), self._next_draw) for k in range(words_a_key)]
 
-        def cut(words: Any) -> Any:
-            parts = [(words >> U64(shift)).astype(kind) for shift in range(0, 64, width)]
-            return jnp.concatenate(parts, axis=1)[:, :count].reshape(shape)
+        def cut(words: Array) -> Array:
+            parts = [(words >> U64(shift)).astype(dtype) for shift in range(0, 64, width)]
+            return jnp.concatenate(parts, axis=1)[:, :numbers_a_key].reshape(shape)
 
-        each = range(-(-count * width // 64))
-        draws = np.array([[self._once((int(x), k), fresh) for k in each] for x in names.flat], U64)
-        inputs = (self.position, self.stride, self.fixed(draws, draws))
-        words = self._once(inputs, lambda: Node("apply", draws.shape, U64, inputs, value=_draw))
-        return self.call(cut, self.alter(words, inputs[2]))[0]
-
-    def real(self, value: Node | Keys) -> Node:
-        """Keys as JAX's own, for what has to hold them: a loop of unknown length, say."""
-        if isinstance(value, Node):
-            return value
-        self._held.update(value.names.flat)
-        seeds = self._children(value.names, ["seed"], value.names.shape).names
-        return self.call(key_from, self._bits(seeds, 64, seeds.shape))[0]
+        draws = np.array([draws_of(int(label)) for label in keys.labels.flat], WORD)
+        numbers = self._fixed(draws, draws.shape, WORD)
+        inputs = (self.position, self.stride, numbers)
+        words = self._once(inputs, lambda: Node("apply", draws.shape, WORD, inputs, function=_draw))
+        return self.call(cut, self.alter(words, numbers))
 
 
 @jax.jit
-def _draw(position: Any, stride: Any, ahead: Any) -> Any:
+def _draw(position: Array, stride: Array, ahead: Array) -> Array:
+    """Return the random word that is so many places ahead in a lane's stream."""
     return Stream(position, stride, stride).bits(position + ahead * stride)
 
 
-def _is_plain(node: Node) -> bool:
-    """Whether it is a constant that is known while tracing."""
-    return isinstance(node.value, np.ndarray)
+def _varying(op: str, eqn: JaxprEqn, inputs: tuple[Node, ...]) -> list[Node]:
+    """Return new nodes for the results of an equation that differs between lanes."""
+    if eqn.primitive.multiple_results:
+        return _results_of(Node(op, inputs=inputs, eqn=eqn))
+    (result,) = eqn.outvars
+    return [Node(op, shape_of(result), dtype_of(result), inputs, eqn)]
 
 
-def _within(eqn: Any) -> Iterator[Any]:
-    """The equations of the jaxprs that an equation holds."""
-    return (inner for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns)
+def _results_of(node: Node) -> list[Node]:
+    return [
+        Node("result", shape_of(result), dtype_of(result), (node,), place=place)
+        for place, result in enumerate(node.equation.outvars)
+    ]
 
 
-def _must_branch(eqn: Any) -> bool:
-    """Whether code that is not chosen might never end, call the host, or suit another device."""
+def _must_branch(eqn: JaxprEqn) -> bool:
+    """Return whether code that is not chosen might never end, call the host, or suit another device."""
     return (
         eqn.primitive.name in ("while", "pure_callback")
         or bool(eqn.params.get("branches_platforms"))
-        or any(map(_must_branch, _within(eqn)))
+        or any(map(_must_branch, inner_equations(eqn)))
     )
 
 
-def _written_out(eqn: Any) -> int:
-    """About how many operations the scans in an equation take, if all are written out."""
-    nested = sum(map(_written_out, inner := list(_within(eqn))))
-    if eqn.primitive.name != "scan":
+def _written_out(eqn: JaxprEqn) -> int:
+    """Return about how many operations the scans in an equation take, if all are written out."""
+    inner = list(inner_equations(eqn))
+    nested = sum(map(_written_out, inner))
+    if eqn.primitive.name != "scan" or not is_understood(eqn):
         return nested
-    return eqn.params["length"] * max(len(inner) + nested, 50)
+    return eqn.params["length"] * max(len(inner) + nested, LEAST_PER_TURN)
 
 
-def _name(eqn: Any, inputs: list[Node]) -> Hashable:
-    """Equal for two equations that compute the same."""
-    name = (eqn.primitive, *inputs, *eqn.params.items())
+def _identity(eqn: JaxprEqn, inputs: Sequence[Node]) -> Hashable:
+    """Return a key that is equal for two equations only if they compute the same."""
+    key = (eqn.primitive, *inputs, *eqn.params.items())
     try:
-        hash(name)
+        hash(key)
     except TypeError:
         return object()
-    return name
+    return key

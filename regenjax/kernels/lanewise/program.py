@@ -1,14 +1,15 @@
 """A function of one chain, made ready to run in lanes."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from regenjax.basics.types import PyTree
 from regenjax.kernels.lanewise.graph import Graph, Node
+from regenjax.kernels.lanewise.indices import Value
 from regenjax.kernels.lanewise.reader import Reader
 from regenjax.kernels.lanewise.rules import SMALL
 from regenjax.kernels.lanewise.stores import in_order, worth_storing
@@ -25,8 +26,8 @@ class Lanewise:
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        *examples: Any,
+        function: Callable[..., PyTree],
+        *examples: PyTree,
         smooth: bool = False,
         alter: Callable[..., Array] | None = None,
     ) -> None:
@@ -36,14 +37,17 @@ class Lanewise:
         self._structure = jax.tree.structure(shapes)
         self._inputs = [Node("input", x.shape, x.dtype) for x in closed.in_avals[1:]]
         if alter is not None:
-            leaves, structure = jax.tree.flatten(examples[-1])
-            last = self._inputs[-len(leaves) :]
-
-            def altered(words: Array, numbers: Array, *values: Array) -> Array:
-                return alter(words, numbers, jax.tree.unflatten(structure, values))
-
-            self._graph.alter = lambda *nodes: self._graph.call(altered, *nodes, *last)[0]
+            self._alter_words(alter, examples[-1])
         self._results = self._graph.inline(closed, [self._graph.key, *self._inputs])
+
+    def _alter_words(self, alter: Callable[..., Array], last_argument: PyTree) -> None:
+        leaves, structure = jax.tree.flatten(last_argument)
+        nodes = self._inputs[-len(leaves) :]
+
+        def altered(words: Array, numbers: Array, *values: Array) -> Array:
+            return alter(words, numbers, jax.tree.unflatten(structure, values))
+
+        self._graph.alter = lambda words, numbers: self._graph.call(altered, words, numbers, *nodes)
 
     @property
     def draws(self) -> int:
@@ -51,6 +55,7 @@ class Lanewise:
         return self._graph.draws
 
     def draws_like(self, other: "Lanewise") -> bool:
+        """Return whether the two programs give the same random numbers to the same keys."""
         return self._graph.numbering == other._graph.numbering
 
     @property
@@ -58,41 +63,49 @@ class Lanewise:
         """About how many numbers one call computes in each lane."""
         return sum(node.size for node in in_order(self._results))
 
-    def __call__(self, position: Array, stride: Array, *arguments: Any) -> Any:
-        """A lane's random numbers are those of SplitMix64 at `position + k * stride`."""
+    def __call__(self, position: Array, stride: Array, *arguments: PyTree) -> PyTree:
+        """Return the function's results, with the lanes as the last axis of each.
+
+        A lane's random numbers are those of SplitMix64 at `position + k * stride`.
+        """
         graph = self._graph
         lanes = len(position)
-        built = dict(zip(self._inputs, jax.tree.leaves(arguments), strict=True))
-        built |= {graph.position: position, graph.stride: stride}
+        built: dict[Node, Value] = dict(zip(self._inputs, jax.tree.leaves(arguments), strict=True))
+        built[graph.position] = position
+        built[graph.stride] = stride
         reader = Reader(lanes, built, worth_storing(self._results))
         for node in graph.effects:
-            reader.whole(node)
+            reader.run(node)
         results = [reader.whole(node) for node in self._results]
         return jax.tree.unflatten(self._structure, results)
 
 
 def map_lanes(
-    function: Callable[..., Any], key: Array, *arguments: Any, smooth: bool = False
-) -> Any:
-    """As `vmap(function)`, with keys that are split from `key`: one lane for each row."""
+    function: Callable[..., PyTree], key: Array, *arguments: PyTree, smooth: bool = False
+) -> PyTree:
+    """Return `function(a key, *row)` for each row of the arguments, as `vmap` would.
+
+    Each row has random numbers of its own, which come from `key`.
+    """
     count = len(jax.tree.leaves(arguments)[0])
     program = Lanewise(function, *jax.tree.map(lambda x: x[0], arguments), smooth=smooth)
     stream = open_stream(key, count)
     rows = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), arguments)
-    results = program(stream.position(jnp.arange(count), 0), jnp.full(count, stream.stride), *rows)
+    positions = stream.position(jnp.arange(count), 0)
+    results = program(positions, jnp.full(count, stream.stride), *rows)
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
 
 
-def apart(tree: Any) -> list[Any]:
-    """The leaves, with each small one as a list of its entries, which lanes carry one by one."""
+def apart(tree: PyTree) -> list[PyTree]:
+    """Return the leaves, with each small one as a list of its entries, which lanes carry one by one."""
     return [
         list(jnp.ravel(leaf)) if 0 < leaf.size <= SMALL and leaf.ndim else leaf
         for leaf in jax.tree.leaves(tree)
     ]
 
 
-def joined(pieces: list[Any], like: Any) -> Any:
-    """The inverse of `apart`."""
+def joined(pieces: list[PyTree], like: PyTree) -> PyTree:
+    """Undo `apart`, and return a tree with the structure and shapes of `like`."""
     leaves, structure = jax.tree.flatten(like)
     whole = [
         jnp.stack(piece).reshape(leaf.shape) if isinstance(piece, list) else piece

@@ -6,7 +6,7 @@ last place, except that the error of `power` grows with the logarithm of its res
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 U64 = np.uint64
-_ROOT_HALF, _ONE, _WHOLE = np.array([0.5**0.5, 1.0, 2.0**52]).view(U64)
-_LOG_TWO = (0.6931471803691238, 1.9082149292705877e-10)
-"""In two parts, of which the first has exact multiples."""
+_ROOT_HALF = np.float64(0.5**0.5).view(U64)
+_ONE = np.float64(1.0).view(U64)
+_WHOLE = np.float64(2.0**52).view(U64)
+"""The bits of 2**52. Adding a smaller whole number to that float sets its low bits to the number."""
+_LOG_TWO_HIGH = 0.6931471803691238
+"""The leading part of log(2), whose multiples are exact."""
+_LOG_TWO_LOW = 1.9082149292705877e-10
 _ATANH = (
     0.6666666666666670,
     0.39999999999899505,
@@ -29,25 +33,34 @@ _ATANH = (
 """The Chebyshev fit of (2 atanh(s) - 2 s) / s**3, in powers of s**2, for |s| up to 3 - 2 sqrt(2)."""
 
 
+def _bits(x: Array) -> Array:
+    return lax.bitcast_convert_type(x, U64)
+
+
+def _float(bits: Array) -> Array:
+    return lax.bitcast_convert_type(bits, float)
+
+
 def _log_near_one(excess: Array) -> Array:
-    """log(1 + excess), from sqrt(1/2) to sqrt(2)."""
+    """Return log(1 + excess), where 1 + excess is from sqrt(1/2) to sqrt(2)."""
     s = excess / (2 + excess)
     square = s * s
-    series: Any = _ATANH[-1]
+    series: Array | float = _ATANH[-1]
     for coefficient in _ATANH[-2::-1]:
         series = series * square + coefficient
     return s * (2 + square * series)
 
 
 def _reduced(x: Array) -> tuple[Array, Array]:
-    """k and m, with x = m 2**k and m near 1."""
-    bits = lax.bitcast_convert_type(x, U64) + (_ONE - _ROOT_HALF)
-    power = lax.bitcast_convert_type(bits >> U64(52) | _WHOLE, float) - (2.0**52 + 1023)
-    return power, lax.bitcast_convert_type((bits & U64(2**52 - 1)) + _ROOT_HALF, float)
+    """Return k and m, with x = m 2**k and m near 1."""
+    bits = _bits(x) + (_ONE - _ROOT_HALF)
+    power = _float((bits >> U64(52)) | _WHOLE) - (2.0**52 + 1023)
+    near_one = _float((bits & U64(2**52 - 1)) + _ROOT_HALF)
+    return power, near_one
 
 
 def _at_the_ends(x: Array, inside: Array) -> Array:
-    """The logarithm of x, given its value if x is positive and finite."""
+    """Return the logarithm of x, given its value if x is positive and finite."""
     ends = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), inside, ends)
 
@@ -65,18 +78,28 @@ def log1p(x: Array) -> Array:
     return _at_the_ends(1 + x, power * math.log(2) + _log_near_one(excess))
 
 
-def _exponential(x: Array) -> tuple[Array, Array, Array]:
-    """Two powers of 2 and a small number e, whose product with 1 + e is exp(x)."""
+class _Exponential(NamedTuple):
+    """exp(x) as `first * second * (1 + excess)`. One power of 2 would overflow too soon."""
+
+    first: Array
+    second: Array
+    excess: Array
+
+
+def _power_of_two(whole: Array) -> Array:
+    return _float(_bits(whole + (2.0**52 + 1023)) << U64(52))
+
+
+def _exponential(x: Array) -> _Exponential:
     x = jnp.where(x < -750, -750.0, jnp.where(x > 710, 710.0, x))
     whole = jnp.floor(x * math.log2(math.e) + 0.5)
-    rest = x - whole * _LOG_TWO[0] - whole * _LOG_TWO[1]
-    series: Any = 1 / math.factorial(13)
+    rest = x - whole * _LOG_TWO_HIGH - whole * _LOG_TWO_LOW
+    series: Array | float = 1 / math.factorial(13)
     for order in range(12, 0, -1):
         series = series * rest + 1 / math.factorial(order)
     half = jnp.floor(whole / 2)
-    bits = (lax.bitcast_convert_type(k + (2.0**52 + 1023), U64) for k in (half, whole - half))
-    first, second = (lax.bitcast_convert_type(k << U64(52), float) for k in bits)
-    return first, second, series * rest
+    other_half = whole - half
+    return _Exponential(_power_of_two(half), _power_of_two(other_half), series * rest)
 
 
 @jax.custom_jvp
@@ -88,30 +111,28 @@ def exp(x: Array) -> Array:
 @jax.custom_jvp
 def expm1(x: Array) -> Array:
     first, second, excess = _exponential(x)
-    return jnp.where(
-        x > 700, (first + first * excess) * second, first * second * excess + (first * second - 1)
-    )
+    may_overflow = x > 700
+    large = (first + first * excess) * second
+    return jnp.where(may_overflow, large, first * second * excess + (first * second - 1))
 
 
 def to_float(x: Array) -> Array:
-    """Of 64-bit integers, for which most CPUs have no vector instruction."""
-    bits = lax.bitcast_convert_type(x, U64) ^ U64(2**63)
-    high = lax.bitcast_convert_type(bits >> U64(32) | _WHOLE, float) - (2.0**52 + 2.0**31)
-    return high * 2.0**32 + (
-        lax.bitcast_convert_type(bits & U64(2**32 - 1) | _WHOLE, float) - 2.0**52
-    )
+    """Return 64-bit integers as floats. Most CPUs have no vector instruction for that."""
+    bits = _bits(x) ^ U64(2**63)
+    high = (_float((bits >> U64(32)) | _WHOLE) - (2.0**52 + 2.0**31)) * 2.0**32
+    low = _float((bits & U64(2**32 - 1)) | _WHOLE) - 2.0**52
+    return high + low
 
 
 def _tidied(x: Array, error: Array) -> Array:
-    """The number of 36 bits that is within a relative `error` of x, if there is one; or else x."""
-    bits = (lax.bitcast_convert_type(x, U64) + U64(2**16)) & ~U64(2**17 - 1)
-    short = lax.bitcast_convert_type(bits, float)
+    """Return the number of 36 bits within a relative `error` of x, if there is one; or else x."""
+    short = _float((_bits(x) + U64(2**16)) & ~U64(2**17 - 1))
     return jnp.where(jnp.abs(short - x) < error * x, short, x)
 
 
 @jax.custom_jvp
 def power(x: Array, y: Array) -> Array:
-    """Exact where the result is short, as 3**2 is, since a model may compare or truncate it."""
+    """Return x**y. It is exact where it is short, as 3**2 is, since a model may truncate it."""
     exponent = y * log(jnp.abs(x))
     size = _tidied(exp(exponent), 2.0**-51 * (1 + jnp.abs(exponent)))
     size = jnp.where((jnp.abs(x) == 1) | (y == 1), jnp.abs(x), size)
@@ -130,7 +151,7 @@ power.defjvps(
     lambda dy, result, x, _: dy * result * log(jnp.where(x == 0, 1.0, x)),
 )
 
-QUICKER: dict[tuple[str, ...], Callable[..., Any]] = {
+QUICKER: dict[tuple[str, ...], Callable[..., Array]] = {
     ("convert_element_type", "int64"): jax.jit(to_float),
     ("exp", "float64"): jax.jit(exp),
     ("expm1", "float64"): jax.jit(expm1),

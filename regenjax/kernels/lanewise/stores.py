@@ -5,58 +5,91 @@ long chain of cheap operations is not cheap, and its copies take minutes to comp
 """
 
 import collections
+from typing import NamedTuple
 
 from regenjax.kernels.lanewise.graph import Node
 from regenjax.kernels.lanewise.rules import REARRANGING, RULES
 
 REPEATED = 12
-"""A value that is used twice is stored if it takes more operations than this."""
-SLOW = dict.fromkeys(("apply", "exp", "expm1", "log", "log1p", "pow", "erf_inv", "tanh"), 25)
-SLOW |= dict.fromkeys(("div", "sqrt", "rsqrt", "gather", "dynamic_slice"), 8)
+"""A value that is used twice is stored if an entry costs more additions than this.
+
+It is a judgement. `bench/steps.py` shows what a change does.
+"""
+SLOW = {
+    **dict.fromkeys(("apply", "exp", "expm1", "log", "log1p", "pow", "erf_inv", "tanh"), 25),
+    **dict.fromkeys(("div", "sqrt", "rsqrt", "gather", "dynamic_slice"), 8),
+}
+"""What one entry of each slow operation costs, in additions. These are rough figures."""
+
+
+class _Visit(NamedTuple):
+    node: Node
+    inputs_done: bool
 
 
 def in_order(results: list[Node]) -> list[Node]:
-    """The varying nodes that the results need, each after its inputs."""
+    """Return the varying nodes that the results need, each after its inputs."""
     order = []
     seen = set()
-    stack = [(node, False) for node in results]
+    stack = [_Visit(node, inputs_done=False) for node in results]
     while stack:
-        node, ready = stack.pop()
-        if ready:
+        node, inputs_done = stack.pop()
+        if inputs_done:
             order.append(node)
         elif node not in seen and node.op != "fixed":
             seen.add(node)
-            stack += [(node, True), *((x, False) for x in node.inputs)]
+            stack.append(_Visit(node, inputs_done=True))
+            stack.extend(_Visit(x, inputs_done=False) for x in node.inputs)
     return order
 
 
 def worth_storing(results: list[Node]) -> set[Node]:
-    """The nodes whose entries are costly, and are read more than once."""
+    """Return the nodes whose entries are costly, and are read more than once."""
     order = in_order(results)
-    uses = collections.Counter(results)
-    for node in reversed(order):
-        for source in set(node.inputs):
-            again = node.op in REARRANGING and uses[node] > 1
-            uses[source] += 2 if again or _repeats(node, source) else 1
+    uses = _count_uses(results, order)
     chosen: set[Node] = set()
-    pending: dict[Node, dict[Node, int]] = {}
+    # For each node, the cost of every operation that a reader of one entry would have to repeat.
+    unstored: dict[Node, dict[Node, int]] = {}
     for node in order:
-        costs = {k: v for source in node.inputs for k, v in pending.get(source, {}).items()}
+        costs: dict[Node, int] = {}
+        for source in node.inputs:
+            costs.update(unstored.get(source, {}))
         if node.op not in REARRANGING:
-            terms = max(node.inputs[0].size // max(node.size, 1), 1) if node.inputs else 1
-            if node.op.startswith(("reduce", "arg", "dot")):
-                costs = {k: v * terms for k, v in costs.items()}
+            terms = _terms_per_entry(node)
+            if _is_reduction(node):
+                costs = {earlier: cost * terms for earlier, cost in costs.items()}
             costs[node] = SLOW.get(node.op, terms)
             if uses[node] > 1 and sum(costs.values()) > REPEATED:
                 chosen.add(node)
-        pending[node] = {} if node in chosen or node.op not in RULES else costs
+        if node not in chosen and node.op in RULES:
+            unstored[node] = costs
     return chosen
 
 
+def _count_uses(results: list[Node], order: list[Node]) -> collections.Counter[Node]:
+    """Count how often an entry of each node is read. All that matters is whether that is over once."""
+    uses = collections.Counter(results)
+    for node in reversed(order):
+        passes_on_many = node.op in REARRANGING and uses[node] > 1
+        for source in set(node.inputs):
+            uses[source] += 2 if passes_on_many or _repeats(node, source) else 1
+    return uses
+
+
+def _terms_per_entry(node: Node) -> int:
+    if not node.inputs:
+        return 1
+    return max(node.inputs[0].size // max(node.size, 1), 1)
+
+
+def _is_reduction(node: Node) -> bool:
+    return node.eqn is not None and node.eqn.primitive.name.startswith(("reduce", "arg", "dot"))
+
+
 def _repeats(node: Node, source: Node) -> bool:
-    """Whether several entries of a node are made from one of its source."""
+    """Return whether a node reads an entry of its source several times."""
     if node.op in ("concatenate", "stack"):
         return False
-    picks = node.op in ("gather", "dynamic_slice") and source is not node.inputs[0]
-    costly = node.op in ("cumsum", "dot_general", "log", "log1p", "pow")
-    return picks or source.size < node.size or costly
+    is_index = node.op in ("gather", "dynamic_slice") and source is not node.inputs[0]
+    is_broadcast = source.size < node.size
+    return is_index or is_broadcast or node.op in ("cumsum", "dot_general", "log", "log1p", "pow")

@@ -14,104 +14,133 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from regenjax.basics.equations import bind
-from regenjax.basics.jax_internals import ClosedJaxpr, JaxprEqn, Literal, Var
+from regenjax.basics.jax_internals import (
+    Atom,
+    JaxprEqn,
+    Literal,
+    bind,
+    called_code,
+    dtype_of,
+    follow,
+    is_understood,
+)
 
 R = TypeVar("R")
 
 MOST_COUNTED = 64
-"""A count of up to so many conditions is taken apart. That costs their number squared."""
-REARRANGING = ("broadcast_in_dim", "reshape", "squeeze", "slice", "rev", "transpose", "copy")
-JOINING = ("concatenate", "stack")
+"""The most conditions in a count, such as `sum(failed) >= 2`, that is measured by its conditions.
+
+The work grows with the square of their number. This is a round number, and not a measured one.
+"""
+MOVING = (
+    "broadcast_in_dim",
+    "concatenate",
+    "copy",
+    "reshape",
+    "rev",
+    "slice",
+    "squeeze",
+    "stack",
+    "transpose",
+)
+"""The primitives that only copy entries from place to place."""
 LARGER_FIRST = {"gt": True, "ge": True, "lt": False, "le": False}
+"""For each comparison, whether it holds when its first operand is the larger."""
 
 
 @dataclasses.dataclass(eq=False)
 class _Term:
     """An array that the code computes: its value now, and its value from the start."""
 
-    now: Array
-    start: Array
+    now: ArrayLike
+    start: ArrayLike
+    op: str = "unknown"
+    """The name of the primitive that made it, if there is one and its equation is understood."""
     eqn: JaxprEqn | None = None
     inputs: tuple["_Term", ...] = ()
     literal: float | None = None
     """Its value, if the code spells that out."""
 
     @property
-    def op(self) -> str:
-        return self.eqn.primitive.name if self.eqn else "input"
-
-    @property
     def is_flag(self) -> bool:
         return jnp.result_type(self.now).kind == "b"
 
+    @property
+    def is_whole(self) -> bool:
+        return jnp.result_type(self.now).kind in "biu"
 
-class _Distance(NamedTuple):
-    """Both are 0 where the condition holds."""
-
-    now: Array
-    start: Array
-
-    def relative(self) -> "_Distance":
-        unit = jnp.where(self.start > 0, self.start, 1.0)
-        return _Distance(self.now / unit, self.start / unit)
+    @property
+    def ndim(self) -> int:
+        return jnp.ndim(self.now)
 
 
-def _terms(closed: ClosedJaxpr, arguments: Sequence[_Term]) -> list[_Term]:
-    """The results of a function, with its calls written out."""
-    known = dict(zip(closed.jaxpr.invars, arguments, strict=True))
-    for name, value in zip(closed.jaxpr.constvars, closed.consts, strict=True):
-        known[name] = _Term(value, value)
+class _Pair(NamedTuple):
+    """An array now and at the start. Most are distances, which are 0 where a condition holds."""
 
-    def find(atom: Var | Literal) -> _Term:
-        if isinstance(atom, Literal):
-            value = jnp.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
-            return _Term(value, value, literal=None if value.ndim else float(atom.val))
-        return known[atom]
+    now: ArrayLike
+    start: ArrayLike
 
-    for eqn in closed.jaxpr.eqns:
-        inputs = tuple(map(find, eqn.invars))
-        if eqn.primitive.name == "jit":
-            results = _terms(eqn.params["jaxpr"], inputs)
-        else:
-            now = bind(eqn, *(x.now for x in inputs))
-            start = now if eqn.effects else bind(eqn, *(x.start for x in inputs))
-            results = [_Term(*pair, eqn, inputs) for pair in zip(now, start, strict=True)]
-        known.update(zip(eqn.outvars, results, strict=True))
-    return list(map(find, closed.jaxpr.outvars))
+    def relative(self) -> "_Pair":
+        """Return these distances in units of the distance at the start."""
+        unit = jnp.where(jnp.greater(self.start, 0), self.start, 1.0)
+        return _Pair(jnp.divide(self.now, unit), jnp.divide(self.start, unit))
 
 
-def _each(function: Callable[..., Array], *distances: _Distance) -> _Distance:
-    return _Distance(*(function(*same) for same in zip(*distances, strict=True)))
+def _constant(value: ArrayLike, atom: Atom) -> _Term:
+    if not isinstance(atom, Literal):
+        return _Term(value, value)
+    array = jnp.asarray(value, dtype_of(atom))
+    return _Term(array, array, literal=None if array.ndim else float(atom.val))
+
+
+def _apply(eqn: JaxprEqn, inputs: list[_Term]) -> list[_Term]:
+    """Return the terms for an equation's results. A call is replaced by the code that it runs."""
+    op = eqn.primitive.name if is_understood(eqn) else "unknown"
+    if op == "jit":
+        return follow(called_code(eqn), inputs, _constant, _apply)
+    now = bind(eqn, *(x.now for x in inputs))
+    start = now if eqn.effects else bind(eqn, *(x.start for x in inputs))
+    return [_Term(a, b, op, eqn, tuple(inputs)) for a, b in zip(now, start, strict=True)]
+
+
+def _each(function: Callable[..., ArrayLike], *pairs: _Pair) -> _Pair:
+    """Apply a function to the arrays of now, and then to those of the start."""
+    return _Pair(function(*(x.now for x in pairs)), function(*(x.start for x in pairs)))
+
+
+def _as_floats(number: _Term) -> _Pair:
+    return _Pair(jnp.asarray(number.now, float), jnp.asarray(number.start, float))
 
 
 def _closeness(distance: Array) -> Array:
-    """What alternatives add up. The eighth power lets the nearest rule, and the others break ties."""
+    """Return what alternatives add up. The eighth power lets the nearest rule, and others break ties."""
     return jnp.clip(distance, 1e-30, 1e30) ** -8
 
 
-def _from_closeness(total: Array) -> Array:
-    return jnp.where(total < 1e239, jax.lax.rsqrt(jnp.sqrt(jnp.sqrt(total))), 0.0)
+def _from_closeness(total: ArrayLike) -> Array:
+    """Return the distance with this closeness. A distance of 0 was clipped to a closeness of 1e240."""
+    return jnp.where(jnp.less(total, 1e239), jax.lax.rsqrt(jnp.sqrt(jnp.sqrt(total))), 0.0)
 
 
-def _any(parts: Sequence[_Distance]) -> _Distance:
+def _combined(parts: Sequence[_Pair], any_of: bool) -> _Pair:
+    """Return the distance until any of several conditions holds, or until all do."""
     relative = [part.relative() for part in parts]
-    return _each(lambda *x: _from_closeness(sum(map(_closeness, x))), *relative)  # type: ignore[arg-type]
+    if any_of:
+        return _each(lambda *x: _from_closeness(sum(map(_closeness, x))), *relative)
+    return _each(lambda *x: sum(x), *relative)
 
 
-def _all(parts: Sequence[_Distance]) -> _Distance:
-    return _each(lambda *x: sum(x), *(part.relative() for part in parts))  # type: ignore[arg-type,return-value]
-
-
-def _along(part: _Distance, axes: Sequence[int], any_of: bool) -> _Distance:
+def _along(part: _Pair, axes: Sequence[int], any_of: bool) -> _Pair:
+    """As `_combined`, for the conditions along some axes of an array."""
     if any_of:
         return _each(lambda x: _from_closeness(jnp.sum(_closeness(x), axes)), part.relative())
     return _each(lambda x: jnp.sum(x, axes), part.relative())
 
 
 def _nearest_sum(distances: Array, count: Array) -> Array:
-    """The sum of the `count` least."""
+    """Return the sum of the `count` least distances."""
     earlier = np.tri(len(distances), k=-1, dtype=bool)
     others = distances[None]
     own = distances[:, None]
@@ -120,7 +149,7 @@ def _nearest_sum(distances: Array, count: Array) -> Array:
 
 
 def _unconverted(term: _Term) -> _Term:
-    """What a number was before a change of type, or before `where(flag, 1, 0)`."""
+    """Return what a number was before a change of type, or before `where(flag, 1, 0)`."""
     if term.op == "convert_element_type":
         return _unconverted(term.inputs[0])
     if term.op == "select_n" and [_unconverted(x).literal for x in term.inputs[1:]] == [0, 1]:
@@ -128,8 +157,8 @@ def _unconverted(term: _Term) -> _Term:
     return term
 
 
-def _alike(term: _Term) -> Iterator[_Term]:
-    """The operands of a chain of one operation, such as a, b and c of `a | b | c`."""
+def _chained(term: _Term) -> Iterator[_Term]:
+    """Yield the operands of a chain of one operation, such as a, b and c of `a | b | c`."""
     waiting = list(term.inputs)
     seen = set()
     while waiting:
@@ -142,12 +171,12 @@ def _alike(term: _Term) -> Iterator[_Term]:
 
 
 def _counted(number: _Term) -> list[_Term] | None:
-    """The conditions of which a number says how many hold, if it is such a count."""
+    """Return the conditions that a number counts, or None if it is no such count."""
     number = _unconverted(number)
-    if jnp.ndim(number.now) or number.op not in ("add", "reduce_sum"):
+    if number.ndim or number.op not in ("add", "reduce_sum"):
         return None
-    parts = [_unconverted(x) for x in (_alike(number) if number.op == "add" else number.inputs)]
-    parts = [part for part in parts if part.literal != 0]
+    summands = _chained(number) if number.op == "add" else number.inputs
+    parts = [part for part in map(_unconverted, summands) if part.literal != 0]
     size = sum(np.size(part.now) for part in parts)
     readable = all(part.is_flag and part.eqn for part in parts)
     return parts if readable and 0 < size <= MOST_COUNTED else None
@@ -159,10 +188,10 @@ class _Reader:
     def __init__(self) -> None:
         self.distance = functools.cache(self._distance)
 
-    def _distance(self, flag: _Term, wanted: bool) -> _Distance:
-        """Until the flag has the `wanted` value."""
-        found = self._by_rule(flag, wanted) if flag.eqn else None
-        holds = _Distance(flag.now == wanted, flag.start == wanted)
+    def _distance(self, flag: _Term, wanted: bool) -> _Pair:
+        """Return the distance until the flag has the `wanted` value."""
+        found = self._by_rule(flag, wanted)
+        holds = _Pair(flag.now == wanted, flag.start == wanted)
         if found is None:
             return _each(lambda x: jnp.where(x, 0.0, 1.0), holds)
 
@@ -171,84 +200,98 @@ class _Reader:
 
         return _each(sound, holds, found)
 
-    def _by_rule(self, flag: _Term, wanted: bool) -> _Distance | None:
+    def _by_rule(self, flag: _Term, wanted: bool) -> _Pair | None:
+        """Return the distance by the rule for the flag's primitive, or None if there is no rule."""
         op = flag.op
         inputs = flag.inputs
         eqn = flag.eqn
-        assert eqn is not None
+        if eqn is None:
+            return None
         if op in LARGER_FIRST:
-            larger, smaller = inputs if LARGER_FIRST[op] == wanted else inputs[::-1]
-            return self._gap(larger, smaller, strict=(op in ("gt", "lt")) == wanted)
-        if op in ("eq", "ne") and (op == "eq") == wanted:
+            first, second = inputs
+            strict = (op in ("gt", "lt")) == wanted  # the opposite of `a >= b` is `a < b`
+            if LARGER_FIRST[op] == wanted:
+                return self._gap(first, second, strict)
+            return self._gap(second, first, strict)
+        if op == ("eq" if wanted else "ne"):
             return _each(lambda a, b: jnp.abs(a - b), *map(_as_floats, inputs))
         if op == "select_n" and inputs[0].is_flag:
-            which = _Distance(inputs[0].now, inputs[0].start)
-            return _each(jax.lax.select_n, which, *(self.distance(x, wanted) for x in inputs[1:]))
+            which, *cases = inputs
+            distances = [self.distance(case, wanted) for case in cases]
+            return _each(jax.lax.select_n, _Pair(which.now, which.start), *distances)
         if not all(x.is_flag for x in inputs):
             return None
-        if op in ("not", "convert_element_type"):
-            return self.distance(inputs[0], wanted != (op == "not"))
+        if op == "not":
+            return self.distance(inputs[0], not wanted)
+        if op == "convert_element_type":
+            return self.distance(inputs[0], wanted)
+        any_of = (op in ("or", "reduce_or")) == wanted  # by De Morgan's laws
         if op in ("and", "or"):
-            parts = [self.distance(x, wanted) for x in _alike(flag) if x.literal is None]
-            return (_any if (op == "or") == wanted else _all)(parts) if parts else None
+            parts = [self.distance(x, wanted) for x in _chained(flag) if x.literal is None]
+            return _combined(parts, any_of) if parts else None
         if op in ("reduce_and", "reduce_or"):
-            any_of = (op == "reduce_or") == wanted
             return _along(self.distance(inputs[0], wanted), eqn.params["axes"], any_of)
-        if op in (*REARRANGING, *JOINING):
+        if op in MOVING:
             return _each(lambda *x: bind(eqn, *x)[0], *(self.distance(x, wanted) for x in inputs))
         return None
 
-    def _gap(self, larger: _Term, smaller: _Term, strict: bool) -> _Distance:
-        """Until one number is above the other; or, unless `strict`, as large."""
-        for rising, number, other in ((True, larger, smaller), (False, smaller, larger)):
-            number = _unconverted(number)
-            if (found := self._taken_apart(number, other, rising, strict)) is not None:
-                return found
-        whole = all(jnp.result_type(_unconverted(x).now).kind in "biu" for x in (larger, smaller))
-        extra = float(strict and whole)
-        return _each(
-            lambda a, b: jnp.maximum(b - a + extra, 0.0), *map(_as_floats, (larger, smaller))
-        )
+    def _gap(self, larger: _Term, smaller: _Term, strict: bool) -> _Pair:
+        """Return the distance until one number is above the other; or, unless `strict`, as large."""
+        found = self._taken_apart(_unconverted(larger), smaller, rising=True, strict=strict)
+        if found is None:
+            found = self._taken_apart(_unconverted(smaller), larger, rising=False, strict=strict)
+        if found is not None:
+            return found
+        whole = _unconverted(larger).is_whole and _unconverted(smaller).is_whole
+        extra = 1.0 if strict and whole else 0.0
 
-    def _taken_apart(
-        self, number: _Term, other: _Term, rising: bool, strict: bool
-    ) -> _Distance | None:
-        """For a number that is the greatest or the least of several, or a count of conditions."""
+        def shortfall(high: Array, low: Array) -> Array:
+            return jnp.maximum(low - high + extra, 0.0)
 
-        def gap(part: _Term) -> _Distance:
+        return _each(shortfall, _as_floats(larger), _as_floats(smaller))
+
+    def _taken_apart(self, number: _Term, other: _Term, rising: bool, strict: bool) -> _Pair | None:
+        """Return the distance until a number rises above the other, or falls below it, by its parts.
+
+        That is None unless it is the greatest or the least of several, or a count of conditions.
+        """
+
+        def gap(part: _Term) -> _Pair:
             return self._gap(part, other, strict) if rising else self._gap(other, part, strict)
 
         any_of = number.op.endswith("max") == rising
-        if number.op in ("reduce_max", "reduce_min") and not jnp.ndim(number.now):
-            if jnp.ndim(other.now):
-                return None
-            (entries,) = number.inputs
-            return _along(gap(entries), range(jnp.ndim(entries.now)), any_of)
         if number.op in ("max", "min"):
-            parts = [gap(x) for x in _alike(number) if _unconverted(x).literal is None]
-            return (_any if any_of else _all)(parts) if parts else None
-        if jnp.ndim(other.now) or (conditions := _counted(number)) is None:
+            parts = [gap(x) for x in _chained(number) if _unconverted(x).literal is None]
+            return _combined(parts, any_of) if parts else None
+        if number.ndim or other.ndim:
+            return None
+        if number.op in ("reduce_max", "reduce_min"):
+            (entries,) = number.inputs
+            return _along(gap(entries), range(entries.ndim), any_of)
+        conditions = _counted(number)
+        if conditions is None:
             return None
         parts = [self.distance(x, rising).relative() for x in conditions]
         every = _each(lambda *x: jnp.concatenate(list(map(jnp.ravel, x))), *parts)
-        size = len(every.now)
-        needed = _each(lambda x: (x if rising else size - x) + strict, _as_floats(other))
-        return _each(_nearest_sum, every, needed)
 
+        def needed(bound: Array) -> Array:
+            """How many conditions must hold for the count to rise, or fail for it to fall."""
+            to_reach = bound if rising else np.size(every.now) - bound
+            return to_reach + strict
 
-def _as_floats(number: _Term) -> _Distance:
-    return _Distance(jnp.asarray(number.now, float), jnp.asarray(number.start, float))
+        return _each(_nearest_sum, every, _each(needed, _as_floats(other)))
 
 
 def with_distance(
     function: Callable[..., tuple[Array, R]], arguments: tuple, at_start: tuple
 ) -> tuple[Array, R, Array]:
-    """A function's two results, of which the first is a flag; and how far that is from true.
+    """Return a function's two results, of which the first is a flag, and how far that is from true.
 
     `at_start` are arguments of the same shapes, as they are when the process starts.
     """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    code, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     pairs = zip(jax.tree.leaves(arguments), jax.tree.leaves(at_start), strict=True)
-    results = _terms(closed, [_Term(*pair) for pair in pairs])
+    results = follow(code, [_Term(now, start) for now, start in pairs], _constant, _apply)
     flag, rest = jax.tree.unflatten(jax.tree.structure(shapes), [x.now for x in results])
-    return flag, rest, _Reader().distance(results[0], True).now
+    distance = _Reader().distance(results[0], True)
+    return flag, rest, jnp.asarray(distance.now)
