@@ -1,8 +1,7 @@
 """How efficient an estimator of the mean is, and how to share cycles between the two samples."""
 
-from typing import Any
-
 import jax
+from jax import Array
 
 from regenjax.basics.backend import namespace
 from regenjax.basics.display import numbers_repr
@@ -14,17 +13,21 @@ from regenjax.estimators.reading import Method, Reading, check_method, jitted_re
 from regenjax.estimators.sample import OK, Sample, exact_sample
 
 FRACTION_LIMITS = (0.1, 0.9)
-"""Each sample gets a tenth at least, so that its variance can be estimated."""
+"""The least and the greatest share of the cycles that may be crude.
+
+A tenth is a judgement: it leaves each sample enough cycles to estimate its variance.
+"""
 
 
 def crude_count(cycles: int, crude_fraction: float) -> int:
-    """How many of the cycles are crude. Each kind needs two, for a variance."""
+    """Return how many of the cycles are crude. Each kind gets at least two, for a variance."""
     return min(max(round(crude_fraction * cycles), 2), cycles - 2)
 
 
 class Efficiency(Node):
-    """The terms of the central limit theorems in Nakayama and Tuffin (2019), over mu ** 2.
+    """The terms of the central limit theorems in Nakayama and Tuffin (2019).
 
+    Variances are relative: they are divided by mu ** 2, where mu is the mean hitting time.
     Attributes:
         crude_variance: the relative variance that one crude cycle brings.
         weighted_variance: the same for one weighted cycle.
@@ -33,35 +36,36 @@ class Efficiency(Node):
         crude_fraction: the share of the cycles that were crude, the paper's beta.
     """
 
-    crude_variance: Any
-    weighted_variance: Any
-    crude_cost: Any
-    weighted_cost: Any
-    crude_fraction: Any
+    crude_variance: Array | float
+    weighted_variance: Array | float
+    crude_cost: Array | float
+    weighted_cost: Array | float
+    crude_fraction: Array | float
 
     @property
-    def relative_variance(self) -> Any:
-        """n times the estimator's variance, over mu ** 2: equations (9) and (21)."""
+    def relative_variance(self) -> Array | float:
+        """The estimator's relative variance times its number of cycles: equations (9) and (21)."""
         share = self.crude_fraction
         return self.crude_variance / share + self.weighted_variance / (1 - share)
 
     @property
-    def relative_error(self) -> Any:
-        """Its square root, which the paper's tables give."""
+    def relative_error(self) -> Array | float:
+        """The square root of `relative_variance`, which the paper's tables give."""
         return self.relative_variance**0.5
 
     @property
-    def work_normalised_variance(self) -> Any:
+    def work_normalised_variance(self) -> Array | float:
         """The estimator's relative variance times the steps that it took (WNRV)."""
         share = self.crude_fraction
         return self.relative_variance * (share * self.crude_cost + (1 - share) * self.weighted_cost)
 
     @property
-    def best_crude_fraction(self) -> Any:
+    def best_crude_fraction(self) -> Array | float:
         """The share of cycles that minimises the WNRV, from equation (23), kept to [0.1, 0.9]."""
         crude = ((self.crude_variance + 1e-14) / self.crude_cost) ** 0.5
         weighted = ((self.weighted_variance + 1e-14) / self.weighted_cost) ** 0.5
-        return (crude / (crude + weighted)).clip(*FRACTION_LIMITS)
+        share = crude / (crude + weighted)
+        return namespace(share).clip(share, *FRACTION_LIMITS)
 
     def __repr__(self) -> str:
         derived = ("relative_error", "work_normalised_variance", "best_crude_fraction")
@@ -69,7 +73,7 @@ class Efficiency(Node):
 
 
 def efficiency_of(sample: Sample, reading: Reading) -> Efficiency:
-    """The efficiency of a sample's estimate of the mean."""
+    """Return the efficiency of a sample's estimate of the mean, given a reading of that mean."""
     spread = reading.spreads["mean"]
     crude = sample.crude
     weighted = sample.weighted
@@ -86,7 +90,11 @@ def efficiency_of(sample: Sample, reading: Reading) -> Efficiency:
 
 
 def efficiency(crude: Cycles, weighted: Cycles, *, method: str = "renewal") -> Efficiency:
-    """The variances and costs behind an estimate of the mean. Run it on a pilot to allocate cycles."""
+    """Return the variances and costs behind an estimate of the mean.
+
+    Run it on a pilot, and its `best_crude_fraction` says how to divide the cycles of the real run.
+    The arguments are those of `mean`.
+    """
     check_cycles(crude, weighted)
     sample = exact_sample(crude, weighted)
     law = Method(check_method(method, mean=True))

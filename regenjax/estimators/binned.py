@@ -22,13 +22,15 @@ from regenjax.estimators.sample import TOO_COARSE, Sample, exact_sample
 from regenjax.estimators.tally import Tally, tally
 
 TOLERANCE = 1e-6
-"""The relative error that binning may bring to an estimate."""
+"""The relative error that binning may bring to an estimate. The manual promises this figure."""
 GRID = Grid(bits=4, octaves=6)
+"""The bins: 16 to an octave, over 6 octaves. A coarser grid would miss `TOLERANCE` more often."""
 FEWEST_CYCLES = 1000
-"""With fewer in all, the bins would save little."""
+"""The fewest cycles, of both kinds together, that are binned. Each grid has 225 points of its own."""
 CPU_READINGS = 512
+"""How many readings of a grid a CPU works out together. It is a round number, to fit the cache."""
 ACCELERATOR_READINGS = 65_536
-"""How many readings of a grid are worked out together: to fit the cache, or the memory."""
+"""The same for a GPU or TPU. It is a round number, to bound the memory."""
 
 
 def can_be_binned(crude: Cycles, weighted: Cycles) -> bool:
@@ -40,7 +42,7 @@ def can_be_binned(crude: Cycles, weighted: Cycles) -> bool:
 def by_every_cycle(
     crude: Cycles, weighted: Cycles, at: Array, z: Array, quantity: str, method: Method
 ) -> Estimate:
-    """The estimate at each of a list of times or probabilities, with no bins."""
+    """Return the estimate at each of a list of times or probabilities, with no bins."""
     sample = exact_sample(crude, weighted)
     return lax.map(lambda x: evaluate.of_sample(sample, x, z, quantity, method), at)
 
@@ -48,12 +50,12 @@ def by_every_cycle(
 def by_bins(
     crude: Cycles, weighted: Cycles, at: Array, z: Array, quantity: str, method: Method
 ) -> Estimate:
-    """The same to within `TOLERANCE`. It has no derivatives."""
+    """Return what `by_every_cycle` does, to within `TOLERANCE`. The result has no derivatives."""
     on_cpu = jax.default_backend() == "cpu"
     # The grid's points are the same throughout a batch, so the work on them is done only once.
     longest = largest_of_batch(jnp.maximum(_longest(crude), _longest(weighted)))
     top = jnp.exp2(jnp.ceil(jnp.log2(jnp.where(longest > 0, longest, 1.0))))
-    tallies = _binned(crude, top, misses=True), _binned(weighted, top, misses=False)
+    sample = Sample(_binned(crude, top, misses=True), _binned(weighted, top, misses=False))
     # A cdf seldom needs the search for the far tail, without which a batch shares its nodes too.
     is_cdf = quantity == "cdf"
     checked = method._replace(tail=not is_cdf, shared=is_cdf, tolerance=TOLERANCE)
@@ -61,8 +63,9 @@ def by_bins(
     def read_all(sample: Sample, at: Array, z: Array) -> Estimate:
         return jax.vmap(lambda x: evaluate.of_sample(sample, x, z, quantity, checked))(at)
 
-    together = max((CPU_READINGS if on_cpu else ACCELERATOR_READINGS) // len(at), 2)
-    estimates = in_chunks(read_all, together)(Sample(*tallies), at, z)
+    most_readings = CPU_READINGS if on_cpu else ACCELERATOR_READINGS
+    together = max(most_readings // len(at), 2)
+    estimates = in_chunks(read_all, together)(sample, at, z)
     mend = in_chunks(functools.partial(_mended, quantity, method), 1)
     return lax.cond(
         any_lane(estimates.status == TOO_COARSE),
@@ -72,17 +75,21 @@ def by_bins(
 
 
 def _longest(cycles: Cycles) -> Array:
-    """A length that is not finite spoils its own estimate, and must not spoil its batch's grid."""
+    """Return the longest finite length. Any other must not spoil the grid that a batch shares."""
     lengths = cycles.rest if cycles.holding == "both" else cycles.length
     return jnp.max(jnp.where(lengths < jnp.inf, lengths, 0.0))
 
 
 def _binned(cycles: Cycles, top: Array, misses: bool) -> Tally:
+    """Return the tally of the cycles on a grid that ends at `top`."""
+
     def sum_up(cycles: Cycles, top: Array) -> Tally:
         return tally(cycles, misses=misses, grid=GRID, top=top)
 
-    found = (in_chunks(sum_up, 1) if jax.default_backend() == "cpu" else sum_up)(cycles, top)
-    return found.on_points(GRID.points(top), cycles.lead if cycles.holding == "both" else None)
+    on_cpu = jax.default_backend() == "cpu"
+    found = in_chunks(sum_up, 1)(cycles, top) if on_cpu else sum_up(cycles, top)
+    lead = cycles.lead if cycles.holding == "both" else None
+    return found.on_points(GRID.points(top), lead)
 
 
 def _mended(
@@ -94,7 +101,7 @@ def _mended(
     at: Array,
     z: Array,
 ) -> Estimate:
-    """With each estimate that the bins were too coarse for made from every cycle."""
+    """Return the estimates, after making each that is `TOO_COARSE` again from every cycle."""
 
     def mend_next(estimates: Estimate) -> Estimate:
         place = jnp.argmax(estimates.status == TOO_COARSE)

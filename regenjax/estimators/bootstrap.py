@@ -1,6 +1,6 @@
 """The bootstrap estimator of Glynn, Nakayama and Tuffin (2020, Estimator 5), by resampling."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,30 @@ from regenjax.estimators.interval import Estimate, positive_estimate
 from regenjax.estimators.sample import OK, TOO_LONG, Sample
 
 MAX_DRAWS = 1e9
+"""The most misses that a bootstrap may expect to draw. It is a round number, to bound the time."""
 BLOCK = 1 << 16
+"""The fewest misses that are drawn at once. It is a round number, to spread a loop's overhead."""
 
 
-def resample(sample: Sample, key: Array, count: int) -> tuple[Array, Array]:
-    """`count` copies of T, each a geometric number of resampled misses and a hit; and a status.
+class Resamples(NamedTuple):
+    """Copies of T that were made by resampling cycles."""
+
+    times: Array
+    status: Array
+    """`OK`, or the key of a message in `sample.FAILURES`."""
+
+
+class _Progress(NamedTuple):
+    """The carry of the loop that draws misses."""
+
+    blocks: Array
+    """How many blocks have been drawn."""
+    totals: Array
+    """For each copy of T, the sum of its misses so far."""
+
+
+def resample(sample: Sample, key: Array, count: int) -> Resamples:
+    """Return `count` copies of T, each a geometric number of resampled misses and then a hit.
 
     The sample must keep each cycle as a point. The misses of all the copies are drawn as one
     sequence, a block at a time, and each copy is a difference of its running sum.
@@ -26,38 +45,44 @@ def resample(sample: Sample, key: Array, count: int) -> tuple[Array, Array]:
     status = jnp.where((status == OK) & (count / fit.p > MAX_DRAWS), TOO_LONG, status)
     count_key, miss_key, hit_key = jax.random.split(key, 3)
     misses = jnp.floor(jax.random.exponential(count_key, (count,)) / -jnp.log1p(-fit.p))
-    ends = jnp.cumsum(jnp.where((status == OK) & (fit.miss.total > 0), misses, 0).astype(int))
+    can_draw = (status == OK) & (fit.miss.total > 0)
+    ends = jnp.cumsum(jnp.where(can_draw, misses, 0).astype(int))
 
     present = fit.miss.mass > 0
     pool = fit.miss.points[jnp.argsort(~present)]
     pooled = jnp.sum(present)
-    even = jnp.max(fit.miss.mass) * pooled < 1 + 1e-9
+    equally_likely = jnp.max(fit.miss.mass) * pooled < 1 + 1e-9
     block = max(BLOCK, count)
 
     def draw(key: Array) -> Array:
         return lax.cond(
-            even,
+            equally_likely,
             lambda: pool[(jax.random.uniform(key, (block,)) * pooled).astype(int)],
             lambda: jax.random.choice(key, fit.miss.points, (block,), p=fit.miss.mass),
         )
 
-    def add_block(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, totals = carry
-        running = jnp.cumsum(jnp.pad(draw(jax.random.fold_in(miss_key, index)), (1, 0)))
-        within = running[jnp.clip(ends - index * block, 0, block)]
-        return index + 1, totals + jnp.diff(within, prepend=0.0)
+    def unfinished(progress: _Progress) -> Array:
+        return progress.blocks * block < ends[-1]
 
-    start = (jnp.zeros((), int), jnp.zeros(count))
-    _, totals = lax.while_loop(lambda carry: carry[0] * block < ends[-1], add_block, start)
-    return totals + jax.random.choice(hit_key, fit.hit.points, (count,), p=fit.hit.mass), status
+    def add_block(progress: _Progress) -> _Progress:
+        lengths = draw(jax.random.fold_in(miss_key, progress.blocks))
+        running = jnp.cumsum(jnp.pad(lengths, (1, 0)))
+        within = running[jnp.clip(ends - progress.blocks * block, 0, block)]
+        return _Progress(progress.blocks + 1, progress.totals + jnp.diff(within, prepend=0.0))
+
+    start = _Progress(jnp.zeros((), int), jnp.zeros(count))
+    missed = lax.while_loop(unfinished, add_block, start).totals
+    hits = jax.random.choice(hit_key, fit.hit.points, (count,), p=fit.hit.mass)
+    return Resamples(missed + hits, status)
 
 
 def combine(
-    resampled: Estimate, renewal: Estimate, status: Array, z: Any, bounded: bool
+    resampled: Estimate, renewal: Estimate, status: Array, z: Array | float, bounded: bool
 ) -> Estimate:
-    """The bootstrap's value, with the error of the cycles added to that of the resampling.
+    """Return the bootstrap's value, with the error of the cycles added to that of the resampling.
 
-    Given the cycles, its mean is the renewal estimate, whose gradient it therefore takes.
+    Given the cycles, its mean is the renewal estimate, whose gradient it therefore takes. With
+    `bounded` the quantity is a probability, and the interval is kept within [0, 1].
     """
     value = lax.stop_gradient(resampled.value) + (renewal.value - lax.stop_gradient(renewal.value))
     stderr = jnp.hypot(lax.stop_gradient(resampled.stderr), renewal.stderr)

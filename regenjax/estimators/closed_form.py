@@ -1,4 +1,4 @@
-"""The four closed-form estimators of Glynn, Nakayama and Tuffin (2018, 2020).
+"""The closed-form estimators of Glynn, Nakayama and Tuffin (2018, 2020).
 
 All rest on limits as p tends to 0, so their bias stays however many cycles there are.
 """
@@ -6,6 +6,7 @@ All rest on limits as p tends to 0, so their bias stays however many cycles ther
 import abc
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,24 +17,31 @@ from regenjax.estimators.law import Law, Point, hazard_from, log_positive
 from regenjax.estimators.measure import MAX_EXPONENT, ratio
 from regenjax.estimators.sample import Fit
 
+TERMS_A_TURN = 16
+"""How many terms of the gamma series are added between tests of convergence. It is a round number."""
+NEWTON_STEPS = 12
+"""The iterations for `CorrectedRoot`'s rate. The number is fixed, so that a batch runs in step."""
+
 
 class ClosedForm(Law):
     """A law whose `at` sees the crude cycles only through a few parameters."""
 
     def __init__(self, fit: Fit, nudge: Array | float = 0.0) -> None:
-        """`at` adds the `nudge` to the parameters, which gives its derivatives by them."""
+        """`at` adds the `nudge` to the parameters, so its gradient is that by the parameters."""
         super().__init__(fit)
         self.nudge = nudge
 
     @abc.abstractmethod
     def parameters(self) -> tuple[Array, ...]:
-        """Numbers that do not depend on the time."""
+        """Return the law's parameters, which do not depend on the time."""
 
     @classmethod
     def parameters_of(cls, fit: Fit) -> Array:
+        """Return the parameters that a fit gives, as one vector."""
         return jnp.stack(cls(fit).parameters())
 
     def nudged(self) -> Array:
+        """Return the parameters plus the nudge, as one vector."""
         return jnp.stack(self.parameters()) + self.nudge
 
 
@@ -46,7 +54,9 @@ class Exponential(ClosedForm):
     from_hit_lengths = False
 
     def cycle_mean(self) -> Array:
-        miss, crude_hit, _ = self.fit[:3]
+        """Return E[min(T, tau)], from the crude cycles alone."""
+        miss = self.fit.miss
+        crude_hit = self.fit.crude_hit
         return miss.share * miss.mean + crude_hit.share * crude_hit.mean
 
     def log_mean(self) -> Array:
@@ -63,24 +73,36 @@ class Exponential(ClosedForm):
         return self.fit.hit.mean - self.fit.miss.mean
 
 
+class _Series(NamedTuple):
+    """A partial sum of the series for the incomplete gamma function."""
+
+    order: Array
+    last_term: Array
+    total: Array
+
+
 def _gamma_cdf(shape: Array, x: Array) -> Array:
-    """`gammainc` by its positive series, 16 terms a turn. In a study this is many times faster."""
+    """Return `gammainc(shape, x)` by its positive series, which in a study is many times faster."""
     x = jnp.minimum(x, shape + 10 * jnp.sqrt(shape) + 40)
 
-    def add_terms(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        order, term, total = carry
-        for k in range(1, 17):
+    def unconverged(series: _Series) -> Array:
+        return jnp.any(series.last_term > 1e-17 * series.total)
+
+    def add_terms(series: _Series) -> _Series:
+        order, term, total = series
+        for k in range(1, TERMS_A_TURN + 1):
             term *= x / (order + k)
             total += term
-        return order + 16, term, total
+        return _Series(order + TERMS_A_TURN, term, total)
 
-    start = (shape, jnp.ones_like(x), jnp.ones_like(x))
-    total = lax.while_loop(lambda carry: jnp.any(carry[1] > 1e-17 * carry[2]), add_terms, start)[2]
+    start = _Series(shape, jnp.ones_like(x), jnp.ones_like(x))
+    total = lax.while_loop(unconverged, add_terms, start).total
     return total * jnp.exp(shape * jnp.log(x) - x - special.gammaln(shape + 1))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _gamma_hazard(tail: bool, shape: Array, x: Array) -> Array:
+    """Return -log P(X > x), for a gamma law of this shape and of rate 1."""
     log_sf = log_positive(special.gammaincc(shape, x)) if tail else None
     return hazard_from(_gamma_cdf(shape, x), log_sf)
 
@@ -90,26 +112,28 @@ def _gamma_hazard_jvp(
     tail: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """JAX has no second derivative in the shape, so take the first by central differences."""
-    (shape, x) = primals
-    step = 1e-5 * jnp.sqrt(primals[0])
-    low, hazard, high = _gamma_hazard(
-        tail, jnp.stack([shape - step, shape, shape + step]), jnp.stack([x] * 3)
-    )
+    shape, x = primals
+    shape_tangent, x_tangent = tangents
+    step = 1e-5 * jnp.sqrt(shape)
+    shapes = jnp.stack([shape - step, shape, shape + step])
+    low, hazard, high = _gamma_hazard(tail, shapes, jnp.stack([x, x, x]))
     rate = jnp.exp(hazard + (shape - 1) * jnp.log(x) - x - special.gammaln(shape))
-    return hazard, (high - low) / (2 * step) * tangents[0] + rate * tangents[1]
+    return hazard, (high - low) / (2 * step) * shape_tangent + rate * x_tangent
 
 
 class Gamma(Exponential):
     """The gamma law with the estimated mean and variance of T (2020, Estimator 4)."""
 
     def shape(self) -> Array:
-        """mu ** 2 / sigma ** 2, from equations (12) and (13)."""
-        miss, crude_hit, _ = self.fit[:3]
+        """Return the shape, mu ** 2 / sigma ** 2, from equations (12) and (13)."""
+        miss = self.fit.miss
+        crude_hit = self.fit.crude_hit
         unit = self.cycle_mean()
-        missed = miss.moments(unit)
-        hit = crude_hit.moments(unit)
-        second = miss.share * missed[1] + crude_hit.share * hit[1]
-        return 1 / jnp.maximum(self.fit.p * second + 2 * miss.share * missed[0] - 1, 1e-6)
+        of_misses = miss.moments(unit)
+        of_hits = crude_hit.moments(unit)
+        second = miss.share * of_misses.second + crude_hit.share * of_hits.second
+        relative_variance = self.fit.p * second + 2 * miss.share * of_misses.first - 1
+        return 1 / jnp.maximum(relative_variance, 1e-6)
 
     def parameters(self) -> tuple[Array, ...]:
         return self.log_mean(), self.shape()
@@ -124,7 +148,7 @@ class Gamma(Exponential):
 
 
 def _two_stage_cdf(slow: Array, fast: Array) -> tuple[Array, Array]:
-    """P(sum <= 1) and P(sum > 1) for two exponentials with these rates, with no cancellation."""
+    """Return P(sum <= 1) and P(sum > 1) for two exponentials of these rates, with no cancellation."""
 
     def remainder(x: Array) -> Array:
         """(exp(-x) - 1 + x) / x."""
@@ -133,19 +157,29 @@ def _two_stage_cdf(slow: Array, fast: Array) -> tuple[Array, Array]:
         series = sum(-((-small) ** k) / math.factorial(k + 1) for k in range(1, 9))
         return jnp.where(x < 0.05, series, 1 + jnp.expm1(-large) / large)
 
-    first, late = slow * jnp.exp(-slow), remainder(fast - slow)
+    first = slow * jnp.exp(-slow)
+    late = remainder(fast - slow)
     both = jnp.where(
         slow < 1, -slow * (jnp.expm1(-slow) + remainder(slow)), -jnp.expm1(-slow) - first
     )
     return both + first * late, jnp.exp(-slow) + first * (1 - late)
 
 
+class _Tail(NamedTuple):
+    """The exponential tail c exp(-theta t) of the time that the misses take."""
+
+    log_rate: Array
+    """log theta."""
+    log_factor: Array
+    """log c."""
+
+
 class _Convolved(ClosedForm):
     """P(T > t) = c E[exp(-theta (t - V)+)], where V is the length of the cycle that hits."""
 
     @abc.abstractmethod
-    def tail(self) -> tuple[Array, Array]:
-        """log theta and log c."""
+    def tail(self) -> _Tail:
+        """Return theta and c, in which the estimators differ."""
 
     def log_mean(self) -> Array:
         log_rate, log_factor = self.tail()
@@ -157,7 +191,7 @@ class _Convolved(ClosedForm):
 
     def at(self, t: Array, tail: bool) -> Point:
         hit = self.fit.hit
-        (log_rate, log_factor) = self.nudged()
+        log_rate, log_factor = self.nudged()
         left = jnp.maximum(t - hit.points, 0.0)
         waited = jnp.minimum(left * jnp.exp(log_rate), 1e300)
         beyond = jnp.maximum(hit.points - t, 0.0)
@@ -180,10 +214,10 @@ class Convolution(_Convolved):
     short times, because it leaves out the chance that the very first cycle hits.
     """
 
-    def tail(self) -> tuple[Array, Array]:
+    def tail(self) -> _Tail:
         miss = self.fit.miss
         log_rate = self.fit.log_p - log_positive(miss.share * miss.mean)
-        return jnp.minimum(log_rate, MAX_EXPONENT), jnp.zeros(())
+        return _Tail(jnp.minimum(log_rate, MAX_EXPONENT), jnp.zeros(()))
 
 
 class Corrected(_Convolved):
@@ -193,7 +227,7 @@ class Corrected(_Convolved):
     and can leave [0, 1].
     """
 
-    def tail(self) -> tuple[Array, Array]:
+    def tail(self) -> _Tail:
         miss = self.fit.miss
         p = self.fit.p
         share = miss.share / (1 - p)
@@ -203,29 +237,42 @@ class Corrected(_Convolved):
         chi3 = (3 * second**2 - 6 * second + 6 - third) / 6
         delta2 = (12 - 12 * second + 15 * second**2 - 8 * third) / 24
         log_rate = self.fit.log_p + jnp.log((1 + chi2 * p + chi3 * p**2) / mean)
-        return log_rate, jnp.log1p(-p) + chi2 * p + delta2 * p**2
+        return _Tail(log_rate, jnp.log1p(-p) + chi2 * p + delta2 * p**2)
+
+
+class _NewtonStep(NamedTuple):
+    """The rate after one step of Newton's method, and the equation's slope before it."""
+
+    rate: Array
+    slope: Array
 
 
 class CorrectedRoot(_Convolved):
     """`Corrected`, with theta found as the root of (1 - p) E[exp(theta tau) | miss] = 1."""
 
-    def tail(self) -> tuple[Array, Array]:
+    def tail(self) -> _Tail:
         miss = self.fit.miss
         p = self.fit.p
 
-        def newton(rate: Array) -> tuple[Array, Array]:
-            """One step on the logarithm of the equation, which is convex; and its slope."""
+        def newton(rate: Array) -> _NewtonStep:
+            """Take one step on the logarithm of the equation, which is convex."""
             grown = jnp.expm1(jnp.minimum(rate * miss.points, MAX_EXPONENT))
             gain = miss.mass @ grown
             lead = miss.lead_mean
             slope = miss.mass @ (miss.points * (1 + grown)) / (1 + gain) + lead / (1 - rate * lead)
-            return rate - (jnp.log1p(gain) - jnp.log1p(-rate * lead) + jnp.log1p(-p)) / slope, slope
+            residual = jnp.log1p(gain) - jnp.log1p(-rate * lead) + jnp.log1p(-p)
+            return _NewtonStep(rate - residual / slope, slope)
+
+        def improve(_: Array, rate: Array) -> Array:
+            return lax.stop_gradient(newton(rate).rate)
 
         above = -jnp.log1p(-p) / miss.mean
-        above = above if miss.lead is None else jnp.minimum(above, p / miss.lead)
-        root = lax.fori_loop(0, 12, lambda _, rate: lax.stop_gradient(newton(rate)[0]), above)
-        rate = newton(lax.stop_gradient(root))[0]
-        return jnp.log(rate), jnp.log(ratio(p, rate * newton(rate)[1]))
+        if miss.lead is not None:
+            above = jnp.minimum(above, p / miss.lead)
+        root = lax.fori_loop(0, NEWTON_STEPS, improve, above)
+        # One more step leaves the root where it is, and gives it its gradient.
+        rate = newton(lax.stop_gradient(root)).rate
+        return _Tail(jnp.log(rate), jnp.log(ratio(p, rate * newton(rate).slope)))
 
     def crude_hit_shift(self) -> float:
         return 0.0

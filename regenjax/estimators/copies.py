@@ -1,22 +1,20 @@
 """Estimates from independent copies of T (Glynn, Nakayama and Tuffin, 2018, Section 6)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from regenjax.estimators.interval import Estimate, positive_estimate
+from regenjax.estimators.interval import Estimate, Mean, Risks, Tails, positive_estimate
 
 
-def mean(times: Array, _: Any, z: Any) -> tuple[Estimate]:
-    """The sample mean."""
+def mean(times: Array, _: object, z: Array | float) -> Mean:
+    """Return the sample mean, with an interval that reaches z standard errors."""
     average = jnp.mean(times)
-    spread = jnp.var(times / average, ddof=1) / len(times) + len(times) ** -2.0
-    return (positive_estimate(average, average * jnp.sqrt(spread), z),)
+    relative_variance = jnp.var(times / average, ddof=1) / len(times) + len(times) ** -2.0
+    return Mean(positive_estimate(average, average * jnp.sqrt(relative_variance), z))
 
 
-def share(count: Array, n: int, z: Any) -> Estimate:
-    """`count` out of n, with Wilson's interval, which never has zero width."""
+def share(count: Array, n: int, z: Array | float) -> Estimate:
+    """Return the share that `count` is of n, with Wilson's interval, which never has zero width."""
     value = count / n
     centre = (count + z**2 / 2) / (n + z**2)
     reach = z * jnp.sqrt(count * (n - count) / n + z**2 / 4) / (n + z**2)
@@ -25,14 +23,15 @@ def share(count: Array, n: int, z: Any) -> Estimate:
     return Estimate(value, reach / z, low, high)
 
 
-def tails(times: Array, t: Array, z: Any) -> tuple[Estimate, Estimate]:
-    """The shares up to t and beyond it."""
+def tails(times: Array, t: Array | float, z: Array | float) -> Tails:
+    """Return the shares of the times that are at most t, and above it."""
+    n = len(times)
     below = jnp.sum(times <= t, dtype=float)
-    return share(below, len(times), z), share(len(times) - below, len(times), z)
+    return Tails(cdf=share(below, n, z), sf=share(n - below, n, z))
 
 
-def risks(times: Array, q: Array, z: Any) -> tuple[Estimate, Estimate]:
-    """The quantile, with an interval between order statistics, and the mean of the times above it.
+def risks(times: Array, q: Array | float, z: Array | float) -> Risks:
+    """Return the q-quantile, with an interval between order statistics, and the mean time above it.
 
     The paper's CTE sums one order statistic more than it divides by when n q is whole. This does not.
     """
@@ -53,4 +52,5 @@ def risks(times: Array, q: Array, z: Any) -> tuple[Estimate, Estimate]:
     stderr = jnp.where(
         above > 1, value * jnp.sqrt(n * jnp.var(excess) + 1e-300) / jnp.maximum(above, 1), jnp.inf
     )
-    return Estimate(value, (high - low) / (2 * z), low, high), positive_estimate(cte, stderr, z)
+    quantile = Estimate(value, (high - low) / (2 * z), low, high)
+    return Risks(quantile, positive_estimate(cte, stderr, z))

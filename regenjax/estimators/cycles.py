@@ -1,6 +1,6 @@
-"""The record that passes from the engine to the estimators."""
+"""The record that passes from the kernels to the estimators."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,9 @@ from regenjax.basics import valid
 from regenjax.basics.pytree import Node, is_concrete, settle, static
 
 HOLDINGS = ("sampled", "expected", "both")
+"""What a record may know of its holding times: their draws, their means, or both."""
+Column: TypeAlias = Any
+"""A field of `Cycles`. The constructor takes a list or None, and stores an array where it can."""
 
 
 class Cycles(Node):
@@ -32,28 +35,30 @@ class Cycles(Node):
             `"both"`, if `rest` and `expected_rest` are there too.
     """
 
-    length: Any
-    hit: Any
-    log_weight: Any = None
-    capped: Any = None
-    steps: Any = None
-    lead: Any = None
-    rest: Any = None
-    expected_rest: Any = None
-    standard_rest: Any = None
+    length: Column
+    hit: Column
+    log_weight: Column = None
+    capped: Column = None
+    steps: Column = None
+    lead: Column = None
+    rest: Column = None
+    expected_rest: Column = None
+    standard_rest: Column = None
     discrete: bool = static(default=False)
     holding: str = static(default="sampled")
 
     def __post_init__(self) -> None:
         valid.choice("holding", self.holding, HOLDINGS)
-        if (self.holding == "both") != (self.rest is not None and self.expected_rest is not None):
+        has_rests = self.rest is not None and self.expected_rest is not None
+        if has_rests != (self.holding == "both"):
             raise ValueError('Give rest and expected_rest together, with holding="both".')
         xp = np if is_concrete(self) else jnp
         length = xp.asarray(self.length, float)
         hit = xp.asarray(self.hit)
         log_weight = xp.zeros(length.shape) if self.log_weight is None else self.log_weight
         log_weight = xp.asarray(log_weight, float)
-        if not length.shape == hit.shape == log_weight.shape or length.ndim != 1 or not len(length):
+        same_shape = length.shape == hit.shape == log_weight.shape
+        if not same_shape or length.ndim != 1 or len(length) == 0:
             raise ValueError(
                 "length, hit and log_weight must be lists of one size, and not empty, but have "
                 f"shapes {length.shape}, {hit.shape} and {log_weight.shape}."
@@ -63,7 +68,8 @@ class Cycles(Node):
         capped = xp.zeros(length.shape, bool) if self.capped is None else self.capped
         settle(self, length=length, hit=hit.astype(bool), log_weight=log_weight, capped=capped)
 
-    def _check_values(self, length: Any, hit: Any, log_weight: Any) -> None:
+    def _check_values(self, length: np.ndarray, hit: np.ndarray, log_weight: np.ndarray) -> None:
+        """Raise a `ValueError` that names the first cycle with an impossible value."""
         rules = [
             ("length must be finite and not negative", length, np.isfinite(length) & (length >= 0)),
             ("hit must be true or false", hit, np.isin(hit, (0, 1))),
@@ -80,17 +86,18 @@ class Cycles(Node):
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.hit) == 0:
             return "Cycles(traced)"
-        hit, capped = (np.count_nonzero(x) for x in jax.device_get((self.hit, self.capped)))
+        hit = np.count_nonzero(jax.device_get(self.hit))
+        capped = np.count_nonzero(jax.device_get(self.capped))
         return f"Cycles({np.size(self.hit):,} cycles, {hit:,} hit, {capped:,} capped)"
 
 
 def first_cycles(cycles: Cycles, count: int) -> Cycles:
-    """The first so many, in NumPy."""
+    """Return a record of the first `count` cycles, in NumPy arrays."""
     return jax.tree.map(lambda x: np.asarray(x)[:count] if np.ndim(x) else np.asarray(x), cycles)
 
 
-def unchecked_cycles(**fields: Any) -> Cycles:
-    """A record of the engine's own arrays, which need no checks."""
+def unchecked_cycles(**fields: object) -> Cycles:
+    """Return a record of a kernel's own arrays, which need no checks. Every field must be given."""
     cycles = object.__new__(Cycles)
     settle(cycles, **fields)
     return cycles

@@ -1,25 +1,35 @@
 """One entry for every quantity and method, on scalars."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from regenjax.basics.pytree import is_concrete
 from regenjax.estimators import bootstrap, copies, quantities
-from regenjax.estimators.interval import Estimate
-from regenjax.estimators.reading import Method
+from regenjax.estimators.interval import Estimate, Mean, Risks, Tails
+from regenjax.estimators.reading import Method, read
 from regenjax.estimators.sample import FAILURES, OK, Sample
 
+
+class _Pair(NamedTuple):
+    """The two functions that can compute a quantity. Each returns a record with a field of its name."""
+
+    of_sample: Callable[..., Mean | Tails | Risks]
+    of_times: Callable[..., Mean | Tails | Risks]
+
+
 PAIRS = {
-    "mean": ("mean", 0),
-    "cdf": ("tails", 0),
-    "sf": ("tails", 1),
-    "quantile": ("risks", 0),
-    "cte": ("risks", 1),
+    "mean": _Pair(quantities.mean, copies.mean),
+    "cdf": _Pair(quantities.tails, copies.tails),
+    "sf": _Pair(quantities.tails, copies.tails),
+    "quantile": _Pair(quantities.risks, copies.risks),
+    "cte": _Pair(quantities.risks, copies.risks),
 }
-"""Quantities that share their work are computed in pairs: the pair, and the place in it."""
+"""Every quantity, by its public name. Those that share their work come from one function."""
 
 
 class EstimationError(ValueError):
@@ -27,30 +37,45 @@ class EstimationError(ValueError):
 
 
 def of_sample(
-    sample: Sample, at: Any, z: Any, quantity: str, method: Method, **reader: Any
+    sample: Sample,
+    at: Array | float,
+    z: Array | float,
+    quantity: str,
+    method: Method,
+    read: quantities.Reader = read,
 ) -> Estimate:
-    """A quantity by a method that needs no resampling."""
-    pair, place = PAIRS[quantity]
-    return getattr(quantities, pair)(sample, at, z, method, **reader)[place]
+    """Return a quantity at one time or probability, by a method that needs no resampling.
+
+    The interval reaches z standard errors. `read` may be a cached form of `reading.read`.
+    """
+    found = PAIRS[quantity].of_sample(sample, at, z, method, read)
+    return getattr(found, quantity)
 
 
-def of_times(times: Array, at: Any, z: Any, quantity: str) -> Estimate:
-    """A quantity from copies of T."""
-    pair, place = PAIRS[quantity]
-    return getattr(copies, pair)(times, at, z)[place]
+def of_times(times: Array, at: Array | float, z: Array | float, quantity: str) -> Estimate:
+    """Return the empirical estimate of a quantity, from independent copies of T."""
+    found = PAIRS[quantity].of_times(times, at, z)
+    return getattr(found, quantity)
 
 
 def of_resamples(
-    sample: Sample, resamples: tuple[Array, Array], at: Any, z: Any, quantity: str
+    sample: Sample,
+    resamples: tuple[Array, Array],
+    at: Array | float,
+    z: Array | float,
+    quantity: str,
 ) -> Estimate:
-    """A quantity by the bootstrap."""
+    """Return the bootstrap's estimate of a quantity, from what `bootstrap.resample` gave."""
     times, status = resamples
     renewal = of_sample(sample, at, z, quantity, Method("renewal"))
     bounded = quantity in ("cdf", "sf")
     return bootstrap.combine(of_times(times, at, z, quantity), renewal, status, z, bounded)
 
 
-def raise_if_failed(status: Any) -> None:
-    """Turn a status code into an error, unless it is traced."""
-    if is_concrete(status) and (code := int(np.max(jax.device_get(status), initial=OK))) != OK:
+def raise_if_failed(status: ArrayLike) -> None:
+    """Raise an `EstimationError` if any of the status codes is a failure. Traced codes pass."""
+    if not is_concrete(status):
+        return
+    code = int(np.max(jax.device_get(status), initial=OK))
+    if code != OK:
         raise EstimationError(FAILURES[code])

@@ -18,28 +18,31 @@ class Grid(NamedTuple):
     bits: int
     """An octave has 2 ** bits bins."""
     octaves: int
+    """How many times the grid's end is halved. Below that, one more octave's bins reach down to 0."""
 
     @property
     def bins(self) -> int:
+        """The number of bins."""
         return (self.octaves + 1) << self.bits
 
     def points(self, top: Array | float) -> Array:
-        """The points up to `top`. Below the lowest octave they are evenly spaced."""
-        octave, within = np.divmod(np.arange(2 * self.bins + 1), 2 << self.bits)
-        shifted = 2.0**octave * (1 + within / (2 << self.bits))
-        lowest = np.arange(2 * self.bins + 1) < 2 << self.bits
-        return jnp.where(lowest, shifted - 1, shifted / 2) * (top / 2.0**self.octaves)
+        """Return the points from 0 to `top`. Below the lowest octave they are evenly spaced."""
+        per_octave = 2 << self.bits
+        octave, within = np.divmod(np.arange(2 * self.bins + 1), per_octave)
+        shifted = 2.0**octave * (1 + within / per_octave)
+        return jnp.where(octave == 0, shifted - 1, shifted / 2) * (top / 2.0**self.octaves)
 
     def locate(self, x: Array) -> Array:
-        """The bin of a length that is x times the grid's end, read from its float's bits."""
+        """Return the bin of a length that is x times the grid's end, read from its float's bits."""
         scaled = x * 2.0**self.octaves
         # The lowest octave, [0, 1), is mapped to [1, 2), and [1, 2 ** octaves) follows it.
         word = lax.bitcast_convert_type(jnp.maximum(scaled + 1, 2 * scaled), np.int64)
-        index = (word >> 52 - self.bits).astype(np.int32) - (1023 << self.bits)
+        # A float64 has 52 bits of fraction, and an exponent that is biased by 1023.
+        index = (word >> (52 - self.bits)).astype(np.int32) - (1023 << self.bits)
         return jnp.clip(index, 0, self.bins - 1)
 
     def spread(self, one: Array, x: Array, xx: Array) -> Array:
-        """From each bin's weighted sums of 1, x and x * x, the masses at the points."""
+        """Return the masses at the points, given each bin's weighted sums of 1, x and x * x."""
         edges = self.points(1.0)[::2]
         left = edges[:-1]
         width = jnp.diff(edges)
@@ -49,7 +52,14 @@ class Grid(NamedTuple):
         return jnp.append(jnp.stack([ends[:-1], 4 * (u - uu)], axis=1), ends[-1])
 
     def sums(self, x: Array, side: Array, sides: int, columns: list[Array]) -> list[list[Array]]:
-        """For each side and each column of weights, the masses at the points."""
+        """Return the masses at the points, as `masses[side][column]`.
+
+        Args:
+            x: each cycle's length, over the grid's end.
+            side: for each cycle, the number of the group that it is summed in, such as the hits.
+            sides: how many such groups there are.
+            columns: arrays with a weight for each cycle, which are summed separately.
+        """
         # Under JAX 0.12, a lone column that is fused into the product makes that 20 times slower.
         x, columns = jax.tree.map(lax.optimization_barrier, (x, columns))
         # Four numbers a column fill a vector register, and scatter faster than three.
@@ -62,13 +72,13 @@ class Grid(NamedTuple):
             values *= jnp.where(power > 1, along, 1.0)
             return bins.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
-        table = jnp.stack(list(map(summed, columns))).reshape(-1, self.bins, 4)
-        masses = jax.vmap(self.spread)(*(table[..., k] for k in range(3)))
+        table = jnp.stack([summed(column) for column in columns]).reshape(-1, self.bins, 4)
+        masses = jax.vmap(self.spread)(table[..., 0], table[..., 1], table[..., 2])
         return [list(masses[side::sides]) for side in range(sides)]
 
 
 def binning_error(points: Array, mass: Array, influence: Array) -> Array:
-    """A first-order bound on how far a grid's masses move a statistic from that of the cycles.
+    """Return a first-order bound on how far a grid moves a statistic from that of the cycles.
 
     A cycle has the influence of the parabola through its bin's three points, in place of its own.
     The gap is at most 0.385 h ** 3 times a third divided difference, for points that are h apart.

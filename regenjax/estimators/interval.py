@@ -1,10 +1,11 @@
 """An estimate with its interval."""
 
 import numbers
-from collections.abc import Sequence
-from typing import Any, ClassVar, NoReturn
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from regenjax.basics.backend import namespace
 from regenjax.basics.display import Summary, interval_cells, number
@@ -13,9 +14,15 @@ from regenjax.basics.laws.report import INTERVAL
 from regenjax.basics.pytree import Node, is_concrete, replaced
 
 MOST_ROWS = 20
+"""How many of an estimate's values are printed: about a screenful."""
+CERTAIN = 800.0
+"""A cumulative hazard that stands for infinity, since exp(-800) is 0 in float64."""
+Values: TypeAlias = Any
+"""A field of an `Estimate`: a float, or an array of NumPy's or JAX's, as the caller's question was."""
 
 
-def _is_number(operand: Any) -> bool:
+def _is_number(operand: object) -> bool:
+    """Whether an estimate can be combined with this operand. Another estimate is refused."""
     if isinstance(operand, Estimate):
         raise TypeError(
             "Two estimates do not combine, since their errors may be related and the result's "
@@ -37,17 +44,17 @@ class Estimate(Summary, Node):
     the bootstrap would take too long.
     """
 
-    value: Any
-    stderr: Any
-    low: Any
-    high: Any
-    status: Any = 0
-    _asked: ClassVar[dict[str, Any]] = {}
+    value: Values
+    stderr: Values
+    low: Values
+    high: Values
+    status: Values = 0
+    _asked: ClassVar[dict[str, ArrayLike]] = {}
     _warnings: ClassVar[tuple[str, ...]] = ()
     __array_ufunc__ = None  # so that a NumPy number leaves a product to `__rmul__`
 
     @property
-    def relative_error(self) -> Any:
+    def relative_error(self) -> Values:
         """The standard error over the value."""
         with np.errstate(divide="ignore"):
             return self.stderr / abs(self.value)
@@ -61,10 +68,10 @@ class Estimate(Summary, Node):
     def __mul__(self, factor: float) -> "Estimate":
         if not _is_number(factor):
             return NotImplemented
-        low, high = (self.low, self.high) if factor >= 0 else (self.high, self.low)
-        value = self.value * factor
-        stderr = self.stderr * abs(factor)
-        return replaced(self, value=value, stderr=stderr, low=low * factor, high=high * factor)
+        scaled = replaced(self, value=self.value * factor, stderr=self.stderr * abs(factor))
+        if factor >= 0:
+            return replaced(scaled, low=self.low * factor, high=self.high * factor)
+        return replaced(scaled, low=self.high * factor, high=self.low * factor)
 
     __rmul__ = __mul__
 
@@ -87,18 +94,20 @@ class Estimate(Summary, Node):
         return self * (1 / divisor) if _is_number(divisor) else NotImplemented
 
     def __rtruediv__(self, top: float) -> "Estimate":
-        """As for a rate, 1 / mean. Where the interval reaches 0, the result's has no end."""
+        """Return `top / self`, as for a rate. If the interval reaches 0, the result's is unbounded."""
         if not _is_number(top):
             return NotImplemented
         xp = namespace(self)
         with np.errstate(divide="ignore", invalid="ignore"):
-            value, low, high = (xp.divide(1.0, x) for x in (self.value, self.high, self.low))
+            value = xp.divide(1.0, self.value)
+            low = xp.divide(1.0, self.high)
+            high = xp.divide(1.0, self.low)
             stderr = self.stderr * value * value
         low = xp.where((self.low < 0) & (self.high >= 0), -np.inf, low)[()]
         high = xp.where((self.low <= 0) & (self.high > 0), np.inf, high)[()]
         return replaced(self, value=value, stderr=stderr, low=low, high=high) * top
 
-    def __lt__(self, bound: Any) -> NoReturn:
+    def __lt__(self, bound: object) -> NoReturn:
         raise TypeError(
             "An estimate is an interval, which may lie on both sides of a bound. Compare its .value; "
             "or, to be sure at its confidence level, its .low or .high."
@@ -111,19 +120,21 @@ class Estimate(Summary, Node):
         return {name: np.ravel(column) for name, column in columns.items()}
 
     def to_frame(self) -> Any:
-        """A pandas data frame, with a row for each value."""
+        """Return a pandas data frame, with a row for each value."""
         return to_frame(self._columns())
 
     def _summary(self) -> tuple[str, list[list[str]], list[str]]:
         columns = self._columns()
-        rows = [
-            [*(number(x) for x in row[:-4]), *interval_cells(*row[-4:])]
-            for row in np.column_stack(list(columns.values()))[:MOST_ROWS].tolist()
-        ]
+        table = np.column_stack(list(columns.values()))
+        rows = []
+        for row in table[:MOST_ROWS].tolist():
+            asked = [number(x) for x in row[: -len(INTERVAL)]]
+            interval = interval_cells(*row[-len(INTERVAL) :])
+            rows.append([*asked, *interval])
         shape = np.shape(self.value)
-        size = np.size(self.value)
         title = f"Estimate of shape {shape}" if shape else "Estimate"
-        title += f", the first {MOST_ROWS} values" * (size > MOST_ROWS)
+        if np.size(self.value) > MOST_ROWS:
+            title += f", the first {MOST_ROWS} values"
         return title, [list(columns), *rows], list(self._warnings)
 
     def __repr__(self) -> str:
@@ -133,19 +144,43 @@ class Estimate(Summary, Node):
             return super().__repr__()
         cells = interval_cells(*(float(getattr(self, name)) for name in INTERVAL))
         line = ", ".join(f"{name}={cell}" for name, cell in zip(INTERVAL, cells, strict=True))
-        line += f", status={int(self.status)}" if self.status else ""
+        if self.status:
+            line += f", status={int(self.status)}"
         return "\nWarning: ".join([f"Estimate({line})", *self._warnings])
 
 
-def annotated(estimate: Estimate, asked: dict[str, Any], warnings: Sequence[str]) -> Estimate:
-    """The same, to be shown with the times or probabilities asked about, and with warnings."""
+class Mean(NamedTuple):
+    """E[T], in a record like those of the quantities that are computed in pairs."""
+
+    mean: Estimate
+
+
+class Tails(NamedTuple):
+    """P(T <= t) and P(T > t), at one time t."""
+
+    cdf: Estimate
+    sf: Estimate
+
+
+class Risks(NamedTuple):
+    """A quantile of T, and the conditional tail expectation E[T | T > quantile]."""
+
+    quantile: Estimate
+    cte: Estimate
+
+
+def annotated(
+    estimate: Estimate, asked: Mapping[str, ArrayLike], warnings: Sequence[str]
+) -> Estimate:
+    """Return a copy that is shown with the times or probabilities asked about, and with warnings."""
     return replaced(estimate, _asked=asked, _warnings=tuple(warnings))
 
 
-def positive_estimate(value: Any, stderr: Any, z: Any) -> Estimate:
-    """An interval that is symmetric on the log scale, as far as the error is small.
+def positive_estimate(value: Values, stderr: Values, z: Values) -> Estimate:
+    """Return an estimate whose interval reaches z standard errors each way on the log scale.
 
-    For a ratio, that is nearer to normal than the value is, and it keeps the interval positive.
+    The logarithm of a ratio is nearer to normal than the ratio is, and the interval stays positive.
+    The upper end follows that scale only while the error is small, so that it cannot explode.
     """
     xp = namespace(value, stderr, z)
     reach = z * stderr

@@ -1,17 +1,36 @@
 """The renewal estimator in discrete time, where the cdf is a staircase."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from regenjax.basics.types import Numbers
 from regenjax.estimators.law import Point, hazard_from, log_positive
 from regenjax.estimators.measure import ratio
 from regenjax.estimators.renewal import Renewal
 
 STEPS = 512
-"""For this many periods past the shortest hit, the renewal equation is solved term by term."""
+"""For this many periods past the shortest hit, the renewal equation is solved term by term.
+
+It is a round number. The work grows with its square, and beyond it one step is a small part of t.
+"""
+
+
+class _MissTotal(NamedTuple):
+    """The law of S, the total length of the misses in periods, at each whole j below `STEPS`."""
+
+    cdf: Array
+    """P(S <= j)."""
+    sf: Array
+    """P(S > j)."""
+    excess: Array
+    """E[(S - j)+]."""
+    mean: Array
+    """E[S]."""
 
 
 class LatticeRenewal(Renewal):
@@ -26,20 +45,24 @@ class LatticeRenewal(Renewal):
         lengths = jnp.where(miss.mass != 0, miss.points, 0).astype(np.int64)
         size = 1 << (len(lengths) - 1).bit_length()
         lengths = jnp.pad(lengths, (0, size - len(lengths)))
-        levels = np.arange(size.bit_length() - 1)
-        common, _ = lax.scan(lambda x, k: (jnp.gcd(x, jnp.roll(x, 1 << k)), None), lengths, levels)
+
+        def pair_off(divisors: Array, level: Numbers) -> tuple[Array, None]:
+            """Double the number of lengths that each entry is the greatest common divisor of."""
+            return jnp.gcd(divisors, jnp.roll(divisors, 1 << level)), None
+
+        common, _ = lax.scan(pair_off, lengths, np.arange(size.bit_length() - 1))
         return jnp.maximum(common[0], 1).astype(float)
 
     def at(self, t: Array, tail: bool) -> Point:
         span = self.span()
-        first = self.fit.opening
-        shortest = self.fit.hit.shortest + (0 if first is None else first.miss.shortest)
-        late = self._late if first is None else self._late_after_opening
+        opening = self.fit.opening
+        shortest = self.fit.hit.shortest + (0 if opening is None else opening.miss.shortest)
+        late = self._late if opening is None else self._late_after_opening
         is_late = jnp.floor(t) - shortest >= STEPS * span
         return lax.cond(is_late, lambda: late(t, span, tail), lambda: self._early(t, span))
 
-    def _misses(self, span: Array) -> tuple[Array, Array, Array, Array]:
-        """For the misses' total S in periods: P(S <= j), P(S > j), E[(S - j)+] and E[S]."""
+    def _misses(self, span: Array) -> _MissTotal:
+        """Return the law of the misses' total, by solving its renewal equations."""
         miss = self.fit.miss
         p = self.fit.p
         periods = miss.points / span
@@ -56,21 +79,23 @@ class LatticeRenewal(Renewal):
             axis=1,
         )
         cdf, sf, excess = solve_triangular(system, sources, lower=True).T
-        return cdf, sf, excess, mean
+        return _MissTotal(cdf, sf, excess, mean)
 
     def _early(self, t: Array, span: Array) -> Point:
+        """Return the law at a time within `STEPS` periods of the shortest hit, with no inversion."""
         hit = self.fit.hit
-        (cdf, sf, excess, mean) = self._misses(span)
+        cdf, sf, excess, mean = self._misses(span)
 
         def from_regeneration(t: Array) -> Array:
-            """P(T <= t), P(T > t) and E[(T - t)+]."""
+            """Return P(T <= t), P(T > t) and E[(T - t)+], for a start in the regeneration state."""
             left = (t - hit.points) / span
             j = jnp.clip(jnp.floor((jnp.floor(t) - hit.points) / span), 0, STEPS - 1).astype(int)
             before = jnp.stack([0 * left, 0 * left + 1, span * (mean - left)])
             after = jnp.stack([cdf[j], sf[j], span * (excess[j] - (left - j) * sf[j])])
             return jnp.where(left[None] < 0, before, after) @ hit.mass
 
-        if (first := self.fit.opening) is None:
+        first = self.fit.opening
+        if first is None:
             below, above, over = from_regeneration(t)
         else:
             gap = first.hit.points - t
@@ -80,13 +105,16 @@ class LatticeRenewal(Renewal):
         return Point(hazard_from(below, log_positive(above)), ratio(over, above), jnp.zeros(()))
 
     def _late_after_opening(self, t: Array, span: Array, tail: bool) -> Point:
-        """The law smoothed over its period, with the height of half a step as its error."""
+        """Return the law smoothed over its period, with the height of half a step as its error."""
         point = super().at(jnp.floor(t) + 0.5, tail)
         error = point.error + point.hazard * (span - 1) / (2 * t)
         return Point(point.hazard, point.overshoot + 0.5 - t % 1, error)
 
     def _late(self, t: Array, span: Array, tail: bool) -> Point:
-        """Start the clock at the shortest hit, and round each hit up to the misses' lattice."""
+        """Return the law at a late time, by inversion.
+
+        The clock starts at the shortest hit, and each hit is rounded up to the misses' lattice.
+        """
         hit = self.fit.hit
         elapsed = jnp.maximum(jnp.floor(t) - hit.shortest, span)
         phase = jnp.where(elapsed < 2.0**52, elapsed % span, 0.0)

@@ -13,7 +13,7 @@ class Point(NamedTuple):
     """A law at one time t."""
 
     hazard: Array
-    """-log P(T > t). Both the cdf and the survival function follow from it at full precision."""
+    """The cumulative hazard, -log P(T > t). Both tails follow from it at full precision."""
     overshoot: Array
     """E[T - t | T > t]."""
     error: Array | float = 0.0
@@ -31,31 +31,31 @@ class Law(abc.ABC):
 
     @abc.abstractmethod
     def log_mean(self) -> Array:
-        """log E[T]."""
+        """Return log E[T]."""
 
     @abc.abstractmethod
     def at(self, t: Array, tail: bool) -> Point:
-        """The law at one positive time.
+        """Return the law at one positive time.
 
         Without `tail`, a survival probability below about 1e-9 may lose digits, to save work.
         """
 
     def crude_hit_shift(self) -> Array | float:
-        """How much the estimator's sum of crude lengths changes when one miss becomes a hit."""
+        """Return how much the estimator's sum of crude lengths changes when a miss becomes a hit."""
         return self.fit.miss.mean
 
     def span(self) -> Array | None:
-        """The period of the law's steps, if it lives on the whole numbers."""
+        """Return the period of the law's steps, or None if it does not live on the whole numbers."""
         return None
 
 
 def hazard_from(cdf: Array, log_sf: Array | None) -> Array:
-    """-log P(T > t), from whichever of the two tails is the smaller."""
+    """Return -log P(T > t), from the smaller of the two tails; or from the cdf, if that is all."""
     if log_sf is None:
         return -jnp.log1p(-jnp.minimum(cdf, 1 - 1e-16))
     return jnp.where(cdf < 0.5, -jnp.log1p(-jnp.minimum(cdf, 0.5)), -log_sf)
 
 
 def log_positive(x: Array) -> Array:
-    """`log(x)` for a probability that may have underflowed."""
+    """Return `log(x)`, kept finite for a probability that may have underflowed."""
     return jnp.log(jnp.maximum(x, 1e-307))

@@ -1,7 +1,7 @@
 """The public estimators: pure functions of two records of cycles."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,9 @@ from regenjax.estimators.sample import exact_sample
 from regenjax.estimators.weights import require_a_probability
 
 CPU_CYCLES = 2**14
+"""Under `vmap`, about how many unbinned cycles a CPU reads together: a round number, for its cache."""
 ACCELERATOR_CYCLES = 2**22
-"""Under `vmap`, about how many cycles are read together where they are not binned."""
+"""The same for a GPU or TPU. It is a round number, to bound the memory."""
 
 
 def check_cycles(crude: Cycles, weighted: Cycles) -> None:
@@ -40,73 +41,98 @@ def check_cycles(crude: Cycles, weighted: Cycles) -> None:
 
 
 class _Question(NamedTuple):
-    """What is static in a call."""
+    """The static part of a call, which selects a program."""
 
     quantity: str
     method: Method
 
 
-@jit("question")
-def _by_every_cycle(
-    question: _Question, crude: Cycles, weighted: Cycles, at: Any, z: Any
-) -> Estimate:
-    return binned.by_every_cycle(crude, weighted, at, z, *question)
+class _Given(NamedTuple):
+    """The traced part of a call."""
+
+    crude: Cycles
+    weighted: Cycles
+    at: Array
+    """A list of times or probabilities."""
+    z: Array
+    """How many standard errors the intervals reach."""
 
 
 @jit("question")
-def _quickest(question: _Question, crude: Cycles, weighted: Cycles, at: Any, z: Any) -> Estimate:
+def _by_every_cycle(question: _Question, given: _Given) -> Estimate:
+    crude, weighted, at, z = given
+    return binned.by_every_cycle(crude, weighted, at, z, question.quantity, question.method)
+
+
+@jit("question")
+def _quickest(question: _Question, given: _Given) -> Estimate:
+    """Return the estimates from bins where those save work, and otherwise from every cycle."""
+    crude, weighted, at, z = given
     if question.quantity != "mean" and len(at) and binned.can_be_binned(crude, weighted):
-        return binned.by_bins(crude, weighted, at, z, *question)
+        return binned.by_bins(crude, weighted, at, z, question.quantity, question.method)
     most = CPU_CYCLES if jax.default_backend() == "cpu" else ACCELERATOR_CYCLES
     together = max(most // (len(crude.hit) + len(weighted.hit)), 1)
-    return in_chunks(functools.partial(_by_every_cycle, question), together)(crude, weighted, at, z)
+    return in_chunks(functools.partial(_by_every_cycle, question), together)(given)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(question: _Question, *given: Any) -> Estimate:
-    return _quickest(question, *given)
+def _differentiable(question: _Question, given: _Given) -> Estimate:
+    return _quickest(question, given)
 
 
-def _differentiable_jvp(question: _Question, given: Any, tangents: Any) -> Any:
-    """Derivatives come from every cycle, since a length has none through its bin."""
+def _differentiable_jvp(
+    question: _Question, primals: tuple[_Given], tangents: tuple[_Given]
+) -> tuple[Estimate, Estimate]:
+    """Take derivatives from every cycle, since a length has none through its bin."""
+    (given,) = primals
     moving = moving_tangents(tangents)
     values, rebuild = split_leaves(given, list(moving))
-    return jax.jvp(
-        lambda x: _by_every_cycle(question, *rebuild(x)), (values,), ([*moving.values()],)
-    )
+
+    def estimate(values: list[Array]) -> Estimate:
+        return _by_every_cycle(question, rebuild(values))
+
+    return jax.jvp(estimate, (values,), (list(moving.values()),))
 
 
 _differentiable.defjvp(_differentiable_jvp, symbolic_zeros=True)
 
 
 @jit("quantity")
-def _by_bootstrap(
-    quantity: str, crude: Cycles, weighted: Cycles, at: Any, z: Any, key: Array
-) -> Estimate:
+def _by_bootstrap(quantity: str, given: _Given, key: Array) -> Estimate:
+    crude, weighted, at, z = given
     sample = exact_sample(crude, weighted, conditional=False)
     resamples = bootstrap.resample(sample, key, len(crude.hit) + len(weighted.hit))
     return jax.lax.map(lambda x: evaluate.of_resamples(sample, resamples, x, z, quantity), at)
 
 
-def _by_law(question: _Question, *given: Any) -> Estimate:
-    """A few cycles whose values are known need no compiling."""
-    if is_concrete(given) and (found := _by_every_cycle.in_numpy(1, question, *given)) is not None:
-        return jax.device_put(found)
-    return _differentiable(question, *given)
+def _by_law(question: _Question, given: _Given) -> Estimate:
+    """Return the estimates: from NumPy if the job is small and not traced, and otherwise compiled."""
+    if is_concrete(given):
+        found = _by_every_cycle.in_numpy(1, question, given)
+        if found is not None:
+            return jax.device_put(found)
+    return _differentiable(question, given)
 
 
-def _entry(
-    quantity: str, crude: Cycles, weighted: Cycles, at: Any, method: str, level: Any, key: Any
+def _estimate(
+    quantity: str,
+    crude: Cycles,
+    weighted: Cycles,
+    at: ArrayLike,
+    method: str,
+    level: float,
+    key: Array | None,
 ) -> Estimate:
+    """Check a public call's arguments, and return its estimate in the shape of `at`."""
     check_cycles(crude, weighted)
     check_method(method, "bootstrap", mean=quantity == "mean")
     at = valid.argument_of(quantity, at)
     level = valid.probability("level", level)
-    given = crude, weighted, namespace(at).ravel(at), z_score(level)
+    given = _Given(crude, weighted, namespace(at).ravel(at), z_score(level))
     if method == "bootstrap":
-        each = _by_bootstrap(quantity, *given, valid.random_key(key))
+        each = _by_bootstrap(quantity, given, valid.random_key(key))
     else:
-        each = _by_law(_Question(quantity, Method(method)), *given)
+        each = _by_law(_Question(quantity, Method(method)), given)
     evaluate.raise_if_failed(each.status)
     return jax.tree.map(lambda x: x.reshape(jnp.shape(at)), each)
 
@@ -119,8 +145,9 @@ def mean(
     level: float = 0.95,
     key: Array | None = None,
 ) -> Estimate:
-    """E[T], from crude cycles and independent weighted ones.
+    """Return an `Estimate` of E[T], the mean time until the target is hit.
 
+    The arguments are those of `cdf`. Below, tau is a cycle's length and p its chance of a hit.
     `"classical"` is E[min(T, tau)] / p with the numerator from the crude cycles. `"split"` takes
     the part of the numerator that comes from hits from the weighted cycles, which is far better
     when hits are long (Nakayama and Tuffin, 2019, equations 8 and 19). `"renewal"` also takes the
@@ -132,7 +159,7 @@ def mean(
     >>> round(float(rj.estimators.mean(crude, weighted, method="classical").value), 2)
     218.39
     """
-    return _entry("mean", crude, weighted, 0.0, method, level, key)
+    return _estimate("mean", crude, weighted, 0.0, method, level, key)
 
 
 def cdf(
@@ -144,18 +171,18 @@ def cdf(
     level: float = 0.95,
     key: Array | None = None,
 ) -> Estimate:
-    """P(T <= t).
+    """Return an `Estimate` of P(T <= t), the chance that the target is hit by time t.
 
     Args:
         crude: cycles with no change of measure.
         weighted: independent cycles under importance sampling.
-        t: times, of any shape.
+        t: times, of any shape. The estimate has the same shape.
         method: `"renewal"`, `"exponential"`, `"convolution"`, `"corrected"`, `"corrected_root"`,
             `"gamma"` or `"bootstrap"`.
         level: the interval's confidence.
         key: a random key, for the bootstrap only.
     """
-    return _entry("cdf", crude, weighted, t, method, level, key)
+    return _estimate("cdf", crude, weighted, t, method, level, key)
 
 
 def sf(
@@ -167,8 +194,11 @@ def sf(
     level: float = 0.95,
     key: Array | None = None,
 ) -> Estimate:
-    """P(T > t), to full relative precision however small. The arguments are those of `cdf`."""
-    return _entry("sf", crude, weighted, t, method, level, key)
+    """Return an `Estimate` of P(T > t), to full relative precision however small it is.
+
+    The arguments are those of `cdf`.
+    """
+    return _estimate("sf", crude, weighted, t, method, level, key)
 
 
 def quantile(
@@ -180,8 +210,11 @@ def quantile(
     level: float = 0.95,
     key: Array | None = None,
 ) -> Estimate:
-    """The first t with P(T <= t) >= q. The other arguments are those of `cdf`."""
-    return _entry("quantile", crude, weighted, q, method, level, key)
+    """Return an `Estimate` of the first t with P(T <= t) >= q, for probabilities q of any shape.
+
+    The other arguments are those of `cdf`.
+    """
+    return _estimate("quantile", crude, weighted, q, method, level, key)
 
 
 def cte(
@@ -193,14 +226,17 @@ def cte(
     level: float = 0.95,
     key: Array | None = None,
 ) -> Estimate:
-    """E[T | T > quantile(q)]. The other arguments are those of `cdf`."""
-    return _entry("cte", crude, weighted, q, method, level, key)
+    """Return an `Estimate` of the conditional tail expectation, E[T | T > quantile(q)].
+
+    The arguments are those of `quantile`.
+    """
+    return _estimate("cte", crude, weighted, q, method, level, key)
 
 
 def empirical(
     times: ArrayLike, quantity: str, at: ArrayLike = 0.0, *, level: float = 0.95
 ) -> Estimate:
-    """The empirical estimator, from independent copies of T itself.
+    """Return the empirical `Estimate` of a quantity, from independent copies of the hitting time T.
 
     Args:
         times: the copies.
@@ -210,7 +246,8 @@ def empirical(
     """
     valid.require_x64()
     valid.choice("quantity", quantity, evaluate.PAIRS)
-    if jnp.ndim(times := valid.real("times", times)) != 1 or jnp.size(times) < 2:
+    times = valid.real("times", times)
+    if jnp.ndim(times) != 1 or jnp.size(times) < 2:
         raise ValueError("times must be a list of at least two hitting times.")
     times = jnp.asarray(valid.positive("times", times, count=jnp.size(times)))
     at = valid.argument_of(quantity, at)

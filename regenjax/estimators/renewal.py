@@ -1,6 +1,7 @@
 """The renewal estimator: the law of the papers' bootstrap, found without resampling."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,24 @@ from regenjax.estimators.sample import Fit
 TERMS = 48
 """Nodes of the inversion. They resolve features of the law down to about a twentieth of t."""
 FEW_TERMS = 24
-"""Half the work, for a relative error of 1e-6 in place of 2e-9 on a smooth law."""
+"""The nodes in a study: half the work, for a relative error of 1e-6 in place of 2e-9 on a smooth law."""
 FAR_TAIL = 15.0
-"""Past this hazard, an inversion that does not go through the saddle point loses its digits."""
+"""Past this cumulative hazard, an inversion that avoids the saddle point loses its digits.
+
+P(T > t) is 3e-7 there, and such an inversion has an absolute error of about 1e-9.
+"""
+BISECTIONS = 11
+"""The halvings in the search for the saddle point. They narrow `MAX_EXPONENT` to about 0.3."""
+
+
+class _Transform(NamedTuple):
+    """The Laplace transform of T at some nodes."""
+
+    value: Array
+    complement: Array
+    """1 minus the value, with no cancellation."""
+    converges: Array
+    """Whether the transform exists at the nodes' real part."""
 
 
 class Renewal(Law):
@@ -34,6 +50,7 @@ class Renewal(Law):
         self.shared = shared
 
     def log_mean(self, mean: Callable[[Measure], Array] = lambda law: law.mean) -> Array:
+        """Return log E[T], where `mean` gives the mean length of the misses or of the hits."""
         fit = self.fit
         cycle = (1 - fit.p) * mean(fit.miss) + fit.p * mean(fit.hit)
         return fit.from_start(jnp.log(cycle) - jnp.minimum(fit.log_p, 0.0), mean)
@@ -41,11 +58,11 @@ class Renewal(Law):
     def crude_hit_shift(self) -> float:
         return 0.0
 
-    def transform(self, t: Array, real: Array, terms: int) -> tuple[Array, Array, Array]:
-        """E[exp(-zT/t)] and its complement at the nodes, and whether they converge there."""
+    def transform(self, t: Array, real: Array, terms: int) -> _Transform:
+        """Return E[exp(-zT/t)] at z = real + i pi k, for each k below `terms`."""
         fit = self.fit
         p = self.fit.p
-        missed = (1 - p) * fit.miss.transform(t, real, terms, self.shared)[1]
+        missed = (1 - p) * fit.miss.transform(t, real, terms, self.shared).complement
         hit, not_hit = fit.hit.transform(t, real, terms, self.shared)
         # Scale the fraction to order 1: its derivative squares the denominator.
         scale = lax.stop_gradient(1 / jnp.maximum(p, jnp.abs(missed[0])))
@@ -54,35 +71,37 @@ class Renewal(Law):
         converges = ((p + missed[0]).real > 0) & (t + real * fit.hit.lead_mean > 0)
         whole = p * hit / (p + missed)
         complement = (p * not_hit + missed) / (p + missed)
-        if (first := fit.opening) is None:
-            return whole, complement, converges
+        first = fit.opening
+        if first is None:
+            return _Transform(whole, complement, converges)
         hit, not_hit = first.hit.transform(t, real, terms, self.shared)
         arrives, not_yet = first.miss.transform(t, real, terms, self.shared)
-        return (
+        return _Transform(
             first.p * hit + (1 - first.p) * arrives * whole,
             first.p * not_hit + (1 - first.p) * (not_yet + arrives * complement),
             converges & (t + real * first.miss.lead_mean > 0),
         )
 
     def _saddle(self, t: Array) -> Array:
-        """The z < 0 at which the Chernoff bound on P(T > t) is least, or 0 if that is near."""
+        """Return the z < 0 at which the Chernoff bound on P(T > t) is least, or 0 if that is near."""
 
         def bound(z: Array) -> Array:
             _, complement, converges = self.transform(t, z, 1)
             return jnp.where(converges, z + jnp.log(complement[0] / z), jnp.nan)
 
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
+            low, high = ends
+            middle = (low + high) / 2
             here, right = jax.vmap(bound)(jnp.stack([middle, middle + 0.1]))
             rising = right > here
-            return jnp.where(rising, ends[0], middle), jnp.where(rising, middle, ends[1])
+            return jnp.where(rising, low, middle), jnp.where(rising, middle, high)
 
         # With no miss and no lead T is bounded, and past its bound the saddle runs off.
         hit = self.fit.hit
         bounded = (self.fit.miss.total == 0) & (self.fit.hit.lead is None)
         longest = jnp.max(jnp.where(hit.mass != 0, hit.points, t))
         reach = jnp.where(bounded, 20.0, MAX_EXPONENT) * jnp.minimum(t / longest, 1.0)
-        saddle = lax.fori_loop(0, 11, halve, (-reach, jnp.zeros(())))[1]
+        _, saddle = lax.fori_loop(0, BISECTIONS, halve, (-reach, jnp.zeros(())))
         return jnp.where(saddle < -2, saddle, 0.0)
 
     def at(self, t: Array, tail: bool) -> Point:
@@ -120,6 +139,11 @@ class Renewal(Law):
 
 
 def _without_signs(fit: Fit) -> Fit:
-    """A grid has negative masses. Far out, one can outweigh the rest and feign a second saddle."""
-    miss, hit = (law._replace(mass=jnp.abs(law.mass)) for law in (fit.miss, fit.hit))
-    return Fit(miss, fit.crude_hit, hit, fit.opening and _without_signs(fit.opening))
+    """Return the fit with the absolute values of its masses.
+
+    A grid has negative masses. Far out, one can outweigh the rest and feign a second saddle point.
+    """
+    miss = fit.miss._replace(mass=jnp.abs(fit.miss.mass))
+    hit = fit.hit._replace(mass=jnp.abs(fit.hit.mass))
+    opening = None if fit.opening is None else _without_signs(fit.opening)
+    return Fit(miss, fit.crude_hit, hit, opening)

@@ -5,17 +5,22 @@ be replaced by masses on points. The points are the lengths themselves, or a gri
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from regenjax.basics.backend import namespace
 from regenjax.basics.pytree import Node, replaced, static
+from regenjax.basics.types import Numbers
 from regenjax.estimators.cycles import Cycles
 from regenjax.estimators.grid import Grid
+
+Total: TypeAlias = Any
+"""A number of a tally or a sample. It is traced in a kernel, and used as a float on the host."""
 
 
 class Part(NamedTuple):
@@ -35,34 +40,45 @@ class Part(NamedTuple):
     """The sum of (w * m) ** 2."""
 
 
-POWERS = (1, 2, 2, 1, 2)
+POWERS = {"mass": 1, "square": 2, "cross": 2, "control": 1, "control_square": 2}
 """The power of w in each of a part's sums."""
 
 
 class Tally(Node):
-    """One batch of cycles. Weights are divided by `exp(log_scale)`, so that squares survive."""
+    """The sums over one batch of cycles.
+
+    Weights are divided by `exp(log_scale)`, so that their squares do not underflow.
+    """
 
     miss: Part | None
+    """None if the misses were not kept."""
     hit: Part
-    count: Any
-    hits: Any
-    capped: Any
-    steps: Any
-    log_scale: Any
-    longest: Any
-    """Without the lead; the expected length where there is one. For misses, times the weight."""
-    lead: Any
+    count: Total
+    """The number of cycles, as a float. The next three count their hits, capped cycles and steps."""
+    hits: Total
+    capped: Total
+    steps: Total
+    log_scale: Total
+    longest: Total
+    """The greatest length without the lead, or expected length if known. A miss's is times its weight."""
+    lead: Array | None
+    """The mean of a cycle's first holding time, if the points leave that time out."""
     discrete: bool = static()
     sampled: bool = static()
     """False if only expected lengths are known, which say nothing of the law's shape."""
 
-    def on_points(self, points: Array, lead: Any) -> "Tally":
-        """With these in place of its own, which are equal.
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        """The misses, if they are kept, and the hits."""
+        return (self.hit,) if self.miss is None else (self.miss, self.hit)
 
-        A loop over a batch gives each member its own copy. With one for all, the estimators do their
-        work on those only once.
+    def on_points(self, points: Array, lead: Array | float | None) -> "Tally":
+        """Return a copy with these points and this lead in place of its own, which must be equal.
+
+        A loop over a batch gives each member its own copy of them. With one for all, the estimators
+        do their work on those only once.
         """
-        miss = self.miss and self.miss._replace(points=points)
+        miss = None if self.miss is None else self.miss._replace(points=points)
         return replaced(self, miss=miss, hit=self.hit._replace(points=points), lead=lead)
 
 
@@ -70,19 +86,40 @@ def _count(flags: Array) -> Array:
     return jnp.sum(flags, dtype=np.int32).astype(float)
 
 
+def _weights(
+    cycles: Cycles, kept: Array, unweighted: bool, squares: bool, factors: Array | None
+) -> tuple[Array, Array]:
+    """Return each cycle's weight over a common scale, or 0 if it is not kept; and that scale's log."""
+    log_scale = jnp.zeros(())
+    weight = kept.astype(float)
+    if unweighted:
+        return weight, log_scale
+    if factors is None:
+        log_weight = jnp.where(kept, cycles.log_weight, -jnp.inf)
+        log_scale = lax.stop_gradient(jnp.maximum(jnp.max(log_weight), -1e300))
+        return jnp.exp(log_weight - log_scale), log_scale
+    log_scale = cycles.log_weight
+    weight = jnp.where(kept, factors, 0.0)
+    if squares:  # standard errors allow for one more cycle as heavy as the heaviest
+        heaviest = jnp.max(weight)
+        log_scale = jnp.maximum(log_scale + jnp.log(heaviest), -1e300)
+        weight *= 1 / jnp.where(heaviest > 0, heaviest, 1.0)
+    return weight, log_scale
+
+
 def tally(
     cycles: Cycles,
     *,
     misses: bool = True,
     grid: Grid | None = None,
-    top: Any = None,
-    used: Any = None,
+    top: Array | float | None = None,
+    used: Array | None = None,
     unweighted: bool = False,
     squares: bool = True,
-    factors: Any = None,
-    of_misses: Any = True,
+    factors: Array | None = None,
+    of_misses: ArrayLike = True,
 ) -> Tally:
-    """Sum up cycles.
+    """Return the sums over a record of cycles.
 
     Args:
         cycles: the record.
@@ -103,20 +140,11 @@ def tally(
     used = jnp.ones(length.shape, bool) if used is None else used
     hit = used & cycles.hit
     kept = used if misses else hit
-    log_scale = jnp.zeros(())
-    weight = kept.astype(float)
-    if factors is not None and not unweighted:
-        log_scale = cycles.log_weight
-        weight = jnp.where(kept, factors, 0.0)
-        if squares:  # standard errors allow for one more cycle as heavy as the heaviest
-            heaviest = jnp.max(weight)
-            log_scale = jnp.maximum(log_scale + jnp.log(heaviest), -1e300)
-            weight *= 1 / jnp.where(heaviest > 0, heaviest, 1.0)
-    elif not unweighted:
-        log_weight = jnp.where(kept, cycles.log_weight, -jnp.inf)
-        log_scale = lax.stop_gradient(jnp.maximum(jnp.max(log_weight), -1e300))
-        weight = jnp.exp(log_weight - log_scale)
-    columns = [weight, weight**2] if squares and not unweighted else [weight]
+    weight, log_scale = _weights(cycles, kept, unweighted, squares, factors)
+    has_squares = squares and not unweighted
+    columns = [weight]
+    if has_squares:
+        columns.append(weight**2)
     if squares and expected is not None:
         columns.append(weight**2 * expected)
 
@@ -128,12 +156,13 @@ def tally(
         points = length
         sums = [[jnp.where(side, c, 0.0) for c in columns] for side in sides]
     else:
+        assert top is not None
         points = grid.points(top)
         sums = grid.sums(length * (1 / top), (hit & misses).astype(np.int32), len(sides), columns)
 
     def part(side: Array, sums: list[Array]) -> Part:
         mass = sums[0]
-        square = sums[1 if squares and not unweighted else 0]
+        square = sums[1] if has_squares else mass
         if expected is None:
             return Part(points, mass, square, None, None, None)
         control = jnp.where(side, weight * expected, 0.0)
@@ -159,34 +188,45 @@ def tally(
 
 
 def add(first: Tally, second: Tally) -> Tally:
-    """The tally of two batches that have the same points, in NumPy or traced."""
+    """Return the tally of two batches that have the same points, in NumPy or traced."""
     xp = namespace(first, second)
     log_scale = xp.maximum(first.log_scale, second.log_scale)
-    a = xp.exp(first.log_scale - log_scale)
-    b = xp.exp(second.log_scale - log_scale)
+    first_factor = xp.exp(first.log_scale - log_scale)
+    second_factor = xp.exp(second.log_scale - log_scale)
 
-    def added(one: Any, other: Any) -> Part:
-        terms = zip(one[1:], other[1:], POWERS, strict=True)
-        sums: Any = (None if x is None else x * a**power + y * b**power for x, y, power in terms)
-        return Part(one.points, *sums)
+    def added(one: Part, other: Part) -> Part:
+        sums = {}
+        for name, power in POWERS.items():
+            ours = getattr(one, name)
+            theirs = getattr(other, name)
+            if ours is not None:
+                sums[name] = ours * first_factor**power + theirs * second_factor**power
+        return one._replace(**sums)
 
-    sums = {n: getattr(first, n) + getattr(second, n) for n in ("count", "hits", "capped", "steps")}
     return replaced(
         first,
-        miss=None if first.miss is None else added(first.miss, second.miss),
+        count=first.count + second.count,
+        hits=first.hits + second.hits,
+        capped=first.capped + second.capped,
+        steps=first.steps + second.steps,
+        miss=added(first.miss, second.miss) if first.miss and second.miss else None,
         hit=added(first.hit, second.hit),
         log_scale=log_scale,
         longest=xp.maximum(first.longest, second.longest),
-        **sums,
     )
 
 
 LATTICE_POINTS = 2048
-"""A merged tally in discrete time has this many points."""
+"""How many points a merged tally has in discrete time. It is a round number.
+
+With more distinct lengths than this, the shortest 1,024 stay exact and the rest share points.
+"""
+TRIMMED_SIZES = (128, 512, LATTICE_POINTS)
+"""The numbers of points that `trimmed` may leave. They are few, as each needs its own program."""
 
 
 def merge(first: Tally, second: Tally | None = None) -> Tally:
-    """The tally of two batches together, in NumPy. In continuous time they share a grid.
+    """Return the tally of two batches together, in NumPy. In continuous time they share a grid.
 
     In discrete time each distinct length is a point, so that the law stays on its lattice.
     """
@@ -200,21 +240,18 @@ def merge(first: Tally, second: Tally | None = None) -> Tally:
 
 
 def trimmed(tally: Tally) -> Tally:
-    """A merged tally without most of the padding of its lattice, which costs as much as any point.
-
-    Few sizes are used, so that few programs serve them all.
-    """
-    parts = [part for part in (tally.miss, tally.hit) if part is not None]
+    """Return a merged tally without most of its lattice's padding, which costs as much as any point."""
     if not tally.discrete or len(tally.hit.points) != LATTICE_POINTS:
         return tally
-    used = max(np.flatnonzero((x.mass != 0) | (x.square != 0)).max(initial=0) for x in parts)
-    size = next(size for size in (128, 512, LATTICE_POINTS) if size > used)
+    occupied = [np.flatnonzero((part.mass != 0) | (part.square != 0)) for part in tally.parts]
+    last = max(places.max(initial=0) for places in occupied)
+    size = next(size for size in TRIMMED_SIZES if size > last)
     miss, hit = jax.tree.map(lambda x: x[:size] if np.ndim(x) else x, (tally.miss, tally.hit))
     return replaced(tally, miss=miss, hit=hit)
 
 
 def _lattice(lengths: np.ndarray) -> np.ndarray:
-    """Points among the lengths: all of them, or if there are too many, only some of the longer."""
+    """Return the distinct lengths; or, if there are too many, the shorter ones and some of the rest."""
     points = np.unique(lengths) if len(lengths) else np.ones(1)
     half = LATTICE_POINTS // 2
     if len(points) > LATTICE_POINTS:
@@ -223,19 +260,21 @@ def _lattice(lengths: np.ndarray) -> np.ndarray:
     return points
 
 
-def _moved(part: Any, points: np.ndarray) -> Part:
-    """The part on other points. What falls between two neighbours is shared between them."""
+def _moved(part: Part, points: np.ndarray) -> Part:
+    """Return the part on other points. What falls between two neighbours is shared between them."""
     place = np.interp(part.points, points, np.arange(len(points)))
     below = np.floor(place).astype(int)
     over = place % 1
 
-    def share(value: np.ndarray) -> np.ndarray:
+    def share(value: Numbers) -> np.ndarray:
         lower = np.bincount(below, value * (1 - over), LATTICE_POINTS)
         return lower + np.bincount(below + 1, value * over, LATTICE_POINTS + 1)[:-1]
 
-    return part._replace(
-        points=np.pad(points, (0, LATTICE_POINTS - len(points)), "edge"),
-        mass=share(part.mass),
-        square=share(part.square),
-        cross=None if part.cross is None else share(part.cross),
-    )
+    moved: dict[str, Total] = {
+        "points": np.pad(points, (0, LATTICE_POINTS - len(points)), "edge"),
+        "mass": share(part.mass),
+        "square": share(part.square),
+    }
+    if part.cross is not None:
+        moved["cross"] = share(part.cross)
+    return part._replace(**moved)

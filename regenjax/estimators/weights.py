@@ -1,8 +1,7 @@
 """What a sample of weights says about its own reliability."""
 
-from typing import Any
-
 import numpy as np
+from jax import Array
 
 from regenjax.basics.backend import namespace
 from regenjax.basics.display import numbers_repr
@@ -12,6 +11,7 @@ from regenjax.estimators.evaluate import EstimationError
 from regenjax.estimators.interval import Estimate, positive_estimate
 
 FEW_HITS = 30
+"""With fewer hits than this, a normal interval is not trusted. It is the usual rule of thumb."""
 
 
 class Diagnostics(Node):
@@ -25,17 +25,17 @@ class Diagnostics(Node):
             min(hits / 5, 3 sqrt(hits)) weights. Below 2 the variance is infinite.
     """
 
-    hits: Any
-    effective_hits: Any
-    largest_share: Any
-    tail_index: Any
+    hits: Array | float
+    effective_hits: Array | float
+    largest_share: Array | float
+    tail_index: Array | float
 
     def __repr__(self) -> str:
         return numbers_repr(self)
 
 
 def diagnostics(weighted: Cycles) -> Diagnostics:
-    """The `Diagnostics` of weighted cycles."""
+    """Return the number of hits among weighted cycles, and measures of how uneven their weights are."""
     xp = namespace(weighted)
     log_weight = -xp.sort(-xp.where(weighted.hit, weighted.log_weight, -xp.inf))
     hits = xp.sum(log_weight > -xp.inf)
@@ -53,14 +53,15 @@ def diagnostics(weighted: Cycles) -> Diagnostics:
 
 
 def hit_weights(cycles: Cycles) -> tuple[np.ndarray, float]:
-    """Each cycle's weight over the largest, with 0 for a miss; and the log of that largest."""
+    """Return each cycle's weight over the largest, with 0 for a miss; and the log of that largest."""
     log_weight = np.where(cycles.hit, cycles.log_weight, -np.inf)
     top = float(log_weight.max())
-    return np.exp(log_weight - (top if top > -np.inf else 0.0)), top
+    shift = top if top > -np.inf else 0.0
+    return np.exp(log_weight - shift), top
 
 
 def chance_of_hit(weighted: Cycles) -> Estimate:
-    """p, from kept cycles."""
+    """Return the estimate of p from a record of cycles, with an interval of one standard error."""
     weight, top = hit_weights(weighted)
     stderr = weight.std(ddof=1) / np.sqrt(len(weight))
     return positive_estimate(weight.mean(), stderr, 1.0) * float(np.exp(top))
