@@ -35,15 +35,17 @@ CHECKS: dict[str, tuple[type, Callable[[Any], Iterator[str]]]] = {
     "failed_replications": (gaps.Replications, gaps.failed_replications),
     "no_derivative": (gaps.Differences, gaps.no_derivative),
 }
-"""By the kind of their warnings, which is a public name."""
+"""For each kind of warning: the record of evidence that its check takes, and the check.
+
+A kind is a public name. Warnings come in the order of these rows.
+"""
 
 
-def warnings_about(*evidence: Any) -> list[WarningText]:
-    """Run every check that this evidence serves."""
-    return [
-        warning(text, kind)
-        for kind, (needed, check) in CHECKS.items()
-        for each in evidence
-        if isinstance(each, needed)
-        for text in check(each)
-    ]
+def warnings_about(*evidence: object) -> list[WarningText]:
+    """Run each check on each record of the type that it takes, and return all their warnings."""
+    found = []
+    for kind, (record_type, check) in CHECKS.items():
+        for record in evidence:
+            if isinstance(record, record_type):
+                found += [warning(text, kind) for text in check(record)]
+    return found

@@ -5,14 +5,18 @@ from typing import NamedTuple
 
 
 class Replications(NamedTuple):
+    """How many replications a study ran, and how many of them gave no estimate."""
+
     total: int
     failures: dict[str, dict[str, int]]
-    """By method and reason."""
+    """The number that failed, by method and then by reason."""
 
 
 class Differences(NamedTuple):
+    """The finite differences that a sensitivity could not take."""
+
     faults: dict[str, str]
-    """By parameter, why none could be taken."""
+    """For each such parameter, the reason."""
 
 
 class Resumed(NamedTuple):
@@ -23,6 +27,7 @@ class Resumed(NamedTuple):
 
 
 def sampler_changed(study: Resumed) -> Iterator[str]:
+    """Warn if a study goes on under another sampler than the one in its checkpoint."""
     if study.before != study.now:
         yield (
             f"The first replications ran under {study.before}, and this version of regenjax chose "
@@ -31,10 +36,11 @@ def sampler_changed(study: Resumed) -> Iterator[str]:
 
 
 def failed_replications(study: Replications) -> Iterator[str]:
+    """Warn of replications that gave no estimate. Methods that failed alike share a warning."""
     affected: dict[tuple[str, int], list[str]] = {}
     for method, reasons in study.failures.items():
-        for failure in reasons.items():
-            affected.setdefault(failure, []).append(method)
+        for reason, count in reasons.items():
+            affected.setdefault((reason, count), []).append(method)
     for (reason, count), methods in affected.items():
         yield (
             f"In {count:,} of {study.total:,} replications {reason}, so {', '.join(methods)} "
@@ -44,5 +50,6 @@ def failed_replications(study: Replications) -> Iterator[str]:
 
 
 def no_derivative(differences: Differences) -> Iterator[str]:
+    """Warn of each parameter whose derivatives are NaN."""
     for label, fault in differences.faults.items():
         yield f"The derivatives by {label} are NaN, as no difference could be taken. {fault}"

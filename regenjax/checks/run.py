@@ -13,17 +13,30 @@ from regenjax.estimators.interval import Estimate
 from regenjax.estimators.weights import FEW_HITS, diagnostics
 from regenjax.samplers import Sampler, Splitting
 
+FAR = 5
+"""How many standard errors from a reference value an estimate must be, for a warning.
+
+A normal error is so large less than once in a million times.
+"""
+WITNESS_ERRORS = 4
+"""How many standard errors higher a second method must be, for a warning. It is a judgement."""
 FEWEST_CRUDE_HITS = 2.5
-"""One or two may be luck, however unlikely."""
+"""The effective number of crude hits that can contradict a sampler. One or two may be luck."""
 LARGEST_SHARE = 0.1
+"""The most of the total weight that one cycle may carry with no warning. It is a round number."""
 LIGHT_TAIL = 2.5
-"""Above 2 by a margin, since an index from a few dozen weights is rough."""
+"""The tail index from which the very largest weights are taken to have a variance.
+
+It is above 2 by a margin, since an index from a few dozen weights is rough.
+"""
 
 
 class Weights(NamedTuple):
+    """The weighted cycles that a run kept, and where they came from."""
+
     weighted: Cycles
     variance_known: bool = False
-    """If so, their tail adds nothing."""
+    """Whether the variance is known to be finite, so that the tail index adds nothing."""
     chosen: bool = False
     """Whether the library chose the sampler."""
     sampler: Sampler | None = None
@@ -35,24 +48,30 @@ class Opinion(NamedTuple):
     method: str
     chance: float
     error: float
-    """Relative."""
+    """The relative standard error of `chance`."""
 
     def errors_above(self, other: "Opinion") -> float:
-        """By how many standard errors this one is the larger. A gap of 1% is let pass."""
+        """Return by how many standard errors this one is the larger. A gap of 1% is let pass."""
         gap = np.log(self.chance / other.chance) - 0.01
         return float(gap / (np.hypot(self.error, other.error) + 1e-12))
 
 
 class SecondOpinion(NamedTuple):
+    """A run's chance of a hit, beside that of another method."""
+
     hit_probability: Estimate
     witness: Opinion | None
-    """The pilot of an independent method."""
+    """What the pilot of an independent method found, if there was one."""
 
 
 class Run(NamedTuple):
+    """The main estimate of a finished run, and what it can be held against."""
+
     mean: Estimate
     exact: Solution | None
+    """The exact solution, if the model has one."""
     wanted_error: float | None
+    """The relative error that the user asked for, if any."""
     outgrown: bool
     """Whether a cycle ran past the end of the grid."""
 
@@ -61,13 +80,16 @@ class Balance(NamedTuple):
     """A long-run estimate, beside what a solve gives."""
 
     name: str
+    """The quantity, as the warning is to name it."""
     estimate: Estimate
     solved: float
     error: float
-    """The relative one of the solve, which may be of a region only."""
+    """The relative error of `solved`. It is 0 unless only a region of the states was solved."""
 
 
 class Region(NamedTuple):
+    """A run's estimates, beside the solution of the states that were explored, if any were."""
+
     mean: Estimate | None
     hit_probability: Estimate
     found: Exploration | None
@@ -81,8 +103,10 @@ class Crosscheck(NamedTuple):
 
 
 def few_hits(weights: Weights) -> Iterator[str]:
+    """Warn if too few weighted cycles hit for a normal interval."""
     weighted = weights.weighted
-    if (hits := np.count_nonzero(weighted.log_weight[weighted.hit] > -np.inf)) < FEW_HITS:
+    hits = np.count_nonzero(weighted.log_weight[weighted.hit] > -np.inf)
+    if hits < FEW_HITS:
         what = "ensembles" if isinstance(weights.sampler, Splitting) else "weighted cycles"
         yield (
             f"Only {hits} {what} hit the target, too few for a reliable interval. "
@@ -91,7 +115,7 @@ def few_hits(weights: Weights) -> Iterator[str]:
 
 
 def _better_sampler(weights: Weights) -> str:
-    """A remedy that is open to this kind of model."""
+    """Return the words for a remedy that is open to this kind of run."""
     if isinstance(weights.sampler, Splitting):
         return "give the model an importance, which says how near a state is to the target"
     if weights.chosen:
@@ -100,8 +124,10 @@ def _better_sampler(weights: Weights) -> str:
 
 
 def signs_of_unevenness(weighted: Cycles, variance_known: bool = False) -> list[str]:
-    """In words. There are none where the hits are too few to show any."""
+    """Return a phrase for each sign that the weights are uneven. Too few hits can show none."""
     found = diagnostics(weighted)
+    if found.hits < FEW_HITS:
+        return []
     signs = []
     # Weights that are nearly all equal can have a low index, from a few that are twice the rest.
     heavy = found.tail_index < 2 and found.effective_hits < 0.8 * found.hits
@@ -113,13 +139,15 @@ def signs_of_unevenness(weighted: Cycles, variance_known: bool = False) -> list[
         signs.append(f"one cycle carries {found.largest_share:.0%} of the total")
     if found.effective_hits < FEW_HITS:
         signs.append(f"the {found.hits:,} hits count as only {found.effective_hits:.0f}")
-    return signs if found.hits >= FEW_HITS else []
+    return signs
 
 
 def uneven_weights(weights: Weights) -> Iterator[str]:
+    """Warn if a few weights carry so much that the intervals may be too narrow."""
     # An ensemble's weight is a product of many factors. So it is about lognormal, and has a variance.
     known = weights.variance_known or isinstance(weights.sampler, Splitting)
-    if signs := signs_of_unevenness(weights.weighted, known):
+    signs = signs_of_unevenness(weights.weighted, known)
+    if signs:
         yield (
             f"The weights are very uneven: {'; '.join(signs)}. The intervals may be far too narrow. "
             f"Run more cycles. If the warning stays, {_better_sampler(weights)}."
@@ -138,7 +166,11 @@ def _thins_out(weighted: Cycles) -> bool:
 
 
 def budget_spent(run: Run) -> Iterator[str]:
-    if run.wanted_error is not None and (error := run.mean.relative_error) > run.wanted_error:
+    """Warn if the run stopped before it reached the relative error that was asked for."""
+    if run.wanted_error is None:
+        return
+    error = run.mean.relative_error
+    if error > run.wanted_error:
         yield (
             f"The budget ran out at a relative error of {error:.2g}, above the one asked for. "
             "Allow more cycles or seconds."
@@ -146,20 +178,29 @@ def budget_spent(run: Run) -> Iterator[str]:
 
 
 def far_from_exact(run: Run) -> Iterator[str]:
-    if run.exact is not None and not abs(run.mean.value - run.exact.mean) < 5 * run.mean.stderr:
+    """Warn if the estimated mean is far from the exact one, or is NaN."""
+    if run.exact is None:
+        return
+    near = abs(run.mean.value - run.exact.mean) < FAR * run.mean.stderr
+    if not near:
         yield (
-            f"The estimated mean is over 5 standard errors from the exact one, {run.exact.mean:.8g}. "
+            f"The estimated mean is over {FAR} standard errors from the exact one, {run.exact.mean:.8g}. "
             "Some kind of cycle that is rare, but long or heavy, was missed. Use rj.solve, or run "
             "more cycles."
         )
 
 
 def _is_far(estimate: Estimate, solved: float, error: float) -> bool:
-    reach = 5 * np.hypot(estimate.relative_error, error) + 0.02 * (error > 0)
-    return not abs(np.log(estimate.value / solved)) < reach
+    """Whether an estimate is far from a value of this relative error. One not exact gets 2% more."""
+    reach = FAR * np.hypot(estimate.relative_error, error)
+    if error > 0:
+        reach += 0.02
+    near = abs(np.log(estimate.value / solved)) < reach
+    return not near
 
 
 def far_from_solved(balance: Balance) -> Iterator[str]:
+    """Warn if a long-run estimate is far from what a solve gives."""
     name, estimate, solved, error = balance
     if _is_far(estimate, solved, error):
         states = "the states that matter most" if error else "the model exactly"
@@ -170,7 +211,10 @@ def far_from_solved(balance: Balance) -> Iterator[str]:
 
 
 def far_from_explored(region: Region) -> Iterator[str]:
-    """A solve sees slow states and rare routes, however seldom a sampler does."""
+    """Warn if a run disagrees with the solution of the explored states.
+
+    A solve sees slow states and rare routes, however seldom a sampler does.
+    """
     mean, chance, found = region
     if found is None:
         return
@@ -180,7 +224,7 @@ def far_from_explored(region: Region) -> Iterator[str]:
             f"Solving {states} gives a mean of {found.mean:.4g}, far outside the interval. Some kind "
             "of cycle that is rare, but long or heavy, was missed. If you passed a sampler, leave it out."
         )
-    elif chance.value + 5 * chance.stderr < 0.997 * found.least[0]:
+    elif chance.value + FAR * chance.stderr < 0.997 * found.least[0]:
         yield (
             f"Within {states}, a cycle hits with probability {found.least[0]:.3g}, which is above "
             "the whole interval. The sampler misses a route, so the mean is too long. If you passed "
@@ -189,14 +233,15 @@ def far_from_explored(region: Region) -> Iterator[str]:
 
 
 def far_from_crude(check: Crosscheck) -> Iterator[str]:
-    """Crude cycles take every route as often as they should."""
+    """Warn if the crude cycles, which miss no route, hit far more often than the weighted ones say."""
     chance, crude = check
     weights = np.exp(crude.log_weight[crude.hit])
-    if not (squares := weights @ weights) > 0:
+    squares = weights @ weights
+    if not squares > 0:
         return
     seen = weights.sum() / len(crude.hit)
     hits = weights.sum() ** 2 / squares
-    expected = hits * (chance.value + 5 * chance.stderr) / seen
+    expected = hits * (chance.value + FAR * chance.stderr) / seen
     if hits > FEWEST_CRUDE_HITS and gammainc(hits, expected) < 1e-7:  # a Poisson tail
         yield (
             f"Crude cycles hit with probability {seen:.2g}, far above the weighted cycles' "
@@ -206,10 +251,10 @@ def far_from_crude(check: Crosscheck) -> Iterator[str]:
 
 
 def methods_disagree(check: SecondOpinion) -> Iterator[str]:
-    """A method that misses a route comes out too low, so only a higher witness counts."""
+    """Warn if another method finds more hits. One that misses a route comes out too low, never high."""
     chance, witness = check
     own = Opinion("this run", float(chance.value), float(chance.relative_error))
-    if witness is not None and witness.errors_above(own) > 4:
+    if witness is not None and witness.errors_above(own) > WITNESS_ERRORS:
         remedy = "Run more cycles; or give the model an importance that follows every route."
         if witness.method == "splitting":
             remedy = "Run it again with sampler=rj.samplers.Splitting()."
@@ -221,6 +266,7 @@ def methods_disagree(check: SecondOpinion) -> Iterator[str]:
 
 
 def heavy_lengths(run: Run) -> Iterator[str]:
+    """Warn if some cycles were too long for the grid that the first ones set."""
     if run.outgrown:
         yield (
             "Some cycles were thousands of times longer than any of the first few thousand, so "

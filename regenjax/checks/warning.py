@@ -20,7 +20,10 @@ _FIRST_WORDING = {
     "The law jumps": "sharp_law",
     "Few cycles or none": "few_short_cycles",
 }
-"""Files from version 0.1 hold no kinds. These are its words, which need not follow today's."""
+"""The kind of each warning of version 0.1, whose files hold no kinds, by words that it contains.
+
+These are that version's words, and need not follow today's.
+"""
 
 
 class WarningText(str):
@@ -30,21 +33,26 @@ class WarningText(str):
 
 
 def warning(text: str, kind: str) -> WarningText:
-    """The text with its kind."""
+    """Return the text as a warning of this kind."""
     made = WarningText(text)
     made.kind = kind
     return made
 
 
 def kinds_of(warnings: Sequence[str]) -> list[str]:
-    """A user may have added plain strings to the list."""
+    """Return the kind of each warning. It is "other" for a plain string that a user has added."""
     return [getattr(each, "kind", "other") for each in warnings]
 
 
 def restored(texts: Sequence[str], kinds: Sequence[str] | None) -> list[WarningText]:
-    """The warnings of a stored file."""
-    kinds = kinds or [
-        next((kind for words, kind in _FIRST_WORDING.items() if words in text), "other")
-        for text in texts
-    ]
-    return [warning(*pair) for pair in zip(texts, kinds, strict=True)]
+    """Return the warnings of a stored file, whose `kinds` are None if it is from version 0.1."""
+    if not kinds:
+        kinds = [_kind_by_wording(text) for text in texts]
+    return [warning(text, kind) for text, kind in zip(texts, kinds, strict=True)]
+
+
+def _kind_by_wording(text: str) -> str:
+    for words, kind in _FIRST_WORDING.items():
+        if words in text:
+            return kind
+    return "other"
