@@ -1,8 +1,12 @@
-"""The methods that make up a model's fingerprint."""
+"""Which uses of a model make up its fingerprint, the hash of what its code does.
+
+Each use is traced, and the traces are hashed in this order. Checkpoints store the hash, so a change
+here makes those of users' models unreadable.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +14,14 @@ import jax.numpy as jnp
 from regenjax.basics import valid
 from regenjax.basics.fingerprint import fingerprinted
 from regenjax.basics.pytree import Node
+from regenjax.basics.types import PyTree
+from regenjax.models.base import Model
 from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel, start_of
 from regenjax.models.shapes import checked_importance, checked_start
 from regenjax.models.simulator import drawn_start
+
+M = TypeVar("M", bound=Model)
 
 _JUMP = (
     lambda model: (model.transitions(start_of(model)), model.is_target(start_of(model))),
@@ -27,20 +35,22 @@ _JUMP = (
 
 
 class _Twist(Node):
-    """Stands in for the sampler."""
+    """Stands in for the sampler, of which a general model reads only the parameters."""
 
-    parameters: Any
+    parameters: PyTree
 
 
-def _general_step(leaf: Callable[[Any], Any], model: RegenerativeModel) -> Any:
+def _general_step(convert: Callable[[PyTree], PyTree], model: RegenerativeModel) -> PyTree:
+    """Take one step from the start, with `convert` applied to each of the sampler's parameters."""
     state = checked_start(model)
-    twist = _Twist(jax.tree.map(leaf, model.untwisted()))
+    twist = _Twist(jax.tree.map(convert, model.untwisted()))
     inputs = model.draw(state, jax.random.key(0, impl="threefry2x32"), twist)
     return model.mean_lead(), model.step(state, inputs, twist), model.time == "discrete"
 
 
-def _time_in_target(model: RegenerativeModel) -> Any:
-    inside = model.is_target(state := checked_start(model))
+def _time_in_target(model: RegenerativeModel) -> PyTree:
+    state = checked_start(model)
+    inside = model.is_target(state)
     inputs = model.draw(state, jax.random.key(0, impl="threefry2x32"), _Twist(model.untwisted()))
     return inside, model.time_in_target(state, inputs)
 
@@ -55,6 +65,6 @@ _GENERAL = (
 )
 
 
-def with_fingerprint(model: Any) -> Any:
-    """The model, marked with what its methods do now."""
+def with_fingerprint(model: M) -> M:
+    """Return the model, marked with a hash of what its methods do now if any is a user's."""
     return fingerprinted(model, _JUMP if isinstance(model, JumpModel) else _GENERAL)

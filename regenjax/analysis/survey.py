@@ -7,16 +7,19 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from regenjax.analysis.fingerprint import with_fingerprint
 from regenjax.analysis.listing import MAX_STATES, Listing, list_moves, reachable
 from regenjax.analysis.recurrent import Recurrent, moves_past_target, recurrent
-from regenjax.analysis.regeneration import landmarks, read_state
+from regenjax.analysis.regeneration import Landmarks, landmarks, read_state
 from regenjax.analysis.solver.outcomes import Outcomes
 from regenjax.analysis.solver.solution import MAX_SOLVED, Solution
 from regenjax.basics import cache
 from regenjax.basics.budget import Budget
 from regenjax.basics.pytree import digest, is_concrete
+from regenjax.basics.types import PyTree
+from regenjax.models.base import Model
 from regenjax.models.chain import Chain, has_random_start, opened
 from regenjax.models.jump import JumpModel, defines
 from regenjax.models.rates import state_name
@@ -27,11 +30,15 @@ from regenjax.models.views import Rebased
 
 T = TypeVar("T")
 TABLE_STATES = 50_000
-"""A model with more states runs from its `transitions`, unless they are plain numbers that it names."""
+"""The most states for which a jump model's moves are put in tables.
+
+A larger model runs from its `transitions`, unless it is a `Chain`, or its states are plain integers
+that `all_states` names. Those are cheap to list, up to `MAX_STATES`. It is a round number.
+"""
 
 
 class MayMiss(ValueError):
-    """The target is not certain to be reached."""
+    """Raised by a call that needs a target that is certain to be reached, when it is not."""
 
 
 ONLY_PLAIN = (
@@ -41,115 +48,152 @@ ONLY_PLAIN = (
 
 
 class Survey:
-    """A model that is well formed. The rest is found when first needed, and then needs its values.
+    """A checked model, and all that has been found out about it without simulating.
+
+    Each fact is worked out when it is first asked for. That needs the model's values, so it cannot be
+    done while they are traced. Costly facts are kept between calls, under the model's `key`.
 
     Attributes:
         given: the user's own object.
-        model: what to run: that with its fingerprint, and with any other start or regeneration state.
-        whole: the survey from the model's own start and regeneration state.
-        root: that of the user's own model, of which this may be a view.
+        model: the model to run. It is `given` with its fingerprint, and with any other start or
+            regeneration state.
+        budget: the call's time limit and progress bars.
+        whole: the survey of the same model from its own start and regeneration state.
+        root: the survey of the user's own model. It differs from `whole` only for a `view`.
     """
 
     def __init__(
-        self, given: Any, model: Any, budget: Budget, whole: "Survey | None" = None
+        self, given: Model, model: Model, budget: Budget, whole: "Survey | None" = None
     ) -> None:
-        self.given, self.model, self.budget, self.whole = given, model, budget, whole or self
+        # Callers know which protocol these two follow from the path that they are on.
+        self.given: Any = given
+        self.model: Any = model
+        self.budget = budget
+        self.whole: Survey = whole or self
         self.root: Survey = whole.root if whole else self
         self._moves: Listing | None = None
 
     @classmethod
-    def of(cls, given: Any, progress: bool | None = None) -> "Survey":
-        """Check a model, and take the fingerprint of its code."""
-        check_fields(given)
-        random = has_random_start(given) and is_concrete(given)
-        model = opened(given) if random else given
-        model = with_fingerprint(Simulated(given) if isinstance(given, Simulator) else model)
+    def of(cls, given: object, progress: bool | None = None) -> "Survey":
+        """Check a user's model, take the fingerprint of its code, and return its survey."""
+        checked = check_fields(given)
+        model = checked
+        if isinstance(checked, Simulator):
+            model = Simulated(checked)
+        elif isinstance(checked, Chain) and has_random_start(checked) and is_concrete(checked):
+            model = opened(checked)
+        model = with_fingerprint(model)
         check_methods(model)
-        return cls(given, model, Budget(progress))
+        return cls(checked, model, Budget(progress))
 
-    def between(self, start: np.ndarray, regeneration: np.ndarray) -> "Survey":
-        """The same model, with this start and this regeneration state."""
-        ends = (np.asarray(state, np.int32) for state in (start, regeneration))
-        return Survey(self.given, Rebased(self.whole.model, *ends), self.budget, self.whole)
+    def between(self, start: ArrayLike, regeneration: ArrayLike) -> "Survey":
+        """Return the survey of the same model with this start and this regeneration state."""
+        model = Rebased(
+            self.whole.model, np.asarray(start, np.int32), np.asarray(regeneration, np.int32)
+        )
+        return Survey(self.given, model, self.budget, self.whole)
 
     def view(self, model: JumpModel, moves: Listing | None) -> "Survey":
-        """Of a model that is made from this one, with its list of moves if it can have one."""
+        """Return the survey of a model that is made from this one, such as one with another target.
+
+        A view is never searched, so `moves` must be its list of moves, or None if it has too many.
+        """
         view = Survey(self.given, model, self.budget)
         view.root = self.root
         view._moves = moves
         return view
 
-    def regenerating_at(self, state: Any) -> "Survey":
-        """With the regeneration state that the user named, if any."""
+    def regenerating_at(self, state: object) -> "Survey":
+        """Return the survey with the regeneration state that the user named; for None, this one."""
         if state is None:
             return self
         if not isinstance(self.given, JumpModel):
             raise ValueError(
                 "regeneration= is for jump models. A general model says itself when it regenerates."
             )
-        return self.between(self.landmarks[0], read_state(self.given, state, self.landmarks[0]))
+        start = self.landmarks.start
+        return self.between(start, read_state(self.given, state, start))
 
     def afresh(self) -> "Survey":
-        """The same, for the model's code as it is now. A survey that outlives its call needs that."""
+        """Return a new survey of the model's code as it is now, with the same landmarks.
+
+        A survey that outlives its call needs this, since a notebook may have edited what the model
+        reads.
+        """
         whole = Survey.of(self.given, self.budget.progress)
         return whole if self.whole is self else whole.between(*self.landmarks)
 
     def is_current(self) -> bool:
-        """Whether the model's code is still what it was."""
+        """Return whether the model's code still does what it did when it was surveyed."""
         return Survey.of(self.given).key == self.root.key
 
     @functools.cached_property
     def key(self) -> Hashable:
-        """Equal for models with the same classes, code and values."""
+        """The cache key, which is equal for models with the same classes, code and values."""
         if self.whole is self:
             return _key(self.model)
-        return self.whole.key, *(state.tobytes() for state in self.landmarks)
+        start, regeneration = self.landmarks
+        return self.whole.key, start.tobytes(), regeneration.tobytes()
 
-    def recall(self, what: str, make: Callable[[], T], *about: Any) -> T:
-        """What `make()` finds out about the model, and about any further pytrees."""
+    def recall(self, what: str, make: Callable[[], T], *about: PyTree) -> T:
+        """Return `make()`, from the cache if it has been found before for an equal model.
+
+        `what` names the fact, and `about` holds anything besides the model on which it depends.
+        """
         return cache.recall((self.key, what, _key(about)), make)
 
     def recall_within(self, budget: Budget, what: str, make: Callable[[], T]) -> T:
-        """The same. What is found against the clock is not kept, since a later call may have longer."""
-        return cache.recall((self.key, what, _key(())), make, keep=budget.deadline == math.inf)
+        """Return what `recall` does, for work that a time limit may cut short.
+
+        What is found under a limit is not kept, since a later call may have longer.
+        """
+        unlimited = budget.deadline == math.inf
+        return cache.recall((self.key, what, _key(())), make, keep=unlimited)
 
     @functools.cached_property
-    def landmarks(self) -> tuple[np.ndarray, np.ndarray]:
+    def landmarks(self) -> Landmarks:
         """A jump model's start and regeneration state."""
         return landmarks(self.model)
 
     def moves_within(self, limit: int) -> Listing | None:
-        """The one list of moves, which serves every start and regeneration state."""
+        """Return the model's list of moves, or None if a search finds more than `limit` states.
+
+        The one list serves every start and regeneration state. Once found, it is returned for any limit.
+        """
         whole = self.whole
+
+        def find() -> Listing | None:
+            return list_moves(whole.model, whole.landmarks.start, limit, self.budget)
+
         if whole._moves is None and whole is self.root:
-            find = functools.partial(
-                list_moves, whole.model, whole.landmarks[0], limit, self.budget
-            )
             whole._moves = whole.recall("moves", find, limit)
         return whole._moves
 
     def listing_within(self, limit: int = MAX_STATES) -> Listing | None:
-        """The listing, if there are no more states than this."""
+        """Return the listing from this survey's start, or None if it has more than `limit` states."""
         moves = self.moves_within(limit)
-        ends = self.landmarks
-        found = moves and self.recall("listing", lambda: reachable(self.model, moves, *ends))
-        return found if found and found.size <= limit else None
+        start, regeneration = self.landmarks
+        if moves is None:
+            return None
+        listing = self.recall("listing", lambda: reachable(self.model, moves, start, regeneration))
+        return listing if listing and listing.size <= limit else None
 
     @functools.cached_property
     def listing(self) -> Listing | None:
-        """Of a jump model that is small enough for tables."""
-        if not isinstance(given := self.given, JumpModel):
+        """The listing of a jump model that is small enough for tables, and None for any other model."""
+        if not isinstance(self.given, JumpModel):
             return None
-        numbered = defines(given, "all_states") and not self.landmarks[0].ndim
-        cheap = isinstance(given, Chain) or numbered
+        numbered = defines(self.given, "all_states") and self.landmarks.start.ndim == 0
+        cheap = isinstance(self.given, Chain) or numbered
         return self.listing_within(MAX_STATES if cheap else TABLE_STATES)
 
     @functools.cached_property
     def solvable(self) -> Listing:
-        """The listing for the exact solver. It is an error if there is none."""
+        """The listing for the exact solver. A model that has none raises a `ValueError`."""
         require_jump_model(self.given)
         limit = MAX_STATES if defines(self.given, "all_states") else MAX_SOLVED
-        if (listing := self.listing_within(limit)) is None or listing.size > MAX_SOLVED:
+        listing = self.listing_within(limit)
+        if listing is None or listing.size > MAX_SOLVED:
             raise ValueError(
                 f"{type(self.given).__name__} has too many states to solve exactly. The limit is "
                 f"{MAX_SOLVED:,}; without an all_states method, fewer if they are wide, and all within "
@@ -159,27 +203,30 @@ class Survey:
 
     @property
     def may_miss(self) -> bool:
-        """Whether it is known, with no exploring, that the target may be missed."""
-        listing = self.listing
-        return bool(listing.doomed.any()) if listing else defines(self.whole.model, "is_avoided")
+        """Whether the listing, or else an `is_avoided` method, shows that the target may be missed."""
+        if self.listing is None:
+            return defines(self.whole.model, "is_avoided")
+        return bool(self.listing.doomed.any())
 
     def require_certain(self, listing: Listing | None) -> None:
-        """Refuse a model that may never reach its target."""
-        if listing.doomed.any() if listing else self.may_miss:
-            state = listing and state_name(self.model, listing.states[listing.doomed.argmax()])
-            cause = (
-                f"there is no way to it from state {state}" if state else "some states are avoided"
-            )
-            refusal = ONLY_PLAIN.format("such a target")
-            raise MayMiss(f"The target is not certain to be reached: {cause}. {refusal}")
+        """Raise `MayMiss` if the model may never reach its target, by `listing` if there is one."""
+        may_miss = self.may_miss if listing is None else listing.doomed.any()
+        if not may_miss:
+            return
+        cause = "some states are avoided"
+        if listing is not None:
+            trap = listing.states[listing.doomed.argmax()]
+            cause = f"there is no way to it from state {state_name(self.model, trap)}"
+        refusal = ONLY_PLAIN.format("such a target")
+        raise MayMiss(f"The target is not certain to be reached: {cause}. {refusal}")
 
     @functools.cached_property
     def has_cycles(self) -> bool:
-        """False for a simulator that does not start afresh from its one initial state."""
+        """Whether the model regenerates. All do but a simulator that never starts afresh."""
         return not isinstance(self.model, Simulated) or starts_afresh(self.model)
 
     def require_cycles(self) -> None:
-        """Refuse a simulator that has none."""
+        """Raise a `ValueError` for a simulator that has no cycles."""
         if not self.has_cycles:
             raise ValueError(
                 f"This call works on cycles, and {type(self.given).__name__} has none. Give it an "
@@ -188,45 +235,44 @@ class Survey:
             )
 
     def require_one_start(self) -> None:
-        """Refuse a random start."""
+        """Raise a `ValueError` for a chain whose start is random."""
         if has_random_start(self.given):
             raise ValueError(f"The chain's start is random. {ONLY_PLAIN.format('that')}")
 
     @functools.cached_property
     def solution(self) -> Solution:
-        """The exact one, of a model that is certain to hit."""
-        self.require_certain(listing := self.solvable)
+        """The exact solution. A model that may miss its target raises `MayMiss`."""
+        listing = self.solvable
+        self.require_certain(listing)
         return self.recall("solution", lambda: Solution(listing))
 
     @functools.cached_property
     def outcomes(self) -> Outcomes:
-        """The same for one that is not."""
+        """The exact solution of a model that may miss its target."""
         return self.recall("outcomes", lambda: Outcomes(self.solvable))
 
     def past_target(self, limit: int) -> Found:
-        """The moves of the model as it goes on past its target, as far as they can be found."""
+        """Search the model as it goes on past its target, and return up to about `limit` states' moves."""
         whole = self.whole
         if defines(whole.model, "is_avoided"):
             raise ValueError(
                 "A run that ends in an avoided state has no long run. Leave out avoid."
             )
-        model = whole.model
-        start = whole.landmarks[0]
+        start = whole.landmarks.start
         return whole.recall(
-            "onward", lambda: moves_past_target(model, start, limit, self.budget), limit
+            "onward", lambda: moves_past_target(whole.model, start, limit, self.budget), limit
         )
 
     @functools.cached_property
     def recurrent(self) -> Recurrent | None:
-        """The states of the long run, if they are few enough for tables."""
+        """The states of the long run, or None if they are too many for tables."""
         found = self.past_target(TABLE_STATES)
-        whole = self.whole
         if found.done < len(found.states):
             return None
-        return whole.recall(
-            "recurrent", lambda: recurrent(whole.model, found, whole.landmarks[0], found.done)
-        )
+        whole = self.whole
+        start = whole.landmarks.start
+        return whole.recall("recurrent", lambda: recurrent(whole.model, found, start, found.done))
 
 
-def _key(tree: Any) -> Hashable:
+def _key(tree: PyTree) -> Hashable:
     return jax.tree.structure(tree), digest(tree)

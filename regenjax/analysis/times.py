@@ -1,4 +1,4 @@
-"""What an exact law asks of whatever solved the model; and that of a listed chain."""
+"""The interface between `ExactLaw` and a solver, and its implementation for a listed chain."""
 
 import abc
 
@@ -13,7 +13,15 @@ from regenjax.models.rates import state_name
 
 
 class Times(abc.ABC):
-    """The law of T. Unless a method says otherwise, it is that of the runs that reach the target."""
+    """The exact law of the hitting time T, as a solver gives it.
+
+    Unless a method says otherwise, it is the law of the runs that reach the target.
+
+    Attributes:
+        states: how many states were solved.
+        discrete: whether T counts steps.
+        may_miss: whether T may be infinite.
+    """
 
     states: int
     discrete: bool
@@ -27,34 +35,38 @@ class Times(abc.ABC):
     @property
     @abc.abstractmethod
     def missed(self) -> float:
-        """1 less that, with all its digits."""
+        """P(T = infinity), which keeps its digits where 1 - `reached` would not."""
 
     def why_missed(self) -> str:
-        """A sentence for a message, or nothing."""
+        """Return a sentence that says why the target may be missed, or an empty string."""
         return ""
 
     @abc.abstractmethod
     def at(self, t: float, given_reached: bool) -> Tails:
-        """At a time that is not negative."""
+        """Return the law at a time t >= 0. Unless `given_reached`, it is that of all runs."""
 
     @abc.abstractmethod
     def moment(self, order: int) -> float:
-        """E[T ** order]."""
+        """Return E[T ** order]."""
 
     def mean(self) -> float:
         return self.moment(1)
 
     @abc.abstractmethod
     def overshoot(self, t: float) -> float:
-        """E[T - t | T > t], or 0 if T cannot exceed t."""
+        """Return E[T - t | T > t], or 0 if T cannot exceed t."""
 
     def typical(self) -> float:
-        """A positive time from which to search for a quantile."""
+        """Return a positive time from which to search for a quantile."""
         return self.mean()
 
 
 class ListedTimes(Times):
-    """Of a chain whose states are listed. Each question does only the work that it needs."""
+    """The law of T for a chain whose states are listed.
+
+    A random start may lie in the target, which gives T an atom at 0. The solver knows only the other
+    runs, and the atom is added here.
+    """
 
     def __init__(self, survey: Survey) -> None:
         self._survey = survey
@@ -63,16 +75,19 @@ class ListedTimes(Times):
         self._budget = survey.budget
         self._outcomes = survey.outcomes if self._listing.doomed.any() else None
         self.states = self._listing.size - self._listing.instant
-        self.discrete, self.may_miss = self._listing.discrete, self._outcomes is not None
+        self.discrete = self._listing.discrete
+        self.may_miss = self._outcomes is not None
 
     @property
     def _solution(self) -> Solution:
-        """Of the runs that reach the target, and not at time 0."""
+        """The solution for the runs that reach the target, and not at time 0."""
         return self._outcomes.given_reached if self._outcomes else self._survey.solution
 
     @property
     def reached(self) -> float:
-        return self._atom + (1 - self._atom) * self._outcomes.reached if self._outcomes else 1.0
+        if self._outcomes is None:
+            return 1.0
+        return self._atom + (1 - self._atom) * self._outcomes.reached
 
     @property
     def missed(self) -> float:
@@ -80,8 +95,10 @@ class ListedTimes(Times):
 
     @property
     def _timed_share(self) -> float:
-        """Of the runs that reach the target, those that do not start in it."""
-        return (1 - self._atom) * (self._outcomes.reached / self.reached if self._outcomes else 1)
+        """Among the runs that reach the target, the share that do not start in it."""
+        if self._outcomes is None:
+            return 1 - self._atom
+        return (1 - self._atom) * (self._outcomes.reached / self.reached)
 
     def why_missed(self) -> str:
         trap = self._listing.states[self._listing.doomed.argmax()]
@@ -103,7 +120,7 @@ class ListedTimes(Times):
 
     def moment(self, order: int) -> float:
         everywhere = np.ones(self._solution.listing.size)
-        return self._timed_share * moment_of(self._solution, order, everywhere, False)
+        return self._timed_share * moment_of(self._solution, order, everywhere, one_cycle=False)
 
     def overshoot(self, t: float) -> float:
         tails = self._solution.tails(t, self._budget)
@@ -113,8 +130,12 @@ class ListedTimes(Times):
         return self._solution.mean
 
 
-def moment_of(solution: Solution, order: int, values: np.ndarray, one_cycle: bool) -> float:
-    """Of the time to the target, or of a cycle, on an event whose chance from each state is given."""
+def moment_of(solution: Solution, order: int, values: np.ndarray, *, one_cycle: bool) -> float:
+    """Return E[T ** order; A], where `values` holds the chance of the event A from each state.
+
+    With `one_cycle`, T is the length of a cycle from the regeneration state, and not the time to the
+    target.
+    """
     listing = solution.listing
     state = listing.regeneration if one_cycle else 0
     moments = [values[state]]
@@ -128,5 +149,7 @@ def moment_of(solution: Solution, order: int, values: np.ndarray, one_cycle: boo
         )
     if not listing.discrete:
         return float(moments[-1])
-    j = np.arange(order + 1)  # in discrete time these are rising factorial moments
-    return float((-1.0) ** (order - j) * scipy.special.stirling2(order, j) @ moments)
+    # In discrete time those are rising factorial moments, which Stirling's numbers turn into powers.
+    orders = np.arange(order + 1)
+    coefficients = (-1.0) ** (order - orders) * scipy.special.stirling2(order, orders)
+    return float(coefficients @ moments)

@@ -1,6 +1,6 @@
 """The (Q+2)-state chain of Nakayama and Tuffin (2019, Section 5)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +8,7 @@ from jax import Array
 
 from regenjax.basics import valid
 from regenjax.basics.pytree import static
+from regenjax.basics.types import Numbers
 from regenjax.models.jump import JumpModel
 
 
@@ -19,7 +20,7 @@ class Cascade(JumpModel):
     parameter alpha is `BalancedFailureBiasing(bias=alpha)`.
     """
 
-    epsilon: Any
+    epsilon: Numbers | float
     length: int = static()
     time: ClassVar[str] = "discrete"
 

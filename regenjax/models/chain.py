@@ -1,7 +1,7 @@
 """Finite chains given by a matrix."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +10,31 @@ from jax import Array
 
 from regenjax.basics.extras import to_frame
 from regenjax.basics.pytree import is_concrete, static
+from regenjax.basics.types import Numbers
 from regenjax.models.jump import JumpModel
 from regenjax.models.matrices import read_matrix, tidy
 from regenjax.models.naming import Position, States, shown_as, shown_in, text_of
 
 FIRST = Position(0)
 ROW_SUM_TOLERANCE = 1e-5
-"""Storm and PRISM have written probabilities to as few as six digits."""
+"""How far a row's sum may be from what it should be, relative to its size.
+
+Storm and PRISM have written probabilities to as few as six digits.
+"""
+
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class _Given(NamedTuple):
+    """A user's matrix and sets of states, once they have been read."""
+
+    entries: sp.csr_array
+    states: States
+    target: np.ndarray
+    avoided: np.ndarray
+    """A mask of the states that end a run with no hit. None of them is in the target."""
 
 
 class Chain(JumpModel):
@@ -29,20 +47,20 @@ class Chain(JumpModel):
     `variables`.
     """
 
-    rates: Any
-    columns: Any
-    row_starts: Any
-    target: Any
-    start: Any
+    rates: Numbers
+    columns: Numbers
+    row_starts: Numbers
+    target: Numbers
+    start: Numbers | int
     time: str = static()  # type: ignore[misc]
     degree: int = static()
     names: tuple[str, ...] | None = static(default=None)
-    avoid: Any = None
-    starts: Any = None
+    avoid: Numbers | None = None
+    starts: Numbers | None = None
     variables: tuple[str, ...] | None = static(default=None)
-    valuations: Any = None
+    valuations: Numbers | None = None
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> "Chain":
+    def __new__(cls, *args: object, **kwargs: object) -> "Chain":
         if (args or kwargs) and len(args) < 7 and "degree" not in kwargs:
             raise TypeError(
                 "Say what the entries are: use Chain.from_rates(matrix, target) for continuous "
@@ -53,14 +71,14 @@ class Chain(JumpModel):
     @classmethod
     def from_rates(
         cls,
-        matrix: Any,
-        target: Any,
-        start: Any = FIRST,
+        matrix: object,
+        target: object,
+        start: object = FIRST,
         *,
-        names: Sequence[Any] | None = None,
-        avoid: Any = None,
+        names: Sequence[object] | None = None,
+        avoid: object = None,
     ) -> "Chain":
-        """A continuous-time chain.
+        """Return the continuous-time chain with these rates.
 
         Args:
             matrix: entry (i, j) is the rate from i to j. It may be dense or `scipy.sparse`; a data
@@ -73,9 +91,10 @@ class Chain(JumpModel):
             names: a name for each state, used in messages and reports.
             avoid: states that end the run with no hit. One that is in the target counts as a hit.
         """
-        entries, states, masks = _read(matrix, names, target, avoid)
-        diagonal = entries.diagonal()
-        entries = (entries - sp.diags_array(diagonal)).tocsr()
+        given = _read(matrix, names, target, avoid)
+        states = given.states
+        diagonal = given.entries.diagonal()
+        entries = (given.entries - sp.diags_array(diagonal)).tocsr()
         _refuse_negative(entries, "rate", states)
         leaving = entries.sum(axis=1)
         wrong = (diagonal < 0) & (np.abs(diagonal + leaving) > ROW_SUM_TOLERANCE * leaving)
@@ -86,25 +105,27 @@ class Chain(JumpModel):
                 f"rates sum to {leaving[row]:g}. A generator's rows sum to 0; if its columns do, "
                 "pass the transpose."
             )
-        return cls._build(entries, states, masks, start, "continuous")
+        return cls._build(given._replace(entries=entries), start, "continuous")
 
     @classmethod
     def from_probabilities(
         cls,
-        matrix: Any,
-        target: Any,
-        start: Any = FIRST,
+        matrix: object,
+        target: object,
+        start: object = FIRST,
         *,
-        names: Sequence[Any] | None = None,
-        avoid: Any = None,
+        names: Sequence[object] | None = None,
+        avoid: object = None,
         normalise: bool = False,
     ) -> "Chain":
-        """A discrete-time chain, whose T counts steps. The arguments are those of `from_rates`.
+        """Return a discrete-time chain, whose T counts steps. The arguments are those of `from_rates`.
 
         Rows sum to 1, up to rounding; or, with `normalise`, each is divided by its sum, as counts
         need. An empty row is a state that is never left.
         """
-        entries, states, masks = _read(matrix, names, target, avoid)
+        given = _read(matrix, names, target, avoid)
+        entries = given.entries
+        states = given.states
         _refuse_negative(entries, "probability", states)
         entries.eliminate_zeros()
         sums = entries.sum(axis=1)
@@ -124,16 +145,15 @@ class Chain(JumpModel):
                 f"not 1. {remedy}"
             )
         entries.data /= np.repeat(sums, np.diff(entries.indptr))
-        return cls._build(entries, states, masks, start, "discrete")
+        return cls._build(given, start, "discrete")
 
     @classmethod
-    def _build(cls, entries: Any, states: States, masks: Any, start: Any, time: str) -> "Chain":
-        (mask, avoided) = masks
+    def _build(cls, given: _Given, start: object, time: str) -> "Chain":
+        entries, states, target, avoided = given
         chances = states.chances(start)
-        names = states.names
-        names = None if names is None else tuple(names)
-        first = int(np.argmax(np.where(mask | avoided, 1e-200, 1.0) * chances))
-        if mask[first]:
+        # The likeliest start that ends no run, unless every start does.
+        first = int(np.argmax(np.where(target | avoided, 1e-200, 1.0) * chances))
+        if target[first]:
             raise ValueError(
                 f"The start, state {states.name(first)}, is inside the target, so T is 0. "
                 "Choose another start or target."
@@ -146,17 +166,24 @@ class Chain(JumpModel):
         entries.eliminate_zeros()
         if entries.nnz == 0:
             raise ValueError("The matrix has no transitions, so the target cannot be reached.")
-        arrays = [entries.data, entries.indices.astype(np.int32), entries.indptr.astype(np.int32)]
-        for array in (*arrays, mask, avoided, chances):
+        columns = entries.indices.astype(np.int32)
+        row_starts = entries.indptr.astype(np.int32)
+        for array in (entries.data, columns, row_starts, target, avoided, chances):
             array.flags.writeable = False
-        rates, columns, row_starts = arrays
-        degree = int(np.diff(row_starts).max())
-        rows = {"rates": rates, "columns": columns, "row_starts": row_starts, "degree": degree}
-        rows["avoid"] = avoided if avoided.any() else None
-        rows["starts"] = chances if np.count_nonzero(chances) > 1 else None
-        return cls(**rows, target=mask, start=first, time=time, names=names)
+        return cls(
+            rates=entries.data,
+            columns=columns,
+            row_starts=row_starts,
+            target=target,
+            start=first,
+            time=time,
+            degree=int(np.diff(row_starts).max()),
+            names=None if states.names is None else tuple(states.names),
+            avoid=avoided if avoided.any() else None,
+            starts=chances if np.count_nonzero(chances) > 1 else None,
+        )
 
-    def initial_state(self) -> Any:
+    def initial_state(self) -> Numbers | int:
         return self.start
 
     def transitions(self, state: Array) -> tuple[Array, Array]:
@@ -164,25 +191,30 @@ class Chain(JumpModel):
         entry = row_starts[state] + np.arange(self.degree)
         used = entry < row_starts[state + 1]
         entry = jnp.where(used, entry, 0)
-        return jnp.asarray(self.columns)[entry], jnp.where(used, jnp.asarray(self.rates)[entry], 0)
+        states = jnp.asarray(self.columns)[entry]
+        rates = jnp.where(used, jnp.asarray(self.rates)[entry], 0)
+        return states, rates
 
     def is_target(self, state: Array) -> Array:
         return jnp.asarray(self.target)[state]
 
-    def is_avoided(self, state: Array) -> Any:
-        return self.avoid is not None and jnp.asarray(self.avoid)[state]
+    def is_avoided(self, state: Array) -> Array | bool:
+        if self.avoid is None:
+            return False
+        return jnp.asarray(self.avoid)[state]
 
     def _defines(self, method: str) -> bool:
         return self.avoid is not None if method == "is_avoided" else super()._defines(method)
 
-    def _name(self, state: Any) -> str:
+    def _name(self, state: np.ndarray) -> str:
         return shown_in(self, int(state))
 
-    def to_frame(self) -> Any:
-        """The transitions as a pandas data frame, laid out as an edge list for `rj.load`."""
+    def to_frame(self) -> "DataFrame":
+        """Return the transitions as a pandas data frame, laid out as an edge list for `rj.load`."""
         states = np.arange(len(self.target)) if self.names is None else np.array(self.names, object)
-        ends = {"from": np.repeat(states, np.diff(self.row_starts)), "to": states[self.columns]}
-        return to_frame(ends | {"rate" if self.time == "continuous" else "probability": self.rates})
+        heading = "rate" if self.time == "continuous" else "probability"
+        sources = np.repeat(states, np.diff(self.row_starts))
+        return to_frame({"from": sources, "to": states[self.columns], heading: self.rates})
 
     def _labels(self, name: str, shape: tuple[int, ...]) -> list[str]:
         if name != "rates":
@@ -207,15 +239,18 @@ class Chain(JumpModel):
 class Opened(Chain):
     """A chain with a random start. Its last state takes no time, and leads to each start."""
 
-    def initial_state(self) -> Any:
+    def initial_state(self) -> int:
         return len(self.target) - 1
 
-    def regeneration_state(self) -> Any:
+    def regeneration_state(self) -> Numbers | int:
         return self.start
 
 
 def opened(chain: Chain) -> Opened:
-    """The same, given that it does not start in the target."""
+    """Return a chain with a random start as one with a fixed start, given that it starts outside the
+    target.
+    """
+    assert chain.starts is not None
     chances = np.where(chain.target, 0.0, chain.starts)
     starts = np.flatnonzero(chances).astype(np.int32)
     return Opened(
@@ -233,37 +268,38 @@ def opened(chain: Chain) -> Opened:
     )
 
 
-def has_random_start(model: Any) -> bool:
-    """Whether it is a chain with several starts."""
+def has_random_start(model: object) -> bool:
+    """Return whether `model` is a chain with several starts."""
     return isinstance(model, Chain) and model.starts is not None
 
 
-def chance_at_zero(model: Any) -> float:
-    """P(T = 0)."""
-    return float(model.starts @ model.target) if has_random_start(model) else 0.0
+def chance_at_zero(model: object) -> float:
+    """Return P(T = 0), the chance that a random start lies in the target."""
+    if isinstance(model, Chain) and model.starts is not None:
+        return float(model.starts @ model.target)
+    return 0.0
 
 
-def state_number(chain: Chain, role: str, state: Any) -> int:
-    """Of one state that a user gave, by name or number."""
+def state_number(chain: Chain, role: str, state: object) -> int:
+    """Return the number of a state that a user gave by name or number. `role` names it in messages."""
     if isinstance(state, str) and chain.names is None and state.isdecimal():
         state = int(state)
     return States(len(chain.target), chain.names).one(role, state)
 
 
-def _read(matrix: Any, names: Any, target: Any, avoid: Any) -> tuple[Any, States, Any]:
-    """The entries, the states, and masks of the target and of those avoided."""
-    entries, labels, ordered = read_matrix(matrix)
-    states = States(
-        entries.shape[0], labels if names is None else list(map(text_of, names)), ordered
-    )
-    if not (mask := states.mask("target", target)).any():
+def _read(matrix: object, names: Sequence[object] | None, target: object, avoid: object) -> _Given:
+    table = read_matrix(matrix)
+    labels = table.names if names is None else [text_of(name) for name in names]
+    states = States(table.entries.shape[0], labels, table.ordered)
+    in_target = states.mask("target", target)
+    if not in_target.any():
         raise ValueError("The target holds no state. Name at least one.")
-    avoided = states.mask("avoid", [] if avoid is None else avoid) & ~mask
-    tidy(entries, mask | avoided, states.names)
-    return entries, states, (mask, avoided)
+    avoided = states.mask("avoid", [] if avoid is None else avoid) & ~in_target
+    tidy(table.entries, in_target | avoided, states.names)
+    return _Given(table.entries, states, in_target, avoided)
 
 
-def _refuse_negative(entries: Any, kind: str, states: States) -> None:
+def _refuse_negative(entries: sp.csr_array, kind: str, states: States) -> None:
     if (entries.data < 0).any():
         at = int(np.argmax(entries.data < 0))
         row = int(np.searchsorted(entries.indptr, at, "right")) - 1
@@ -273,5 +309,6 @@ def _refuse_negative(entries: Any, kind: str, states: States) -> None:
         )
 
 
-def _count(mask: Any) -> str:
-    return f"{(count := int(np.count_nonzero(mask))):,} state{'s' * (count != 1)}"
+def _count(mask: Numbers) -> str:
+    count = int(np.count_nonzero(mask))
+    return "1 state" if count == 1 else f"{count:,} states"

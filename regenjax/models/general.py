@@ -1,12 +1,13 @@
 """The protocol for general regenerative models, which need not be Markov chains."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 from jax import Array
 from jax.typing import ArrayLike
 
+from regenjax.basics.types import PyTree
 from regenjax.distributions.base import Distribution
 from regenjax.models.base import Model
 
@@ -16,7 +17,7 @@ NO_TWIST = "the model offers no default twist"
 class Step(NamedTuple):
     """What one step of a `RegenerativeModel` did. Each field but the state is one number."""
 
-    state: Any
+    state: PyTree
     """The next state, with the structure, shapes and types of the initial one."""
     duration: ArrayLike
     """How long the step took; if it ends the cycle, up to that moment."""
@@ -58,42 +59,42 @@ class RegenerativeModel(Model, abc.ABC):
     """`"discrete"` if every step takes a whole number of periods, from 1."""
 
     @abc.abstractmethod
-    def initial_state(self) -> Any:
-        """The state at time 0 and after each regeneration: any pytree of arrays."""
+    def initial_state(self) -> PyTree:
+        """Return the state at time 0 and after each regeneration: any pytree of arrays."""
 
     @abc.abstractmethod
-    def draw(self, state: Any, key: Array, sampler: Any) -> Any:
-        """The random inputs of the next step, drawn under `sampler`: any pytree of arrays."""
+    def draw(self, state: PyTree, key: Array, sampler: PyTree) -> PyTree:
+        """Return the random inputs of the next step, drawn under `sampler`: any pytree of arrays."""
 
     @abc.abstractmethod
-    def step(self, state: Any, inputs: Any, sampler: Any) -> Step:
-        """Take a step with these inputs. Only its `log_weight` may depend on `sampler`."""
+    def step(self, state: PyTree, inputs: PyTree, sampler: PyTree) -> Step:
+        """Return the `Step` that these inputs cause. Only its `log_weight` may depend on `sampler`."""
 
-    def untwisted(self) -> Any:
-        """Optional: the parameters, a pytree of floats, at which a `Twist` changes nothing."""
+    def untwisted(self) -> PyTree:
+        """Optional: return the parameters, a pytree of floats, at which a `Twist` changes nothing."""
         return None
 
-    def default_twist(self) -> Any:
-        """Optional: the parameters of the `Twist` to use by default, or None for a search."""
+    def default_twist(self) -> PyTree:
+        """Optional: return the parameters of the `Twist` to use by default, or None for a search."""
         return None
 
     def mean_lead(self) -> ArrayLike | None:
-        """Optional: the mean of an exponential wait that opens every cycle and affects nothing else.
+        """Optional: return the mean of an exponential wait that opens each cycle and affects nothing else.
 
         The steps then leave that wait out, and the estimators use its exact law.
         """
         return None
 
-    def is_target(self, state: Any) -> ArrayLike:
-        """Optional, for `rj.long_run`: whether `state` is in the target.
+    def is_target(self, state: PyTree) -> ArrayLike:
+        """Optional, for `rj.long_run`: return whether `state` is in the target.
 
         Defining it promises that `step` is right from such states too, and runs its whole length
         when it hits. A cycle then ends only where `regenerated` is true.
         """
         raise NotImplementedError
 
-    def time_in_target(self, state: Any, inputs: Any) -> ArrayLike | None:
-        """Optional, for `rj.long_run`: how much of the step from `state` is spent in the target.
+    def time_in_target(self, state: PyTree, inputs: PyTree) -> ArrayLike | None:
+        """Optional, for `rj.long_run`: return how much of the step from `state` is spent in the target.
 
         By default all of it if `state` is in the target, and otherwise none.
         """
@@ -116,15 +117,18 @@ class RegenerativeModel(Model, abc.ABC):
 
 
 def going_on(model: RegenerativeModel) -> RegenerativeModel:
-    """The model whose steps go on past the target. It is an error if there is none."""
+    """Return the model whose steps go on past the target, or raise a `ValueError` if there is none."""
     return model._going_on()
 
 
 def sway_of_laws(model: RegenerativeModel) -> list[tuple[Distribution, float]]:
-    """Each input law, and the most that its unseen values can do: 1 is to scale the mean."""
+    """Return each input law, with a bound on the effect of its values that a run never drew.
+
+    A bound of 1 means that the answer may change in proportion to the law's mean.
+    """
     return model._sway_of_laws()
 
 
 def reason_for_default(model: RegenerativeModel, twisted: bool) -> str:
-    """Why the default sampler is what it is, in words."""
+    """Return the words that tell a user why the default sampler is, or is not, a twist."""
     return model._choice(twisted)

@@ -1,14 +1,16 @@
 """The GI/GI/1 queue."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from regenjax.basics import valid
 from regenjax.basics.pytree import is_concrete, recast, static
+from regenjax.basics.types import Numbers, PyTree
 from regenjax.distributions.base import Distribution, check_law
 from regenjax.distributions.untiltable import lacks_tilt
 from regenjax.models.big_jump import BigJump
@@ -20,9 +22,9 @@ from regenjax.models.random_walk import Tilted, lundberg_root
 class Queue(NamedTuple):
     """The queue just after an arrival or a departure, whose clock the next step sets again."""
 
-    customers: Any
-    """0 at the start, when the next step sets both clocks."""
-    lag: Any
+    customers: Numbers | float
+    """The number in the system. It is 0 at the start, when the next step sets both clocks."""
+    lag: Numbers | float
     """The time of the latest arrival drawn, less that of the latest departure drawn."""
 
 
@@ -59,15 +61,17 @@ class GG1(RegenerativeModel):
     def initial_state(self) -> Queue:
         return Queue(0.0, 0.0)
 
-    def untwisted(self) -> Any:
+    def untwisted(self) -> np.ndarray | float:
+        """Return a tilt of 0; or, if the service law has no tilt, a table of zeros for the guess."""
         return np.zeros(SHAPE) if lacks_tilt(self.service) else 0.0
 
-    def default_twist(self) -> Any:
+    def default_twist(self) -> np.ndarray | float | None:
+        """Return the optimal tilt, or the guess for a heavy tail; or None if the load is 1 or more."""
         if not lacks_tilt(self.service):
             return lundberg_root(self.service, self.interarrival)
         return queue_guess(self.interarrival, self.service, self.level)
 
-    def is_target(self, state: Queue) -> Array:
+    def is_target(self, state: Queue) -> ArrayLike:
         return state.customers >= self.level
 
     def _going_on(self) -> RegenerativeModel:
@@ -85,26 +89,27 @@ class GG1(RegenerativeModel):
             return "one big jump: a service long enough for the queue to fill"
         return "exponential twisting, by the tilt that turns the queue's drift round"
 
-    def _laws(self, state: Queue, twist: Any) -> tuple[Tilted, Tilted | BigJump]:
-        """Of a gap and of a service, under the sampler."""
+    def _laws(self, state: Queue, twist: PyTree) -> tuple[Tilted, Tilted | BigJump]:
+        """Return the sampler's laws of the time between arrivals and of a service time."""
         if not lacks_tilt(self.service):
             return Tilted(self.interarrival, -twist), Tilted(self.service, twist)
         return steered(
             self.interarrival, self.service, self.level, state.customers, -state.lag, twist
         )
 
-    def draw(self, state: Queue, key: Array, sampler: Any) -> tuple[Array, Array]:
-        (gaps, services) = self._laws(state, sampler.parameters)
+    def draw(self, state: Queue, key: Array, sampler: PyTree) -> tuple[Array, Array]:
+        """Return a time between arrivals and a service time. The step may use either, or both."""
+        gaps, services = self._laws(state, sampler.parameters)
         keys = jax.random.split(key)
         return gaps.draw(keys[0]), services.draw(keys[1])
 
-    def step(self, state: Queue, inputs: tuple[Array, Array], sampler: Any) -> Step:
-        """One event; and the next too, if that takes the input that the first left unused.
+    def step(self, state: Queue, inputs: tuple[Array, Array], sampler: PyTree) -> Step:
+        """Return the step of one event, or of two if the second takes the input that the first left.
 
         A cycle ends at an arrival, so its length is the sum of the gaps that it uses.
         """
-        (gap, work) = inputs
-        (customers, lag) = state
+        gap, work = inputs
+        customers, lag = state
         opening = customers == 0
         arrived = lag < 0
         lag += jnp.where(opening, gap - work, jnp.where(arrived, gap, -work))
@@ -124,11 +129,14 @@ class GG1(RegenerativeModel):
 
 
 class _OnwardGG1(GG1):
-    """One event a step, so that the number of customers holds throughout it."""
+    """The queue for the long run.
 
-    def step(self, state: Queue, inputs: tuple[Array, Array], sampler: Any) -> Step:
-        (gap, work) = inputs
-        (customers, lag) = state
+    It takes one event a step, so the number of customers holds throughout.
+    """
+
+    def step(self, state: Queue, inputs: tuple[Array, Array], sampler: PyTree) -> Step:
+        gap, work = inputs
+        customers, lag = state
         opening = customers == 0
         new_gap = opening | (lag < 0)
         new_work = lag >= 0
@@ -140,6 +148,5 @@ class _OnwardGG1(GG1):
         log_weight = jnp.where(new_gap, gaps.log_ratio(gap), 0.0)
         log_weight += jnp.where(new_work, services.log_ratio(work), 0.0)
         time = jnp.where(customers == 0, to_arrival, jnp.minimum(to_arrival, to_departure))
-        return Step(
-            Queue(customers, lag), time, log_weight, customers >= self.level, customers == 0
-        )
+        full = customers >= self.level
+        return Step(Queue(customers, lag), time, log_weight, full, customers == 0)

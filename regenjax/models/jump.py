@@ -1,7 +1,7 @@
 """The protocol for Markov jump models."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,14 @@ from regenjax.models.base import Model
 from regenjax.models.changes import Changes, changes_of
 
 WIDE = 8
-"""In a state of this many coordinates, it pays to know which of them each move changes."""
+"""The number of coordinates from which it pays to know which of them each move changes.
+
+It is a round number.
+"""
 
 
 class JumpModel(Model, abc.ABC):
-    """A Markov chain, described for one state at a time. The engine does the batching.
+    """A Markov chain, described for one state at a time. The library does the batching.
 
     Declare parameters as annotated fields, and write the three abstract methods with
     `jax.numpy`. A state is an integer, or an integer array of fixed shape.
@@ -41,41 +44,44 @@ class JumpModel(Model, abc.ABC):
 
     @abc.abstractmethod
     def initial_state(self) -> ArrayLike:
-        """The state at time 0."""
+        """Return the state at time 0."""
 
     @abc.abstractmethod
     def transitions(self, state: Array) -> tuple[ArrayLike, ArrayLike]:
-        """The next states, stacked along a first axis, and the rate of the move to each.
+        """Return the next states, stacked along a first axis, and the rate of the move to each.
 
         Every state lists the same number of moves. Give rate 0 to one that does not apply.
         """
 
     @abc.abstractmethod
     def is_target(self, state: Array) -> ArrayLike:
-        """Whether reaching `state` is the rare event."""
+        """Return whether reaching `state` is the rare event."""
 
     def regeneration_state(self) -> ArrayLike:
-        """The state whose visits end cycles. By default, the initial state."""
+        """Return the state whose visits end cycles. By default it is the initial state."""
         return self.initial_state()
 
     def is_avoided(self, state: Array) -> ArrayLike:
-        """Optional: whether `state` ends the run with no hit. One in the target counts as a hit."""
+        """Optional: return whether `state` ends the run with no hit.
+
+        One in the target counts as a hit.
+        """
         return False
 
     def log_guess(self, state: Array) -> ArrayLike:
-        """Optional: a guess of log P(target before regeneration), for `ZeroVarianceApprox`."""
+        """Optional: return a guess of log P(target before regeneration), for `ZeroVarianceApprox`."""
         raise self._lacks("log_guess(state)", "ZeroVarianceApprox")
 
     def is_failure(self, state: Array) -> ArrayLike:
-        """Optional: which of the moves from `state` lead towards the target."""
+        """Optional: return a bool for each move from `state`, true if it leads towards the target."""
         raise self._lacks("is_failure(state)", "Failure biasing")
 
     def swapped(self) -> "JumpModel":
-        """Optional: the same model with its rates exchanged so that it drifts to the target."""
+        """Optional: return the same model with its rates exchanged so that it drifts to the target."""
         raise self._lacks("swapped()", "RateSwap")
 
     def all_states(self, limit: int) -> ArrayLike | None:
-        """Optional: the states outside the target, if they are quicker to name than to search for.
+        """Optional: return the states outside the target, if naming them is quicker than a search.
 
         Return None if there are more than `limit`.
         """
@@ -84,11 +90,11 @@ class JumpModel(Model, abc.ABC):
     def _defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(JumpModel, method)
 
-    def _name(self, state: Any) -> str:
+    def _name(self, state: np.ndarray) -> str:
         return str(state.tolist())
 
-    def _fault(self, state: Any) -> str | None:
-        """What is wrong in a state whose rates make no sense, if the model can tell."""
+    def _fault(self, state: np.ndarray) -> str | None:
+        """Return what is wrong in a state whose rates make no sense, if the model can tell."""
         return None
 
     def _lacks(self, method: str, user: str) -> ValueError:
@@ -98,18 +104,18 @@ class JumpModel(Model, abc.ABC):
         )
 
 
-def defines(model: Any, method: str) -> bool:
-    """Whether a model has one of the protocol's optional methods."""
+def defines(model: object, method: str) -> bool:
+    """Return whether `model` is a jump model that has this one of the protocol's optional methods."""
     return isinstance(model, JumpModel) and model._defines(method)
 
 
-def name_in(model: JumpModel, state: Any) -> str:
-    """A state as the user knows it."""
+def name_in(model: JumpModel, state: ArrayLike) -> str:
+    """Return a state's name as the user knows it."""
     return model._name(np.asarray(state))
 
 
-def fault_in(model: JumpModel, state: Any) -> str | None:
-    """The model's own account of why its rates in a state make no sense."""
+def fault_in(model: JumpModel, state: ArrayLike) -> str | None:
+    """Return the model's own account of why its rates in a state make no sense, if it has one."""
     return model._fault(np.asarray(state))
 
 
@@ -127,12 +133,12 @@ class Moves(NamedTuple):
 
 
 def as_state(state: ArrayLike) -> Array:
-    """A state in the one dtype that the kernels carry."""
+    """Return a state as int32, the one dtype that the kernels carry."""
     return jnp.asarray(state).astype(jnp.int32)
 
 
 def start_of(model: JumpModel) -> Array:
-    """The initial state, in that dtype."""
+    """Return the model's initial state, as int32."""
     return as_state(model.initial_state())
 
 
@@ -141,34 +147,38 @@ def _from_the_start(model: JumpModel) -> Array:
     return as_state(model.transitions(start_of(model))[0])
 
 
-def next_states(model: JumpModel) -> Any:
-    """Their shape: one row for each move."""
-    return _from_the_start.eval_shape(model)
+def next_states(model: JumpModel) -> jax.ShapeDtypeStruct:
+    """Return the shape and dtype of the next states in `transitions`, which have a row for each move."""
+    states = _from_the_start.eval_shape(model)
+    return jax.ShapeDtypeStruct(states.shape, states.dtype)
 
 
 def known_changes(model: JumpModel, state: Array) -> Changes | None:
-    """What each move changes, if the state is wide."""
+    """Return which coordinates each move changes, or None if the state is narrow or that is unknown."""
     if state.size < WIDE:
         return None
     return changes_of(lambda x: as_state(model.transitions(x)[0]), state)
 
 
 def moves_from(model: JumpModel, state: Array) -> tuple[Moves, Array]:
-    """The moves that leave `state`, and the total rate of its self-loops.
+    """Return the moves that leave `state`, and the total rate of its self-loops.
 
     A self-loop only lengthens the holding time, so it is no move. The exception is a step of a
     discrete-time chain from the regeneration state to itself, which is a whole cycle.
     """
-    states, rates = model.transitions(state := jnp.asarray(state))
+    state = jnp.asarray(state)
+    states, rates = model.transitions(state)
     states = as_state(states)
     rates = jnp.asarray(rates, float)
     regeneration = as_state(model.regeneration_state())
     returns = jax.vmap(jnp.array_equal, (0, None))(states, regeneration)
-    if (changes := known_changes(model, state)) and changes.certain.any(axis=1).all():
+    changes = known_changes(model, state)
+    if changes and changes.certain.any(axis=1).all():
         stays = jnp.zeros(len(rates), bool)
     else:
         stays = jax.vmap(jnp.array_equal, (0, None))(states, state)
     if model.time == "discrete":
         stays &= ~returns
     hits = jax.vmap(lambda y: jnp.asarray(model.is_target(y), bool))(states)
-    return Moves(states, jnp.where(stays, 0.0, rates), hits, returns), jnp.sum(rates * stays)
+    moves = Moves(states, jnp.where(stays, 0.0, rates), hits, returns)
+    return moves, jnp.sum(rates * stays)

@@ -3,32 +3,37 @@
 It comes from the chain at departures, with the gaps between arrivals taken to be gamma.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from regenjax.basics.types import Numbers
 from regenjax.distributions.base import Distribution, has_tilt
 from regenjax.models import big_jump
 from regenjax.models.big_jump import BANDS, KNOTS, BigJump, is_blank, look_up
 from regenjax.models.random_walk import Tilted
 
 MIDDLES = BANDS + np.diff(BANDS, append=2) / 2
+"""The middle of each band, as a share of the distance to the level."""
 SHAPE = (KNOTS, len(BANDS))
+"""The shape of the guess: a row for each knot of the places left, and a column for each band."""
 
 
 def queue_guess(gaps: Distribution, service: Distribution, level: int) -> np.ndarray | None:
-    """None if the queue fills without help."""
-    if not float(service.mean()) < (gap := float(gaps.mean())):
+    """Return the table of log v, where v is the chance that the queue fills before it empties.
+
+    If the load is 1 or more, the queue fills without help, and it returns None.
+    """
+    gap = float(gaps.mean())
+    if not float(service.mean()) < gap:
         return None
     big_jump.require_heavy(service)
     grid, survival = big_jump.survival_on_grid(gaps)
     square = np.trapezoid(2 * grid[:3000] * survival[:3000], grid[:3000])
-    spread = float(np.clip(square / gap**2 - 1, 0.02, 20))
+    spread = float(np.clip(square / gap**2 - 1, 0.02, 20))  # the squared coefficient of variation
 
     def at_least(count: np.ndarray, time: np.ndarray) -> np.ndarray:
-        """The chance of so many arrivals."""
+        """Return the chance of `count` arrivals or more within `time`."""
         return special.gammainc(count / spread, time / (gap * spread))
 
     grid, survival = big_jump.survival_on_grid(service, 3000)
@@ -48,13 +53,24 @@ def queue_guess(gaps: Distribution, service: Distribution, level: int) -> np.nda
 
     every = np.arange(1, level)
     wanted = np.interp(np.arange(KNOTS), big_jump.place(every / (level - 1), np), every)
-    return np.array([(1 - x % 1) * row(int(x)) + x % 1 * row(int(np.ceil(x))) for x in wanted])
+    table = []
+    for knot in wanted:
+        fraction = knot % 1
+        table.append((1 - fraction) * row(int(knot)) + fraction * row(int(np.ceil(knot))))
+    return np.array(table)
 
 
 def steered(
-    gaps: Distribution, service: Distribution, level: int, customers: Any, left: Any, table: Any
+    gaps: Distribution,
+    service: Distribution,
+    level: int,
+    customers: Numbers | float,
+    left: Numbers | float,
+    table: Numbers,
 ) -> tuple[Tilted, BigJump]:
-    """The sampler's laws, with this much of a service `left`."""
+    """Return the sampler's laws of a gap and of a service, when this much of the present service is
+    `left`.
+    """
     places = jnp.maximum(level - jnp.maximum(customers, 1), 1)
     distance = places * gaps.mean()
     if is_blank(table):
@@ -62,6 +78,5 @@ def steered(
     logs = look_up(table, places / (level - 1))
     band = jnp.clip(jnp.sum(left >= distance * MIDDLES), 1, len(BANDS) - 1)
     slope = (logs[band] - logs[band - 1]) / (distance * jnp.asarray(np.diff(MIDDLES))[band - 1])
-    return Tilted(gaps, -jnp.abs(slope) if has_tilt(gaps) else 0.0), BigJump(
-        service, distance, logs
-    )
+    tilt = -jnp.abs(slope) if has_tilt(gaps) else 0.0
+    return Tilted(gaps, tilt), BigJump(service, distance, logs)

@@ -3,49 +3,67 @@
 import functools
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from regenjax.basics import valid
 from regenjax.basics.caller import warn
+from regenjax.basics.types import Numbers
 
 
 class Position(int):
     """A position that cannot have been meant as a name."""
 
 
-def _plain(state: Any) -> Any:
+def _plain(state: object) -> object:
+    """Return a state with Python's numbers in place of NumPy's, which print differently."""
     if isinstance(state, tuple):
         return tuple(map(_plain, state))
     return state.item() if isinstance(state, np.generic) else state
 
 
-def text_of(state: Any) -> str:
-    """A state's name, from whatever stands for it."""
+def text_of(state: object) -> str:
+    """Return a state's name, from whatever object stands for it."""
     return str(_plain(state))
 
 
 def shown_as(state: int, names: Sequence[str] | None) -> str:
-    """A state in a message: its name in quotes, or else its position."""
+    """Return a state as a message shows it: its name in quotes, or else its position."""
     return repr(names[state]) if names and state < len(names) else str(state)
 
 
-def valuation(variables: Sequence[str], values: Any) -> str:
-    """A state of a model in the PRISM language or JANI, as `(n=1, up=0)`."""
+def valuation(variables: Sequence[str], values: ArrayLike) -> str:
+    """Return a state of a model in the PRISM language or JANI as text, such as `(n=1, up=0)`."""
     pairs = zip(variables, np.asarray(values).tolist(), strict=True)
     return f"({', '.join(f'{variable}={value}' for variable, value in pairs)})"
 
 
-def shown_in(chain: Any, state: int) -> str:
-    """As `shown_as`, with the values of any variables."""
-    if chain.variables is None or state >= len(chain.valuations):
+class _Named(Protocol):
+    """The fields by which the states of a `Chain`, or of a graph read from a file, are shown."""
+
+    @property
+    def names(self) -> Sequence[str] | None: ...
+    @property
+    def variables(self) -> Sequence[str] | None: ...
+    @property
+    def valuations(self) -> Numbers | None: ...
+
+
+def shown_in(chain: _Named, state: int) -> str:
+    """Return a chain's state as a message shows it, with the values of any variables."""
+    if chain.variables is None or chain.valuations is None or state >= len(chain.valuations):
         return shown_as(state, chain.names)
     return f"{state} {valuation(chain.variables, chain.valuations[state])}"
 
 
 class States:
-    """Those of one chain. Numbers are positions, unless the states are not `ordered`."""
+    """The states of one chain, among which users' names, positions and masks are looked up.
+
+    A number that a user gives is a position, unless the states are not `ordered`, as in a dict or a
+    graph. Then it is a name.
+    """
 
     def __init__(self, size: int, names: Sequence[str] | None, ordered: bool = True) -> None:
         self.size = size
@@ -61,7 +79,8 @@ class States:
     def name(self, state: int) -> str:
         return shown_as(state, self.names)
 
-    def _is_one(self, given: Any) -> bool:
+    def _is_one(self, given: object) -> bool:
+        """Return whether `given` stands for one state, and not for several. A tuple may be a name."""
         if isinstance(given, tuple):
             return text_of(given) in self._numbers
         return (
@@ -71,7 +90,7 @@ class States:
         )
 
     def one(self, role: str, state: Any) -> int:
-        """The position of one state."""
+        """Return the position of one state. `role` says in messages what the state is for."""
         if not self._is_one(state):
             raise ValueError(f"{role} must be one state, not {state!r}.")
         state = state.item() if hasattr(state, "item") else state
@@ -92,50 +111,43 @@ class States:
         return named
 
     def mask(self, role: str, given: Any) -> np.ndarray:
-        """From one state, several, or a mask. A pandas mask goes by its labels."""
-        mask = np.zeros(self.size, bool)
-        if isinstance(given, str) and given[:1] == "!" and given not in self._numbers:
+        """Return a mask over the states, from one state, several, or a mask.
+
+        A pandas mask goes by its labels. A name after "!" stands for all other states.
+        """
+        if isinstance(given, str) and given.startswith("!") and given not in self._numbers:
             return ~self.mask(role, given[1:])
+        mask = np.zeros(self.size, bool)
         if self._is_one(given):
             mask[self.one(role, given)] = True
             return mask
+
         items = given if isinstance(given, np.ndarray) else list(given)
-        values = (
-            np.asarray(items)
-            if all(
-                isinstance(x, numbers.Number | np.bool_) or hasattr(x, "dtype") for x in items[:99]
-            )
-            else np.asarray(None)
+        numeric = all(
+            isinstance(x, numbers.Number | np.bool_) or hasattr(x, "dtype") for x in items[:99]
         )
-        is_mask = values.dtype == bool or (
-            values.dtype.kind in "iuf" and np.isin(values, (0, 1)).all()
-        )
-        labels = (
-            [text_of(x) for x in given.index]
-            if hasattr(given, "to_numpy") and hasattr(given, "index")
-            else []
-        )
-        if (
-            is_mask
-            and labels
-            and set(labels) <= self._numbers.keys()
-            and (values.dtype == bool or len(labels) == self.size)
-        ):
-            mask[[self._numbers[x] for x in labels]] = values
-        elif is_mask and values.shape == (self.size,):
-            mask[:] = values
-        elif (
-            values.dtype.kind in "iu"
-            and not self.names
-            and np.all((values >= 0) & (values < self.size))
-        ):
+        values = np.asarray(items if numeric else None)
+        is_bool = values.dtype == bool
+        if is_bool or (values.dtype.kind in "iuf" and np.isin(values, (0, 1)).all()):
+            is_series = hasattr(given, "to_numpy") and hasattr(given, "index")
+            labels = [text_of(x) for x in given.index] if is_series else []
+            labels_known = labels and set(labels) <= self._numbers.keys()
+            if labels_known and (is_bool or len(labels) == self.size):
+                mask[[self._numbers[x] for x in labels]] = values
+                return mask
+            if values.shape == (self.size,):
+                mask[:] = values
+                return mask
+
+        are_positions = values.dtype.kind in "iu" and not self.names
+        if are_positions and np.all((values >= 0) & (values < self.size)):
             mask[values] = True
         else:
             mask[[self.one(role, item) for item in items]] = True
         return mask
 
-    def chances(self, start: Any) -> np.ndarray:
-        """Of starting in each state, from one state or a dict."""
+    def chances(self, start: object) -> np.ndarray:
+        """Return the chance of starting in each state, from one state or a dict of chances."""
         chances = np.zeros(self.size)
         if not hasattr(start, "items"):
             if not self._is_one(start):

@@ -10,14 +10,21 @@ from jax import Array
 
 from regenjax.basics import valid
 from regenjax.basics.pytree import replaced, settle, static
+from regenjax.basics.types import Numbers
 from regenjax.models.jump import JumpModel
 
 
 class MM1(JumpModel):
-    """An M/M/1 queue that starts empty. The target is `level` customers in the system."""
+    """An M/M/1 queue that starts empty. A state is the number of customers in the system.
 
-    arrival_rate: Any
-    service_rate: Any
+    Args:
+        arrival_rate: the rate of the Poisson process of arrivals.
+        service_rate: 1 over the mean of a service time, which is exponential.
+        level: the number of customers that is the target, counting the one in service.
+    """
+
+    arrival_rate: Numbers | float
+    service_rate: Numbers | float
     level: int = static()
 
     def __post_init__(self) -> None:
@@ -28,6 +35,7 @@ class MM1(JumpModel):
         return 0
 
     def transitions(self, state: Array) -> tuple[Array, Array]:
+        """Return the next states and the rates of an arrival and of a departure."""
         rates = jnp.array([self.arrival_rate, self.service_rate * (state > 0)])
         return state + np.array([1, -1]), rates
 
@@ -38,11 +46,12 @@ class MM1(JumpModel):
         return np.array([True, False])
 
     def log_guess(self, state: Array) -> Array:
-        """The load, raised to the distance from the level."""
+        """Return the log of the load raised to the distance from the level."""
         log_load = jnp.log(self.arrival_rate / self.service_rate)
         return (self.level - state) * jnp.minimum(log_load, 0.0)
 
     def swapped(self) -> "MM1":
+        """Return the queue with its arrival and service rates exchanged."""
         return replaced(self, arrival_rate=self.service_rate, service_rate=self.arrival_rate)
 
     def all_states(self, limit: int) -> np.ndarray | None:
@@ -54,10 +63,15 @@ class Tandem(JumpModel):
 
     Swapping the arrival rate with the slowest server's is the classic sampler that fails here:
     when two servers are about as slow, its variance is infinite.
+
+    Args:
+        arrival_rate: the rate of the Poisson process of arrivals at the first queue.
+        service_rates: a list of the rates of the exponential servers, in the order of the queues.
+        level: the number of customers to reach. A state is the number at each queue.
     """
 
-    arrival_rate: Any
-    service_rates: Any
+    arrival_rate: Numbers | float
+    service_rates: Any  # a list as it is given, and an array once it is checked
     level: int = static()
 
     def __post_init__(self) -> None:
@@ -72,9 +86,12 @@ class Tandem(JumpModel):
         return np.zeros(len(self.service_rates), int)
 
     def transitions(self, state: Array) -> tuple[Array, Array]:
+        """Return the next states and the rates of an arrival, and then of a service at each queue."""
         size = len(state)
         joins = np.eye(size + 1, size, dtype=int) - np.eye(size + 1, size, k=-1, dtype=int)
-        return state[None] + joins, jnp.append(self.arrival_rate, self.service_rates * (state > 0))
+        states = state[None] + joins
+        rates = jnp.append(self.arrival_rate, self.service_rates * (state > 0))
+        return states, rates
 
     def is_target(self, state: Array) -> Array:
         return jnp.sum(state) >= self.level
@@ -83,11 +100,12 @@ class Tandem(JumpModel):
         return np.arange(len(state) + 1) == 0
 
     def log_guess(self, state: Array) -> Array:
-        """The slowest server's load, raised to the distance from the level."""
+        """Return the log of the slowest server's load raised to the distance from the level."""
         log_load = jnp.log(self.arrival_rate / jnp.min(self.service_rates))
         return (self.level - jnp.sum(state)) * jnp.minimum(log_load, 0.0)
 
     def swapped(self) -> "Tandem":
+        """Return the queues with the arrival rate and the last of the slowest servers' exchanged."""
         rates = jnp.asarray(self.service_rates)
         slowest = len(rates) - 1 - jnp.argmin(rates[::-1])
         others = rates.at[slowest].set(self.arrival_rate)
@@ -97,5 +115,6 @@ class Tandem(JumpModel):
         size = len(self.service_rates)
         if math.comb(self.level - 1 + size, size) > limit:
             return None
+        # Stars and bars: the customers at a queue are the gap between two bars.
         bars = np.array(list(itertools.combinations(range(self.level - 1 + size), size)))
         return np.diff(bars, prepend=-1) - 1

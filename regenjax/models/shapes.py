@@ -1,9 +1,12 @@
-"""Checks that a model's methods return the right shapes and types. They run no code."""
+"""Checks that a model's methods return the right shapes and types.
+
+They trace the methods, and compute nothing.
+"""
 
 import contextlib
 import numbers
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +15,7 @@ from jax import Array
 
 from regenjax.basics import valid
 from regenjax.basics.programs import jit
+from regenjax.basics.types import PyTree
 from regenjax.models.base import Model, importance_of, name_of
 from regenjax.models.general import RegenerativeModel, Step
 from regenjax.models.jump import JumpModel, as_state
@@ -24,8 +28,10 @@ UNTRACEABLE = (
 
 
 @contextlib.contextmanager
-def tracing(model: Any) -> Iterator[None]:
-    """Explain JAX's complaint about a model's method that it cannot trace."""
+def tracing(model: Model) -> Iterator[None]:
+    """Return a context that turns JAX's complaint about an untraceable method into a `ValueError` with
+    advice.
+    """
     try:
         yield
     except UNTRACEABLE as error:
@@ -36,8 +42,8 @@ def tracing(model: Any) -> Iterator[None]:
         ) from error
 
 
-def check_fields(model: Any) -> None:
-    """Refuse what is no model, or no pytree of numbers."""
+def check_fields(model: object) -> Model:
+    """Return the user's model, or raise a `ValueError` if it is none, or no pytree of numbers."""
     if not isinstance(model, Model) or not hasattr(model, "initial_state"):
         raise ValueError(
             f"Expected a model, such as rj.models.MM1(...) or rj.load(path), not {valid.briefly(model)}. "
@@ -50,15 +56,19 @@ def check_fields(model: Any) -> None:
                 f"{name_of(model)}{jax.tree_util.keystr(path)} is not a number. Declare it "
                 "with rj.static()."
             )
+    return model
 
 
-def check_methods(model: Any) -> None:
+def check_methods(model: Model) -> None:
     """Raise a `ValueError` that says what is wrong with a model's methods, if anything."""
     name = name_of(model)
     if isinstance(model, RegenerativeModel):
-        return  # its methods need a sampler, so the engine checks them as it traces them
+        return  # its methods need a sampler, so the kernel checks them as it traces them
     with tracing(model):
-        start, states, rates, *tests = _outputs.eval_shape(model)
+        outputs = _outputs.eval_shape(model)
+    start = outputs.start
+    states = outputs.states
+    rates = outputs.rates
     for method, value in (("initial_state", start), ("transitions", states)):
         if not jnp.issubdtype(value.dtype, jnp.integer):
             raise ValueError(f"{name}.{method} must give integer states, not {value.dtype}.")
@@ -67,24 +77,40 @@ def check_methods(model: Any) -> None:
             f"{name}.transitions must give one next state, of shape {start.shape}, for each rate. "
             f"It gave states of shape {states.shape} and rates of shape {rates.shape}."
         )
-    for method, test in zip(("is_target", "is_avoided"), tests, strict=True):
+    for method, test in (("is_target", outputs.is_target), ("is_avoided", outputs.is_avoided)):
         if test.shape != () or test.dtype != bool:
             raise ValueError(
                 f"{name}.{method} must give one bool, not {test.dtype} of shape {test.shape}."
             )
 
 
+class _Outputs(NamedTuple):
+    """What a jump model's methods return in its initial state."""
+
+    start: Array
+    states: Array
+    rates: Array
+    is_target: Array
+    is_avoided: Array
+
+
 @jit()
-def _outputs(model: JumpModel) -> tuple[Array, ...]:
+def _outputs(model: JumpModel) -> _Outputs:
     start = jnp.asarray(model.initial_state())
     moves = model.transitions(as_state(start))
     if not isinstance(moves, tuple | list) or len(moves) != 2:
         raise ValueError(f"{name_of(model)}.transitions must return (next_states, rates).")
-    tests = model.is_target(as_state(start)), model.is_avoided(as_state(start))
-    return start, *map(jnp.asarray, (*moves, *tests))
+    states, rates = moves
+    return _Outputs(
+        start=start,
+        states=jnp.asarray(states),
+        rates=jnp.asarray(rates),
+        is_target=jnp.asarray(model.is_target(as_state(start))),
+        is_avoided=jnp.asarray(model.is_avoided(as_state(start))),
+    )
 
 
-def require_jump_model(model: Any) -> None:
+def require_jump_model(model: object) -> None:
     """Refuse a general model where only a Markov chain will do."""
     if isinstance(model, Model) and not isinstance(model, JumpModel):
         raise ValueError(
@@ -93,15 +119,15 @@ def require_jump_model(model: Any) -> None:
         )
 
 
-def checked_start(model: RegenerativeModel) -> Any:
-    """A general model's initial state, in arrays of the widest type of their kind."""
+def checked_start(model: RegenerativeModel) -> PyTree:
+    """Return a general model's initial state, in arrays of the widest type of their kind."""
     with tracing(model):
         state = model.initial_state()
     return jax.tree.map(lambda x: _array(model, "initial_state", x), state)
 
 
 def checked_lead(model: RegenerativeModel) -> Array | None:
-    """A general model's `mean_lead`, as one float."""
+    """Return a general model's `mean_lead` as one float, or None if it has none."""
     with tracing(model):
         lead = model.mean_lead()
     if lead is not None and (jnp.ndim(lead) or model.time == "discrete"):
@@ -111,23 +137,24 @@ def checked_lead(model: RegenerativeModel) -> Array | None:
     return None if lead is None else jnp.asarray(lead, float)
 
 
-def checked_step(model: RegenerativeModel, state: Any, step: Any) -> Step:
-    """What a general model's `step` gave from `state`, in the types that the kernel carries."""
+def checked_step(model: RegenerativeModel, state: PyTree, step: object) -> Step:
+    """Check what a general model's `step` gave from `state`, and return it in the kernel's types."""
     name = f"{name_of(model)}.step"
     if not isinstance(step, Step):
         raise ValueError(
             f"{name} must return rj.Step(state, duration, log_weight, hit, regenerated). It returned "
             f"a {type(step).__name__}."
         )
-    structures: list[Any] = [jax.tree.structure(state), jax.tree.structure(step.state)]
-    if structures[0] != structures[1]:
+    before: object = jax.tree.structure(state)
+    after: object = jax.tree.structure(step.state)
+    if before != after:
         raise ValueError(
-            f"{name} changed the state's structure from {structures[0]} to "
-            f"{structures[1]}. Keep that of initial_state."
+            f"{name} changed the state's structure from {before} to "
+            f"{after}. Keep that of initial_state."
         )
 
-    def like(path: Any, old: Array, new: Any) -> Array:
-        new = _array(model, "step", new)
+    def like(path: jax.tree_util.KeyPath, old: Array, given: object) -> Array:
+        new = _array(model, "step", given)
         if new.shape != old.shape or jnp.promote_types(old.dtype, new.dtype) != old.dtype:
             raise ValueError(
                 f"{name} changed state{jax.tree_util.keystr(path)} from {old.dtype} of shape "
@@ -145,13 +172,19 @@ def checked_step(model: RegenerativeModel, state: Any, step: Any) -> Step:
             )
         return value.astype(kind)
 
-    fields = map(one, Step._fields[1:], (float, float, bool, bool))
-    return Step(jax.tree.map_with_path(like, state, step.state), *fields)
+    return Step(
+        state=jax.tree.map_with_path(like, state, step.state),
+        duration=one("duration", float),
+        log_weight=one("log_weight", float),
+        hit=one("hit", bool),
+        regenerated=one("regenerated", bool),
+    )
 
 
-def checked_importance(model: Model, state: Any) -> Array | None:
-    """A model's `importance` of a state as one float, if it has that method."""
-    if (importance := importance_of(model)) is None:
+def checked_importance(model: Model, state: PyTree) -> Array | None:
+    """Return a model's `importance` of a state as one float, or None if it has no such method."""
+    importance = importance_of(model)
+    if importance is None:
         return None
     with tracing(model):
         value = _array(model, "importance", importance(state))
@@ -163,20 +196,24 @@ def checked_importance(model: Model, state: Any) -> Array | None:
 
 
 def checked_time_in_target(
-    model: RegenerativeModel, state: Any, inputs: Any, duration: Array
+    model: RegenerativeModel, state: PyTree, inputs: PyTree, duration: Array
 ) -> tuple[Array, Array]:
-    """Whether a step begins in the target, and how much of it is spent there."""
+    """Return whether a step begins in the target, and how much of its `duration` is spent there."""
     with tracing(model):
         inside = jnp.asarray(model.is_target(state))
         time = model.time_in_target(state, inputs)
-    if inside.shape != () or inside.dtype != bool or jnp.ndim(0 if time is None else time):
+    one_bool = inside.shape == () and inside.dtype == bool
+    if not one_bool or (time is not None and jnp.ndim(time)):
         raise ValueError(
             f"{name_of(model)}.is_target must give one bool, and time_in_target one number."
         )
-    return inside, jnp.where(inside, duration, 0.0) if time is None else jnp.asarray(time, float)
+    if time is None:
+        return inside, jnp.where(inside, duration, 0.0)
+    return inside, jnp.asarray(time, float)
 
 
-def _array(model: Model, method: str, value: Any) -> Array:
+def _array(model: Model, method: str, value: object) -> Array:
+    """Return what a method gave as an array of the widest type of its kind, or raise a `ValueError`."""
     if isinstance(value, numbers.Real | np.generic | np.ndarray | Array):
         for kind, widest in ((np.bool_, bool), (np.signedinteger, int), (np.floating, float)):
             if jnp.issubdtype(jnp.result_type(value), kind):

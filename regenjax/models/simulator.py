@@ -47,25 +47,25 @@ class Simulator(Model, abc.ABC):
 
     @abc.abstractmethod
     def initial_state(self) -> State:
-        """The state at time 0: any pytree of arrays."""
+        """Return the state at time 0: any pytree of arrays."""
 
     @abc.abstractmethod
     def step(self, state: State, key: Array) -> tuple[State, ArrayLike]:
-        """The next state, and the time that it took to get there. Draw from `key` alone.
+        """Return the next state, and the time that it took to get there. Draw from `key` alone.
 
         An infinite time says that nothing more will ever happen.
         """
 
     @abc.abstractmethod
     def is_target(self, state: State) -> ArrayLike:
-        """Whether reaching `state` is the rare event. It is tested after each step."""
+        """Return whether reaching `state` is the rare event. It is tested after each step."""
 
     def draw_start(self, key: Array) -> State:
-        """Optional: a random state at time 0, with the shapes and types of `initial_state`."""
+        """Optional: return a random state at time 0, with the shapes and types of `initial_state`."""
         return self.initial_state()
 
     def is_regeneration(self, state: State) -> ArrayLike:
-        """Optional: whether the process goes on from `state` just as it does from its start.
+        """Optional: return whether the process goes on from `state` just as it does from its start.
 
         If that happens often, the result rests on cycles, and assumes nothing about its tail.
         """
@@ -76,7 +76,10 @@ class Simulator(Model, abc.ABC):
 
 
 class Simulated(RegenerativeModel):
-    """A simulator as the kernels take it. The input of a step is its key, and nothing is twisted."""
+    """A simulator wrapped as a general model, which the kernels can run.
+
+    The input of a step is its key, and nothing is twisted.
+    """
 
     simulator: Simulator
 
@@ -102,14 +105,17 @@ class Simulated(RegenerativeModel):
             )
         following, duration = taken
         if jax.tree.structure(following) != jax.tree.structure(state):  # type: ignore[operator]
-            return Step(following, duration, 0.0, False, False)  # which the kernel explains
+            # The kernel's `checked_step` explains the fault.
+            return Step(following, duration, log_weight=0.0, hit=False, regenerated=False)
         regenerated = self._test("is_regeneration", following)
-        return Step(following, duration, 0.0, self.is_target(following), regenerated)
+        hit = self.is_target(following)
+        return Step(following, duration, log_weight=0.0, hit=hit, regenerated=regenerated)
 
     def is_target(self, state: State) -> Array:
         return self._test("is_target", state)
 
     def _test(self, method: str, state: State) -> Array:
+        """Return what one of the simulator's tests says of `state`, checked to be one bool."""
         flag = jnp.asarray(getattr(self.simulator, method)(state))
         if flag.shape != () or flag.dtype != bool:
             raise ValueError(
@@ -126,7 +132,7 @@ class Simulated(RegenerativeModel):
 
 
 def overrides(model: Model, method: str) -> bool:
-    """Whether a model is a simulator with one of the protocol's optional methods."""
+    """Return whether `model` is a simulator that has this one of the protocol's optional methods."""
     if not isinstance(model, Simulated):
         return False
     return getattr(type(model.simulator), method) is not getattr(Simulator, method)
@@ -138,14 +144,16 @@ def _at_the_start(model: Simulated) -> Array:
 
 
 def starts_afresh(model: Simulated) -> bool:
-    """Whether it regenerates in its initial state, which is not random."""
+    """Return whether a simulator has one fixed start, in which it regenerates."""
     if overrides(model, "draw_start") or not overrides(model, "is_regeneration"):
         return False
     return not is_concrete(model) or bool(_at_the_start.once(model))
 
 
 def drawn_start(model: RegenerativeModel, key: Array) -> State:
-    """The state at time 0, which only a simulator may draw."""
+    """Return the state at time 0: drawn with `key` if a simulator has `draw_start`, and otherwise
+    fixed.
+    """
     fixed = checked_start(model)
     if not overrides(model, "draw_start"):
         return fixed

@@ -8,20 +8,28 @@ the anchors, which the method of Grassmann, Taksar and Heyman (1985) solves with
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from regenjax.analysis.listing import Listing
 from regenjax.analysis.solver.discounted import Discounted
 from regenjax.analysis.solver.sparse import System, one_thread
 
 LINGERING = 1e4
-"""A state visited more often than this between anchors becomes one. So about 4 digits are lost."""
+"""The most jumps that a path between anchors may make, on average, for each state that it is spread
+over.
+
+Beyond it, the most visited state becomes an anchor. The LU loses about this factor in precision, so
+the value gives up 4 digits of 16.
+"""
 MAX_ANCHORS = 200
+"""The most anchors, each of which costs one more factorisation. It is a round number."""
 ROUGH_ANCHORS = 20
+"""The most anchors of a rough solution, which must be quick. It is a round number."""
 KRYLOV_NUMBERS = 50_000_000
-"""How many numbers the anchors' Krylov spaces may hold in all."""
+"""The most floats that the anchors' Krylov spaces may hold in all: a round 400 MB."""
 
 
 class Unsolved(ValueError):
@@ -29,14 +37,18 @@ class Unsolved(ValueError):
 
 
 class Blocks(NamedTuple):
-    """The rates among the inner states and the anchors. A last column stands for the target."""
+    """The chain's rates, split between the anchors and all other states, which are called inner."""
 
-    inner: Any
+    inner: sp.csr_array
+    """From inner states to inner states."""
     leaving: np.ndarray
     """Each inner state's exit rate."""
-    to_anchors: Any
-    from_anchors: Any
+    to_anchors: sp.csr_array
+    """From inner states to the anchors, with a last column for the target."""
+    from_anchors: sp.csr_array
+    """From the anchors to inner states."""
     direct: np.ndarray
+    """From the anchors to the anchors, with a last column for the target."""
     states: np.ndarray
     """The inner states' numbers in the listing."""
 
@@ -45,20 +57,20 @@ def _blocks(listing: Listing, anchors: list[int]) -> Blocks:
     rates = listing.matrix(listing.rate)
     ends = [*anchors, listing.size]
     states = np.setdiff1d(np.arange(listing.size), anchors)
-    rows = rates[states]
-    anchored = rates[anchors]
+    inner_rows = rates[states]
+    anchor_rows = rates[anchors]
     return Blocks(
-        rows[:, states],
-        listing.exit_rate[states],
-        rows[:, ends],
-        anchored[:, states],
-        anchored[:, ends].toarray(),
-        states,
+        inner=inner_rows[:, states],
+        leaving=listing.exit_rate[states],
+        to_anchors=inner_rows[:, ends],
+        from_anchors=anchor_rows[:, states],
+        direct=anchor_rows[:, ends].toarray(),
+        states=states,
     )
 
 
 def gth(flows: np.ndarray, slack: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Solve (diag(flows @ 1 + slack) - flows) x = sources, for a batch; and give the pivots.
+    """Solve (diag(flows @ 1 + slack) - flows) x = sources, for a batch. Return x and the pivots.
 
     The diagonal of `flows` is ignored. Shapes are (batch, n, n), (batch, n) and (batch, n, k).
     """
@@ -75,27 +87,44 @@ def gth(flows: np.ndarray, slack: np.ndarray, sources: np.ndarray) -> tuple[np.n
     return solution, pivots
 
 
+class Transforms(NamedTuple):
+    """Two Laplace transforms of the hitting time T, with one entry for each argument s."""
+
+    density: np.ndarray
+    """E[exp(-sT)]."""
+    survival: np.ndarray
+    """The transform of P(T > t)."""
+
+
 class Censored:
     """A listed chain, watched only at its anchors. Anchor 0 is the start."""
 
     def __init__(self, listing: Listing, rough: bool = False) -> None:
-        """A `rough` one gives about six digits, and never makes an LU that could take minutes."""
+        """Choose the anchors, and factorise between them.
+
+        If `rough`, solutions have about six digits, and no LU is made that could take minutes.
+        """
         self.listing = listing
         self.rough = rough
         self.anchors = list(dict.fromkeys([0, listing.regeneration]))
-        while (more := self._cut()) is not None:
-            if len(self.anchors) >= (ROUGH_ANCHORS if rough else MAX_ANCHORS):
+        most_anchors = ROUGH_ANCHORS if rough else MAX_ANCHORS
+        while True:
+            self.blocks = _blocks(listing, self.anchors)
+            self.system = System(self.blocks.inner, rough)
+            self.solver = self.system.solver(self.blocks.leaving)
+            lingering = self._lingering_state()
+            if lingering is None:
+                return
+            if len(self.anchors) >= most_anchors:
                 raise Unsolved(
                     f"The chain lingers in more than {MAX_ANCHORS} separate places, too many for "
                     "the exact solver to keep its precision. Lump those that are alike."
                 )
-            self.anchors.append(more)
+            self.anchors.append(lingering)
 
-    def _cut(self) -> int | None:
-        """Factorise between the anchors. If paths there linger, name a state to anchor as well."""
-        self.blocks = blocks = _blocks(self.listing, self.anchors)
-        self.system = System(blocks.inner, self.rough)
-        self.solver = self.system.solver(blocks.leaving)
+    def _lingering_state(self) -> int | None:
+        """Return the state in which paths between the anchors linger most, or None if they do not."""
+        blocks = self.blocks
         steps = self.solver.solve(blocks.leaving)
         sound = np.all(steps > 0.5) and np.all(np.isfinite(steps))
         if sound and steps.max(initial=0) < LINGERING:
@@ -112,7 +141,7 @@ class Censored:
 
     @staticmethod
     def _breadth(visits: np.ndarray) -> float:
-        """Roughly how many states the steps are spread over. A long way is no lingering."""
+        """Return roughly how many states the visits are spread over, since a long way is no lingering."""
         return float(min(visits.sum() / visits.max(), 1e3))
 
     @functools.cached_property
@@ -120,37 +149,48 @@ class Censored:
         """From each inner state: the chance of reaching each anchor first, and then the target."""
         return self.solver.solve(self.blocks.to_anchors.toarray())
 
-    def _on_anchors(self, sources: np.ndarray, one_cycle: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The solution of the chain on the anchors, and those from which it goes on."""
-        blocks = self.blocks
+    def _goes_on(self, one_cycle: bool) -> np.ndarray:
+        """Return which anchors a path goes on from. A cycle stops at the regeneration state."""
+        if one_cycle:
+            return np.not_equal(self.anchors, self.listing.regeneration)
+        return np.ones(len(self.anchors), bool)
+
+    def _on_anchors(self, sources: np.ndarray, goes_on: np.ndarray) -> np.ndarray:
+        """Solve the small chain on the anchors, and return a column for each one of `sources`."""
         count = len(self.anchors)
-        goes_on = ~(one_cycle & np.equal(self.anchors, self.listing.regeneration))
-        flows = blocks.direct + blocks.from_anchors @ self._to_ends
-        slack = flows[:, count] + flows[:, :count] @ ~goes_on
-        return gth((flows[:, :count] * goes_on)[None], slack[None], sources[None])[0][0], goes_on
+        flows = self.blocks.direct + self.blocks.from_anchors @ self._to_ends
+        among_anchors = flows[:, :count]
+        stopping = flows[:, count] + among_anchors @ ~goes_on
+        solutions, _ = gth((among_anchors * goes_on)[None], stopping[None], sources[None])
+        return solutions[0]
 
     def solve(self, sources: np.ndarray, *, one_cycle: bool = False) -> np.ndarray:
-        """From every state, the expected integral of `sources` until T, or until the cycle ends."""
+        """Return, from every state, the expected integral of `sources` over time.
+
+        `sources` has a value for each state. The integral runs until the target is hit or, with
+        `one_cycle`, until the cycle ends.
+        """
         blocks = self.blocks
-        between = self.solver.solve(sources[self.blocks.states])
-        gathered = sources[self.anchors] + blocks.from_anchors @ between
-        at_anchors, goes_on = self._on_anchors(gathered[:, None], one_cycle)
+        goes_on = self._goes_on(one_cycle)
+        until_anchor = self.solver.solve(sources[blocks.states])
+        gathered = sources[self.anchors] + blocks.from_anchors @ until_anchor
+        at_anchors = self._on_anchors(gathered[:, None], goes_on)[:, 0]
         result = np.empty(self.listing.size)
-        result[self.anchors] = at_anchors[:, 0]
-        result[blocks.states] = between + self._to_ends[:, :-1] @ (at_anchors[:, 0] * goes_on)
+        result[self.anchors] = at_anchors
+        result[blocks.states] = until_anchor + self._to_ends[:, :-1] @ (at_anchors * goes_on)
         return result
 
     def times_from(self, anchor: int) -> np.ndarray:
-        """The expected time in each state, over a cycle that begins in this anchor."""
+        """Return the expected time in each state, over a cycle that begins in this anchor."""
         result = np.empty(self.listing.size)
-        row = self.anchors.index(anchor)
-        result[self.anchors] = self._on_anchors(np.eye(len(self.anchors)), True)[0][row]
+        times = self._on_anchors(np.eye(len(self.anchors)), self._goes_on(one_cycle=True))
+        result[self.anchors] = times[self.anchors.index(anchor)]
         entering = result[self.anchors] @ self.blocks.from_anchors
         result[self.blocks.states] = self.solver.solve(entering, transpose=True)
         return result
 
     def busiest(self) -> int:
-        """The state that is visited most, as judged by the paths between anchors."""
+        """Return the state that is visited most, as judged by the paths between anchors."""
         blocks = self.blocks
         leaving = self.listing.exit_rate[self.anchors]
         entering = (1 / leaving) @ blocks.from_anchors
@@ -159,11 +199,15 @@ class Censored:
         return int(blocks.states[visits.argmax()]) if revisited else self.anchors[-1]
 
     def reaching(self, end: int) -> np.ndarray:
-        """From every state, the chance that the cycle ends in `end`: the target, or regeneration."""
+        """Return, from every state, the chance that the cycle ends in `end`.
+
+        That is the regeneration state's number, or the listing's size for the target.
+        """
         return self.solve(self.listing.rate_into(end), one_cycle=True)
 
     @functools.cached_property
     def _ends(self) -> np.ndarray:
+        """For each inner state: its rate to each anchor, its rate to the target, and a 1."""
         return np.column_stack([self.blocks.to_anchors.toarray(), np.ones(len(self.blocks.states))])
 
     @functools.cached_property
@@ -173,31 +217,39 @@ class Censored:
         return [Discounted(self.solver, row, self._ends, room) for row in rows]
 
     def _through(self, s: complex) -> np.ndarray:
-        """From each anchor by way of inner states: discounted flows to the ends, and time spent."""
-        blocks = self.blocks
+        """Return what each anchor sends by way of inner states, discounted at the rate `s`.
+
+        A row holds the flow to each anchor, the flow to the target, and the time spent on the way.
+        """
         rows = []
         for space in self._discounted:
             with np.errstate(all="ignore"):
-                if (row := space.at(s)) is None:
-                    break
+                row = space.at(s)
+            if row is None:
+                return self._through_by_factorising(s)
             rows.append(row)
-        else:
-            return np.array(rows)
-        inner = self.system.solver(blocks.leaving + s).solve(self._ends)
-        diverges = np.isrealobj(s) and not np.all(inner[:, -1] > 0)
-        return blocks.from_anchors @ inner * (np.nan if diverges else 1)
+        return np.array(rows)
 
-    def transform(
-        self, s: np.ndarray, advance: Callable[[], Any] = int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """E[exp(-sT)], and the transform of P(T > t). NaN at a real s where they diverge."""
+    def _through_by_factorising(self, s: complex) -> np.ndarray:
+        """Return the same as `_through`, for an `s` at which the Krylov spaces would lose digits."""
+        inner = self.system.solver(self.blocks.leaving + s).solve(self._ends)
+        through = self.blocks.from_anchors @ inner
+        diverges = np.isrealobj(s) and not np.all(inner[:, -1] > 0)
+        return through * np.nan if diverges else through
+
+    def transform(self, s: np.ndarray, advance: Callable[[], object] | None = None) -> Transforms:
+        """Return the transforms of T at each of `s`, with NaN at a real s where they diverge.
+
+        `advance` is called after each, for a progress bar.
+        """
         count = len(self.anchors)
         timed = self.listing.timed[self.anchors]
         rows = []
         with one_thread():
             for node in s:
                 rows.append(self._through(node))
-                advance()
+                if advance is not None:
+                    advance()
         through = np.array(rows)
         flows = self.blocks.direct + through[..., :-1]
         hits = flows[..., count]
@@ -210,4 +262,4 @@ class Censored:
             solution, pivots = gth(flows[..., :count], slack, np.stack([hits, time], 2))
         if np.isrealobj(s):
             solution[~np.all(pivots > 0, axis=1)] = np.nan
-        return solution[:, 0, 0], solution[:, 0, 1]
+        return Transforms(density=solution[:, 0, 0], survival=solution[:, 0, 1])

@@ -11,15 +11,25 @@ import numpy as np
 from regenjax.analysis.solver.sparse import Solver
 
 MOST_VECTORS = 64
+"""The most vectors in one Krylov space. It is a round number, five times the usual need."""
 MOST_LOST = 1e3
-"""No answer is given where rounding errors could grow by more than about this factor."""
+"""The factor by which rounding errors may grow before no answer is given: 3 digits, by judgement."""
 
 
 class Discounted:
-    """Arnoldi's method for one row of entering rates. It adds vectors as they are needed."""
+    """Arnoldi's method for one row of entering rates. It adds vectors as they are needed.
+
+    Attributes:
+        times: the undiscounted time in each visited state, by which all vectors are divided.
+        basis: the vectors, which are orthonormal in the mean square.
+        sums: for each vector, its product with `ends`.
+        heights: for each vector, its largest absolute entry.
+        size: how many columns of `hessenberg` are filled.
+        complete: whether the space is invariant under M, so that it is exact.
+    """
 
     def __init__(self, solver: Solver, entering: np.ndarray, ends: np.ndarray, room: int) -> None:
-        """`ends` has a column for each sum over the states to give; `room` bounds the vectors."""
+        """`ends` has a column of weights for each sum over the states; `room` is the most vectors."""
         self.solver = solver
         self.room = min(room, MOST_VECTORS)
         times = solver.solve(entering, transpose=True)
@@ -28,7 +38,6 @@ class Discounted:
         self.ends = ends
         self.underflows = bool(np.any(times[~self.visited] != 0))
         self.basis = [np.ones(len(self.times))]
-        """Orthonormal in the mean square."""
         self.sums = [self._weighed(self.basis[0]) @ ends]
         self.heights = [1.0]
         self.hessenberg = np.zeros((MOST_VECTORS + 1, MOST_VECTORS))
@@ -36,15 +45,17 @@ class Discounted:
         self.complete = False
 
     def _weighed(self, vector: np.ndarray) -> np.ndarray:
-        """A scaled vector, as a time in every state."""
+        """Undo a vector's scaling, and return it as a time in every state."""
         whole = np.zeros(len(self.visited))
         whole[self.visited] = self.times * vector
         return whole
 
     def _times_m(self, vector: np.ndarray) -> np.ndarray:
-        return self.solver.solve(self._weighed(vector), transpose=True)[self.visited] / self.times
+        image = self.solver.solve(self._weighed(vector), transpose=True)
+        return image[self.visited] / self.times
 
     def _extend(self) -> None:
+        """Take one step of Arnoldi's method, with Gram-Schmidt done twice."""
         k = self.size
         if k == 0:
             self.first_image = self._times_m(self.basis[0])
@@ -61,15 +72,17 @@ class Discounted:
         top = np.abs(vector).max()
         self.complete = self.size == len(vector) or not top > 1e-17 * self.hessenberg[0, 0]
         if not self.complete:
-            self.hessenberg[k + 1, k] = norm = top * np.mean((vector / top) ** 2) ** 0.5
+            norm = top * np.mean((vector / top) ** 2) ** 0.5
+            self.hessenberg[k + 1, k] = norm
             self.basis.append(vector / norm)
             self.sums.append(self._weighed(self.basis[-1]) @ self.ends)
             self.heights.append(top / norm)
 
     def _coordinates(self, s: complex) -> np.ndarray | None:
-        """The discounted times in the basis, once the residual is below rounding."""
+        """Return the discounted times in the basis, or None if the residual stays above rounding."""
         while True:
-            if k := self.size:
+            k = self.size
+            if k > 0:
                 if not abs(s) * self.first_image.max() < MOST_LOST:
                     return None
                 system = np.eye(k) + s * self.hessenberg[:k, :k]
@@ -77,19 +90,26 @@ class Discounted:
                     found = np.linalg.solve(system, np.eye(k)[0])
                 except np.linalg.LinAlgError:
                     return None
-                if self.complete or (
-                    abs(s * self.hessenberg[k, k - 1] * found[-1]) * self.heights[k] < 1e-15
-                ):
+                if self.complete:
+                    return found
+                residual = abs(s * self.hessenberg[k, k - 1] * found[-1]) * self.heights[k]
+                if residual < 1e-15:
                     return found
             if k >= self.room:
                 return None
             self._extend()
 
     def at(self, s: complex) -> np.ndarray | None:
-        """The sums; NaN at a real s where they diverge; or None if this way would lose digits."""
-        if not len(self.times):
-            return None if self.underflows else self.sums[0]
-        if self.underflows or (found := self._coordinates(s)) is None:
+        """Return the sums of the times discounted at `s`, or None if this way would lose digits.
+
+        They are NaN at a real `s` where they diverge.
+        """
+        if self.underflows:
+            return None
+        if len(self.times) == 0:
+            return self.sums[0]
+        found = self._coordinates(s)
+        if found is None:
             return None
         k = len(found)
         total = found @ self.sums[:k]
@@ -97,4 +117,4 @@ class Discounted:
         if largest > MOST_LOST**2 or np.any(largest * self.sums[0] > MOST_LOST * np.abs(total)):
             return None
         diverges = np.isrealobj(s) and s.real < 0 and (found @ self.basis[:k]).min() < 0.5
-        return total * (np.nan if diverges else 1)
+        return total * np.nan if diverges else total

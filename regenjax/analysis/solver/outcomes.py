@@ -6,6 +6,7 @@ h(y) / h(x), where h is the chance of reaching it (Doob, 1957).
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,13 @@ from regenjax.basics.budget import Budget
 
 
 def _without(listing: Listing, gone: np.ndarray, kept: np.ndarray, rate: np.ndarray) -> Listing:
-    """With only the `kept` moves. Those into the states that are `gone` lead to the target."""
-    number = np.append(np.where(gone, np.count_nonzero(~gone), np.cumsum(~gone) - 1), sum(~gone))
+    """Return the listing without the states that are `gone`, with only the `kept` moves, at `rate`.
+
+    A kept move into a state that is gone leads to the target.
+    """
+    target = np.count_nonzero(~gone)
+    number = np.where(gone, target, np.cumsum(~gone) - 1)
+    number = np.append(number, target)
     return dataclasses.replace(
         listing,
         states=listing.states[~gone],
@@ -30,27 +36,33 @@ def _without(listing: Listing, gone: np.ndarray, kept: np.ndarray, rate: np.ndar
     )
 
 
+class _Chances(NamedTuple):
+    reaching: np.ndarray
+    """From each state, the chance of ever reaching the target."""
+    missing: float
+    """From the start, the chance of never reaching it."""
+
+
 class Outcomes:
-    """Each part is worked out when it is first needed."""
+    """The exact solution of a listed chain that may miss. Each part is worked out when first needed."""
 
     def __init__(self, listing: Listing) -> None:
         self.listing = listing
         self._steps = Steps(listing)
 
     @functools.cached_property
-    def _chances(self) -> tuple[np.ndarray, float]:
-        """From each state, that of reaching the target; and from the start, that of missing it."""
+    def _chances(self) -> _Chances:
         listing = self.listing
         doomed = self.listing.doomed
         kept = ~doomed[listing.source]
         live = _without(listing, doomed, kept, listing.rate)
         dest = listing.dest[kept]
+        is_hit = dest == listing.size
+        is_loss = np.append(doomed, False)[dest]
         with np.errstate(all="ignore"):
             chain = Censored(live)
-            hits, losses = (
-                chain.solve(np.bincount(live.source, live.rate * ends, live.size))
-                for ends in (dest == listing.size, np.append(doomed, False)[dest])
-            )
+            hits = chain.solve(np.bincount(live.source, live.rate * is_hit, live.size))
+            losses = chain.solve(np.bincount(live.source, live.rate * is_loss, live.size))
         if not hits[0] > 1e-290:
             raise ValueError(
                 "The chance of reaching the target is below 1e-290, which 64-bit floats cannot "
@@ -58,29 +70,37 @@ class Outcomes:
             )
         chances = np.zeros(listing.size)
         chances[~doomed] = hits
-        return chances, float(losses[0])
+        return _Chances(chances, float(losses[0]))
 
     @property
     def reached(self) -> float:
-        return min(float(self._chances[0][0]), 1.0)
+        """P(T < infinity)."""
+        return min(float(self._chances.reaching[0]), 1.0)
 
     @property
     def missed(self) -> float:
-        return self._chances[1]
+        """P(T = infinity), which keeps its digits where 1 - `reached` would not."""
+        return self._chances.missing
 
     @functools.cached_property
     def given_reached(self) -> Solution:
+        """The solution of the chain conditioned on reaching the target."""
         listing = self.listing
-        chances = np.append(self._chances[0], 1.0)
+        chances = np.append(self._chances.reaching, 1.0)
         gone = ~(chances > 1e-300)
         rate = listing.rate * (chances[listing.dest] / chances[listing.source].clip(1e-300))
         kept = ~gone[listing.source] & ~gone[listing.dest]
         return Solution(_without(listing, gone[:-1], kept, rate))
 
     def probabilities(self, t: float, budget: Budget) -> Tails:
-        """P(T <= t) and P(T > t), of which the second counts the runs that never hit."""
+        """Return the law at `t`, in which P(T > t) counts the runs that never hit."""
         if self._steps.pay_at(t):
             return self._steps.at(t, budget)
-        cdf, sf, _, density, error = self.given_reached.probabilities(t, budget)
-        share = self.reached
-        return Tails(share * cdf, self.missed + share * sf, np.inf, share * density, error)
+        given = self.given_reached.probabilities(t, budget)
+        return Tails(
+            cdf=self.reached * given.cdf,
+            sf=self.missed + self.reached * given.sf,
+            excess=np.inf,
+            density=self.reached * given.density,
+            error=given.error,
+        )

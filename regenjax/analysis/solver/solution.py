@@ -1,4 +1,6 @@
-"""What the library needs of a chain that can be listed: its mean, and its cycles' chances and steps."""
+"""The exact solution of a listed chain: the law of its hitting time, and its cycles' chances and
+lengths.
+"""
 
 import functools
 
@@ -12,7 +14,9 @@ from regenjax.analysis.solver.tails import DiscreteInverter, Inverter
 from regenjax.basics.budget import UNBOUNDED, Budget
 
 MAX_SOLVED = 1_100_000
-"""The most states outside the target."""
+"""The most states outside the target that the exact solver takes. It is a round number above 2 ** 20."""
+MOST_INVERSIONS = 4096
+"""The number of times at which a solution remembers its law, before it forgets all. It is a round number."""
 
 
 class Solution:
@@ -25,6 +29,7 @@ class Solution:
 
     @functools.cached_property
     def chain(self) -> Censored:
+        """The factorised chain, which solves all linear systems."""
         with np.errstate(all="ignore"):
             return Censored(self.listing)
 
@@ -37,30 +42,33 @@ class Solution:
                 "The mean time is above 1e300, or the hitting probability below 1e-300, which "
                 "64-bit floats cannot hold. Choose a nearer target or a longer unit of time."
             )
-        return (DiscreteInverter if self.listing.discrete else Inverter)(self.chain, means)
+        if self.listing.discrete:
+            return DiscreteInverter(self.chain, means)
+        return Inverter(self.chain, means)
 
     @property
     def mean(self) -> float:
+        """E[T]."""
         return self._inverter.mean
 
     def inverted(self, t: float, budget: Budget = UNBOUNDED) -> Tails:
-        """The law at a time, from its transform."""
+        """Return the law at `t`, by inverting its transform."""
         if t not in self._inverted:
-            if len(self._inverted) > 4096:
+            if len(self._inverted) > MOST_INVERSIONS:
                 self._inverted.clear()
             self._inverted[t] = self._inverter.at(t, budget)
         return self._inverted[t]
 
     def tails(self, t: float, budget: Budget = UNBOUNDED) -> Tails:
-        """The same, by whichever method is quicker."""
+        """Return the law at `t`, by stepping or by inversion, whichever is quicker."""
         steps = self._inverter.steps
         stepped = not self.listing.discrete and steps.pay_at(t)
         return steps.at(t, budget) if stepped else self.inverted(t, budget)
 
     def probabilities(self, t: float, budget: Budget = UNBOUNDED) -> Tails:
-        """The same without the excess, which may spare the factorisation."""
+        """Return the law at `t` with no promise of its `excess`, which may spare the factorisation."""
         if not 0 < t < np.inf:
-            return Tails(float(t > 0), float(t <= 0), np.nan, 0.0)
+            return Tails(cdf=float(t > 0), sf=float(t <= 0), excess=np.nan, density=0.0)
         return self._steps.at(t, budget) if self._steps.pay_at(t) else self.inverted(t, budget)
 
     @functools.cached_property
@@ -70,17 +78,19 @@ class Solution:
 
     @functools.cached_property
     def remaining(self) -> np.ndarray:
-        """From each state, the mean jumps until a cycle ends."""
+        """From each state, the mean number of jumps until the cycle ends."""
         return self.chain.solve(self.listing.exit_rate, one_cycle=True)
 
     @property
     def steps(self) -> tuple[float, float]:
-        """The same from the start, and from the regeneration state."""
+        """The mean number of jumps until the cycle ends: from the start, and from the regeneration
+        state.
+        """
         return self.remaining[0], self.remaining[self.listing.regeneration]
 
     @property
     def most_steps(self) -> float:
-        """The same from the worst state."""
+        """The mean number of jumps until the cycle ends, from the state where it is largest."""
         return self.remaining.max()
 
     @functools.cached_property
@@ -89,5 +99,5 @@ class Solution:
         return variance.ideal_log_proposal(self.listing, self.hitting)
 
     def relative_variance(self, log_proposal: np.ndarray) -> float:
-        """Of one cycle, under a sampler that gives the moves these log probabilities."""
+        """Return one cycle's relative variance, if the moves have these log probabilities."""
         return variance.relative_variance(self.listing, self.ideal, log_proposal)

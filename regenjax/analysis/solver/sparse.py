@@ -4,7 +4,7 @@ All keep the relative accuracy of every entry of the solution, however small.
 """
 
 import functools
-from typing import Any
+from contextlib import AbstractContextManager, suppress
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,37 +12,40 @@ from scipy.sparse import csgraph, linalg
 from threadpoolctl import ThreadpoolController
 
 DIRECT_WORK = 3e9
-"""Beyond about this many operations, by a band's count, iteration is tried first."""
-NO_PIVOTING: dict[str, Any] = {
+"""The operations of a band LU beyond which iteration is tried first. It is a round number."""
+NO_PIVOTING: dict[str, object] = {
     "diag_pivot_thresh": 0.0,
     "options": {"SymmetricMode": True, "Equil": False},
 }
+"""The options that make SuperLU pivot on the diagonal, and leave the matrix unscaled."""
 
 
 _BLAS = ThreadpoolController()
 
 
-def one_thread() -> Any:
-    """A context for many small BLAS calls. Its threads gain nothing on them, and on a busy machine
-    wait for each other so long that a solve takes twenty times the time."""
+def one_thread() -> AbstractContextManager[object]:
+    """Return a context in which BLAS uses one thread, for many small calls.
+
+    Its threads gain nothing on them, and on a busy machine wait for each other so long that a solve
+    takes twenty times the time.
+    """
     return _BLAS.limit(limits=1, user_api="blas")
 
 
 class Direct:
     """Sparse LU without pivoting, which keeps signs."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: sp.csc_array) -> None:
         self.dtype = matrix.dtype
-        try:
-            with one_thread():
-                order = "MMD_AT_PLUS_A"
-                self.factors = (
-                    linalg.splu(matrix, order, **NO_PIVOTING) if matrix.shape[0] else None
-                )
-        except RuntimeError:  # singular to working precision; `solve` gives NaN, and callers check
-            self.factors = None
+        self.factors: linalg.SuperLU | None = None
+        if matrix.shape[0] == 0:
+            return
+        # If it is singular to working precision, `solve` gives NaN, which callers check for.
+        with suppress(RuntimeError), one_thread():
+            self.factors = linalg.splu(matrix, "MMD_AT_PLUS_A", **NO_PIVOTING)
 
     def solve(self, sources: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """Return x such that matrix @ x = sources; or, with `transpose`, matrix.T @ x = sources."""
         if self.factors is None:
             return np.full(sources.shape, np.nan, self.dtype)
         with one_thread():
@@ -56,13 +59,15 @@ class Iterative:
     rounding. If that fails, the LU is made after all.
     """
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: sp.csc_array) -> None:
         self.matrix = sp.csr_array(matrix)
         self.diagonal = matrix.diagonal()
         self.direct: Direct | None = None
         jumps = sp.csc_array(sp.diags_array(1 / self.diagonal) @ matrix)
         try:
-            self.factors = linalg.spilu(jumps, 0.01, 3, permc_spec="NATURAL", **NO_PIVOTING)
+            self.factors = linalg.spilu(
+                jumps, drop_tol=0.01, fill_factor=3, permc_spec="NATURAL", **NO_PIVOTING
+            )
         except RuntimeError:
             self.direct = Direct(matrix)
 
@@ -78,11 +83,13 @@ class Iterative:
         return self.direct.solve(sources, transpose)
 
     def _sweep(self, residual: np.ndarray, transpose: bool) -> np.ndarray:
+        """Apply the preconditioner, and return its correction for this residual."""
         if transpose:
             return self.factors.solve(residual, "T") / self.diagonal
         return self.factors.solve(residual / self.diagonal)
 
     def _iterate(self, sources: np.ndarray, transpose: bool) -> np.ndarray | None:
+        """Return the solution, or None if twelve passes do not bring it to rounding."""
         matrix = self.matrix.T if transpose else self.matrix
         sweep = functools.partial(self._sweep, transpose=transpose)
         x = np.zeros_like(sources)
@@ -98,7 +105,8 @@ class Iterative:
             )
             gap = sweep(residual) / scale
             size = np.abs(gap).max()
-            x = x + size * scale * linalg.bicgstab(scaled, gap / size, rtol=1e-8, maxiter=300)[0]
+            step, _ = linalg.bicgstab(scaled, gap / size, rtol=1e-8, maxiter=300)
+            x = x + size * scale * step
         return None
 
 
@@ -109,15 +117,14 @@ class Rough:
     makes the LU, unless that could take minutes: then it gives NaN.
     """
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: sp.csc_array) -> None:
         self.matrix = matrix
         self.diagonal = matrix.diagonal()
         self.direct: Direct | None = None
         self.jumps = sp.csr_array(sp.diags_array(1 / self.diagonal) @ matrix)
         options = {"permc_spec": "NATURAL", "relax": 1, "panel_size": 1, **NO_PIVOTING}
-        self.halves = [
-            linalg.splu(x(self.jumps, format="csc"), **options) for x in (sp.tril, sp.triu)
-        ]
+        self.lower = linalg.splu(sp.tril(self.jumps, format="csc"), **options)
+        self.upper = linalg.splu(sp.triu(self.jumps, format="csc"), **options)
 
     def solve(self, sources: np.ndarray, transpose: bool = False) -> np.ndarray:
         if sources.ndim == 2:
@@ -126,38 +133,45 @@ class Rough:
             return self.direct.solve(sources, transpose)
         with np.errstate(all="ignore"), one_thread():
             if transpose:
-                found = self._iterate(self.jumps.T, self.halves[::-1], "T", sources) / self.diagonal
+                found = self._iterate(sources, transpose) / self.diagonal
             else:
-                found = self._iterate(self.jumps, self.halves, "N", sources / self.diagonal)
+                found = self._iterate(sources / self.diagonal, transpose)
         if np.isfinite(found).all() or fills_in(self.matrix, 100 * DIRECT_WORK):
             return found
         self.direct = Direct(self.matrix)
         return self.direct.solve(sources, transpose)
 
-    @staticmethod
-    def _iterate(matrix: Any, halves: list[Any], way: str, sources: np.ndarray) -> np.ndarray:
-        def sweep(residual: np.ndarray) -> np.ndarray:
-            return halves[1].solve(halves[0].solve(residual, way), way)
+    def _sweep(self, residual: np.ndarray, transpose: bool) -> np.ndarray:
+        """Return the correction from one Gauss-Seidel sweep in each direction."""
+        if transpose:
+            return self.lower.solve(self.upper.solve(residual, "T"), "T")
+        return self.upper.solve(self.lower.solve(residual, "N"), "N")
 
+    def _iterate(self, sources: np.ndarray, transpose: bool) -> np.ndarray:
+        """Return the solution of the system in `jumps`, or NaN if it does not settle."""
+        matrix = self.jumps.T if transpose else self.jumps
+        sweep = functools.partial(self._sweep, transpose=transpose)
         x = np.zeros(len(sources))
         for _ in range(200):  # sweeps add positive terms, so they find each entry's scale
-            x += (gap := np.maximum(sweep(sources - matrix @ x), 0.0))
+            gap = np.maximum(sweep(sources - matrix @ x), 0.0)
+            x += gap
             if np.all(gap <= 0.2 * x + 1e-290):
                 break
         least = x
-        before = np.inf
+        size_before = np.inf
         for _ in range(5):
             scale = x + 1e-290
             gap = sweep(sources - matrix @ x) / scale
-            if (size := np.abs(gap).max()) < 1e-8:
+            size = np.abs(gap).max()
+            if size < 1e-8:
                 return x
-            if size == before or not size < 1e6:
+            if size == size_before or not size < 1e6:
                 break
-            before = size
+            size_before = size
             scaled = linalg.LinearOperator(
                 matrix.shape, lambda y, d=scale: sweep(matrix @ (d * y)) / d, dtype=float
             )
-            step = linalg.bicgstab(scaled, gap / size, rtol=max(1e-9 / size, 1e-5), maxiter=100)[0]
+            step, _ = linalg.bicgstab(scaled, gap / size, rtol=max(1e-9 / size, 1e-5), maxiter=100)
             x = np.fmax(x + size * scale * step, least)
         return x * np.nan
 
@@ -165,8 +179,8 @@ class Rough:
 Solver = Direct | Iterative | Rough
 
 
-def band_work(rates: Any) -> float:
-    """The operations of a band LU of a matrix with this pattern. A sparse LU takes fewer."""
+def band_work(rates: sp.csr_array) -> float:
+    """Return the operations of a band LU of a matrix with this pattern. A sparse LU takes fewer."""
     pattern = sp.csr_array(abs(rates) + abs(rates.T) + sp.eye_array(rates.shape[0]))
     order = csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
     banded = pattern[order][:, order]
@@ -174,22 +188,24 @@ def band_work(rates: Any) -> float:
     return float(np.sum(reach.astype(float) ** 2))
 
 
-def fills_in(rates: Any, work: float) -> bool:
-    """Whether an LU is likely to take more operations than this."""
+def fills_in(rates: sp.csr_array, work: float) -> bool:
+    """Return whether an LU is likely to take more than `work` operations."""
     return rates.shape[0] ** 3 >= work and band_work(rates) > work
 
 
 class System:
     """The systems (diag(leaving) - rates) x = sources, for one `rates` with an empty diagonal."""
 
-    def __init__(self, rates: Any, rough: bool = False) -> None:
-        wide = fills_in(rates, DIRECT_WORK)
-        self.kind = (Rough if rough else Iterative) if wide else Direct
+    def __init__(self, rates: sp.csr_array, rough: bool = False) -> None:
+        self.kind: type[Solver] = Direct
+        if fills_in(rates, DIRECT_WORK):
+            self.kind = Rough if rough else Iterative
         self.template = sp.csc_array(sp.eye_array(rates.shape[0]) - rates)
         columns = np.repeat(np.arange(rates.shape[0]), np.diff(self.template.indptr))
         self.on_diagonal = self.template.indices == columns
 
     def solver(self, leaving: np.ndarray) -> Solver:
+        """Return a solver of the system with this diagonal, which may be complex."""
         data = self.template.data.astype(leaving.dtype)
         data[self.on_diagonal] = leaving
         return self.kind(

@@ -9,36 +9,55 @@ from regenjax.analysis.recurrent import Recurrent
 from regenjax.analysis.solver.censored import Censored
 
 LEAK = 1e-14
-"""States may be left out if they are entered less often than this, for each entry to the target."""
+"""How often the states that were left out may be entered, for each entry to the target.
+
+It is a judgement, far below the 1e-10 to which two parts must agree.
+"""
 
 
 class Shares(NamedTuple):
+    """What a chain does in the long run."""
+
     unavailability: float
+    """The share of the time in the target."""
     frequency: float
+    """The entries to the target, per unit of time."""
     leak: float
+    """The moves to states that were left out, per unit of time."""
     states: int
+    """How many states were solved."""
 
 
 def shares_of(recurrent: Recurrent) -> Shares:
-    """Each keeps its relative accuracy, however small."""
+    """Return the long-run measures, each of which keeps its relative accuracy, however small."""
     with np.errstate(all="ignore"):
         times = Censored(recurrent.listing.without_loops()).times_from(0)
         times /= times.sum()
-    shares = [float(times @ x) for x in (recurrent.down, recurrent.entering, recurrent.leak)]
-    if not recurrent.leak.any() and not min(shares[:2]) > 1e-300:
+    shares = Shares(
+        unavailability=float(times @ recurrent.down),
+        frequency=float(times @ recurrent.entering),
+        leak=float(times @ recurrent.leak),
+        states=len(times),
+    )
+    if not recurrent.leak.any() and not min(shares.unavailability, shares.frequency) > 1e-300:
         raise ValueError(
             "The unavailability is below 1e-300, or the start as rare, which 64-bit floats cannot "
             "hold. Choose a nearer target, or a likelier start."
         )
-    return Shares(shares[0], shares[1], shares[2], len(times))
+    return shares
 
 
 def settled_shares(parts: Iterable[Recurrent]) -> Shares | None:
-    """Those of the first part that is hardly ever left, and agrees with the one before it."""
+    """Return the measures of the first part that is hardly ever left and agrees with the one before.
+
+    If no part does, return None.
+    """
     before = None
-    for shares in map(shares_of, parts):
-        agrees = before and np.allclose(shares[:2], before[:2], rtol=1e-10, atol=0)
+    for part in parts:
+        shares = shares_of(part)
+        measures = [shares.unavailability, shares.frequency]
+        agrees = before is not None and np.allclose(measures, before, rtol=1e-10, atol=0)
         if agrees and shares.leak < LEAK * shares.frequency:
             return shares
-        before = shares
+        before = measures
     return None

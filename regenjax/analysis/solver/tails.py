@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,13 +15,18 @@ from regenjax.basics.caller import warn
 from regenjax.basics.laws.inversion import euler
 
 TERMS = (32, 48, 96, 192, 384, 768)
+"""The numbers of terms of Euler's inversion that are tried in turn. Each reuses the nodes of the last."""
 WANTED = 1e-9
+"""The relative error at which an inversion stops: a tenth of the 1e-8 that `ExactLaw` states."""
 PROMISED = 1e-6
-"""Relative errors: the one at which the inversion stops, and the one past which it warns."""
+"""The relative error past which an inversion warns. It is a judgement."""
 
 
 def _saddle(bound: Callable[[float], float], sign: int) -> tuple[float, float]:
-    """Roughly the least point of a convex function on one side of 0, and its value there."""
+    """Return roughly the least point of a convex function on one side of 0, and its value there.
+
+    It doubles its way out to a bracket, and then narrows that. If the function is infinite, both are 0.
+    """
     bound = functools.cache(bound)
     near = 0.0
     here = float(sign)
@@ -31,28 +35,45 @@ def _saddle(bound: Callable[[float], float], sign: int) -> tuple[float, float]:
         here = 2 * here
     far = 2 * here
     while abs(far - near) > 1.6 and bound(here) > -800:
-        outward = abs(far - here) > abs(here - near)
-        probe = (here + (far if outward else near)) / 2
-        if bound(probe) < bound(here):
-            near, here, far = (here, probe, far) if outward else (near, probe, here)
+        if abs(far - here) > abs(here - near):
+            probe = (here + far) / 2
+            if bound(probe) < bound(here):
+                near = here
+                here = probe
+            else:
+                far = probe
         else:
-            near, far = (near, probe) if outward else (probe, far)
-    return (0.0, 0.0) if bound(here) == np.inf else (here, bound(here))
+            probe = (here + near) / 2
+            if bound(probe) < bound(here):
+                far = here
+                here = probe
+            else:
+                near = probe
+    if bound(here) == np.inf:
+        return 0.0, 0.0
+    return here, bound(here)
 
 
 class Inverter:
-    """Inverts the chain's transform, along a line through the saddle point of the smaller tail."""
+    """Inverts the chain's transform, along a line through the saddle point of the smaller tail.
+
+    In its methods, `left` says that the tail is P(T <= t) and not P(T > t), and z is the transform's
+    argument times t.
+    """
 
     def __init__(self, chain: Censored, means: np.ndarray) -> None:
         self.chain = chain
         self.means = means
         self.mean = float(means[0])
         self.steps = Steps(chain.listing, means)
-        self._advance: Callable[[], Any] = int
+        self._advance: Callable[[], object] | None = None
 
     def at(self, t: float, budget: Budget = UNBOUNDED) -> Tails:
-        if t <= 0 or t == np.inf:
-            return Tails(0.0, 1.0, self.mean - t, 0.0) if t <= 0 else Tails(1.0, 0.0, 0.0, 0.0)
+        """Return the law at `t`, with a warning if it is less precise than is promised."""
+        if t <= 0:
+            return Tails(cdf=0.0, sf=1.0, excess=self.mean - t, density=0.0)
+        if t == np.inf:
+            return Tails(cdf=1.0, sf=0.0, excess=0.0, density=0.0)
         with budget.bar(None, "systems", "Solving") as bar:
             self._advance = bar.update
             tails = self._compute(t)
@@ -67,43 +88,57 @@ class Inverter:
     def _compute(self, t: float) -> Tails:
         left = t < self.mean
         tails = self._invert(t, left)
-        return self._invert(t, not left) if (tails.cdf if left else tails.sf) > 0.99 else tails
+        inverted = tails.cdf if left else tails.sf
+        if inverted > 0.99:  # the mean was a poor guide to which tail is the smaller
+            return self._invert(t, not left)
+        return tails
 
     def _transforms(self, t: float, z: np.ndarray, left: bool) -> np.ndarray:
-        """Rows for a tail, its integral and t times the density, each a transform divided by t."""
+        """Return the transforms, over t, of a tail, its integral and t times the density, in rows."""
         density, survival = self.chain.transform(z / t, self._advance)
         if left:
             return np.array([density / z, density / z * (t / z), density])
         return np.array([survival / t, (self.mean - survival) / z, density])
 
     def _on_line(self, t: float, z: np.ndarray, left: bool) -> np.ndarray:
+        """Return the real terms that Euler's rule sums, at the nodes `z`."""
         return self._transforms(t, z, left).real
 
-    def _invert(self, t: float, left: bool) -> Tails:
-        def bound(z: float) -> float:
-            with np.errstate(all="ignore"):
-                value = self._transforms(t, np.array([z]), left)[0, 0]
-            return np.inf if not value >= 0 else z + math.log(value) if value > 0 else -np.inf
+    def _log_bound(self, t: float, left: bool, z: float) -> float:
+        """Return the log of the inversion's integrand at a real z, or inf where it diverges."""
+        with np.errstate(all="ignore"):
+            value = self._transforms(t, np.array([z]), left)[0, 0]
+        if value > 0:
+            return z + math.log(value)
+        return -np.inf if value == 0 else np.inf
 
-        shift, least = _saddle(bound, 1 if left else -1)
-        (tail, integral, density) = np.zeros(3)
+    def _sum_along(self, t: float, real: float, left: bool) -> tuple[np.ndarray, float]:
+        """Invert the rows of `_transforms` along Re z = `real`, and return them and the tail's error."""
+        values = np.empty((3, 0))
+        for terms in TERMS:
+            rule = euler(terms)
+            new_heights = rule.heights[values.shape[1] :]
+            values = np.hstack([values, self._on_line(t, real + 1j * new_heights, left)])
+            sums = values @ rule.weights
+            noise = 1e-16 * np.abs(values[0]).sum()
+            truncation = abs(values[0] @ rule.check)
+            error = (truncation + noise) / max(abs(sums[0]), 1e-320)
+            if error < WANTED or truncation < 100 * noise:
+                break
+        with np.errstate(divide="ignore"):
+            return np.exp(real + np.log(np.maximum(sums, 0))), error
+
+    def _invert(self, t: float, left: bool) -> Tails:
+        shift, least = _saddle(functools.partial(self._log_bound, t, left), 1 if left else -1)
+        inverses = np.zeros(3)
         error = 0.0
-        if least > -750:
+        if least > -750:  # below this, the tail underflows
             real = shift + euler(TERMS[-1]).offset
-            real = 0.25 if abs(real) < 0.25 else real  # keep off the removable pole at 0
-            values = np.empty((3, 0))
-            for terms in TERMS:
-                rule = euler(terms)
-                fresh = self._on_line(t, real + 1j * rule.heights[values.shape[1] :], left)
-                values = np.hstack([values, fresh])
-                sums = values @ rule.weights
-                noise = 1e-16 * np.abs(values[0]).sum()
-                error = (abs(values[0] @ rule.check) + noise) / max(abs(sums[0]), 1e-320)
-                if error < WANTED or abs(values[0] @ rule.check) < 100 * noise:
-                    break
-            with np.errstate(divide="ignore"):
-                tail, integral, density = np.exp(real + np.log(np.maximum(sums, 0)))
-            tail = np.minimum(tail, 1.0)
+            if abs(real) < 0.25:  # keep off the removable pole at 0
+                real = 0.25
+            inverses, error = self._sum_along(t, real, left)
+        tail, integral, density = inverses
+        tail = np.minimum(tail, 1.0)
         if left:
             return Tails(tail, 1 - tail, self.mean - t + integral, density / t, error)
         return Tails(1 - tail, tail, integral, density / t, error)
@@ -131,7 +166,10 @@ class DiscreteInverter(Inverter):
         return np.array([survival / back / t, (self.mean - survival) / gap, density])
 
     def _on_line(self, t: float, z: np.ndarray, left: bool) -> np.ndarray:
-        """A periodic chain has poles near the other roots of unity too. Their share is about 1/t."""
+        """Add the terms from near the other roots of unity, where a periodic chain has poles too.
+
+        Their share is about 1/t, so they are left out at long times.
+        """
         period = self._period if t < 1e8 * self._period else 1
         total = np.zeros((3, len(z)))
         for j in range(period):
@@ -148,9 +186,10 @@ class DiscreteInverter(Inverter):
         moves = step.tocoo()
         inside = (group[moves.row] == group[moves.col]) & (moves.data > 0)
         # The dijkstra of SciPy 1.14 takes 32-bit indices only.
-        row, column = (ends[inside].astype(np.int32) for ends in (moves.row, moves.col))
+        row = moves.row[inside].astype(np.int32)
+        column = moves.col[inside].astype(np.int32)
         graph = sp.csr_array((np.ones(len(row)), (row, column)), shape=moves.shape)
-        roots = np.unique(group, return_index=True)[1]
+        _, roots = np.unique(group, return_index=True)
         depth = csgraph.dijkstra(graph, indices=roots, min_only=True).astype(int)
         periods = np.zeros(len(roots), int)
         np.gcd.at(periods, group[row], depth[row] + 1 - depth[column])

@@ -10,7 +10,11 @@ from regenjax.analysis.solver.sparse import System
 
 
 def guided_log_proposal(listing: Listing, log_values: np.ndarray) -> np.ndarray:
-    """The log probability of each listed move, given log v for each state and then the target."""
+    """Return each move's log probability, if it is drawn in proportion to its rate times v.
+
+    Here v is the value of the state that the move enters, and `log_values` holds log v for each state
+    and then for the target. A state whose moves all have v = 0 keeps the model's own probabilities.
+    """
     odds = np.log(listing.rate) + log_values[listing.dest]
     best = np.full(listing.size, -np.inf)
     np.maximum.at(best, listing.source, odds)
@@ -21,7 +25,11 @@ def guided_log_proposal(listing: Listing, log_values: np.ndarray) -> np.ndarray:
 
 
 def ideal_log_proposal(listing: Listing, hitting: np.ndarray) -> np.ndarray:
-    """The zero-variance sampler, on the moves that it can come to take; -inf on all others."""
+    """Return each move's log probability under the zero-variance sampler.
+
+    `hitting` holds each state's chance of a hit before regeneration. A move that the sampler can
+    never come to take gets -inf.
+    """
     with np.errstate(divide="ignore"):
         log_values = np.log(np.append(hitting, 1.0))
     log_values[listing.regeneration] = -np.inf
@@ -35,7 +43,7 @@ def ideal_log_proposal(listing: Listing, hitting: np.ndarray) -> np.ndarray:
 
 
 def relative_variance(listing: Listing, ideal: np.ndarray, log_proposal: np.ndarray) -> float:
-    """Var(hit * weight) / p ** 2 for one cycle.
+    """Return Var(hit * weight) / p ** 2 for one cycle.
 
     With Z the zero-variance sampler and Q the one in hand, it solves v = r + M v, where
     M = Z ** 2 / Q and r is the chi-squared distance from Q to Z. Nothing cancels, and no entry

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
@@ -23,6 +23,7 @@ from regenjax.basics.display import Summary, number
 from regenjax.basics.extras import to_frame
 from regenjax.basics.laws.report import infinite, law_report, law_rows
 from regenjax.basics.laws.roots import time_of_hazard
+from regenjax.basics.types import Scalar
 from regenjax.calls.solve.long_run import ExactLongRun
 from regenjax.models.jump import JumpModel
 from regenjax.models.search.hashes import hashes_of
@@ -33,14 +34,21 @@ from regenjax.models.trees.parts import Parts
 from regenjax.samplers.base import Sampler, checked_sampler, listed_log_proposal
 from regenjax.samplers.guided import Tabular, zero_variance_sampler
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
-def _each(function: Callable[[float], float], values: Any) -> Any:
-    results = np.array([function(x) for x in np.ravel(values).tolist()], float)
-    return results.reshape(np.shape(values))[()]
+Values: TypeAlias = Any
+"""A float for one argument, or an array in the shape of an array of them. Only the caller knows which."""
+
+
+def _each(function: Callable[[float], float], arguments: ArrayLike) -> Values:
+    """Apply a function of one number to each argument, and return the results in their shape."""
+    results = np.array([function(x) for x in np.ravel(arguments).tolist()], float)
+    return results.reshape(np.shape(arguments))[()]
 
 
 class ExactLaw(Summary, Signposts):
-    """The law of the hitting time, from `rj.solve`. Its methods give plain numbers.
+    """The law of the time T at which the target is first hit, from `rj.solve`, in plain numbers.
 
     The mean is good to about 1e-10 and the rest to 1e-8, as relative errors, in both tails. Each
     question does only the work that it needs, and keeps it for the next.
@@ -59,19 +67,25 @@ class ExactLaw(Summary, Signposts):
     def __init__(self, survey: Survey) -> None:
         self._survey = survey
         self._times: Times = ListedTimes(survey)
-        self.model, self.states = survey.given, self._times.states
+        self.model = survey.given
+        self.states = self._times.states
 
     def _cycles(self, survey: Survey) -> Survey:
-        """That in which a lost run is a miss."""
+        """Return the survey for questions about cycles, in which a run that can no longer hit is a
+        miss.
+        """
         with jax.enable_x64(True):
             return reaching(survey, survey.solvable) if self._times.may_miss else survey
 
     def reach_probability(self) -> float:
-        """P(T < infinity)."""
+        """Return P(T < infinity), the chance that the target is ever reached."""
         return self._times.reached
 
     def hit_probability(self) -> float:
-        """p = P(T < tau): the chance of a hit before a return to the regeneration state."""
+        """Return p = P(T < tau), where tau is the time of return to the regeneration state.
+
+        It is the chance that one cycle from that state hits the target.
+        """
         solution = self._of_cycles
         return min(float(solution.hitting[solution.listing.regeneration]), 1.0)
 
@@ -86,57 +100,66 @@ class ExactLaw(Summary, Signposts):
             raise infinite(what, times.reached, times.missed, times.why_missed())
 
     def mean(self, *, given_reached: bool = False) -> float:
-        """E[T]."""
+        """Return E[T]. If the target may be missed, it raises a `ValueError` unless `given_reached`."""
         self._require_finite("mean time", given_reached)
         return self._times.mean()
 
     def moment(self, order: int, *, given_reached: bool = False) -> float:
-        """E[T ** order]."""
-        if not (order := valid.whole("order", order, least=0)):
+        """Return E[T ** order], for a whole `order` from 0."""
+        order = valid.whole("order", order, least=0)
+        if order == 0:
             return 1.0
         self._require_finite("moment", given_reached)
         return self._times.moment(order)
 
     def cycle_moment(self, order: int, *, hit: bool) -> float:
-        """E[T ** order; T < tau] if `hit`, and otherwise E[tau ** order; tau < T]."""
+        """Return E[T ** order; T < tau] if `hit`, and otherwise E[tau ** order; tau < T].
+
+        The chain starts in its regeneration state, and tau is the time of its return there. E[X; A]
+        is the mean of X times the indicator of A.
+        """
         solution = self._of_cycles
-        listing = self._of_cycles.listing
+        listing = solution.listing
         ends = listing.rate_into(listing.size if hit else listing.regeneration)
         if self._times.may_miss:  # a lost run does not return
             lost = self._survey.solvable.states[self._survey.solvable.doomed]
             ends = ends * ~np.isin(hashes_of(listing.states), hashes_of(lost))
         order = valid.whole("order", order, least=0)
-        return moment_of(solution, order, solution.chain.solve(ends, one_cycle=True), True)
+        chances = solution.chain.solve(ends, one_cycle=True)
+        return moment_of(solution, order, chances, one_cycle=True)
 
     def _at(self, t: float, given_reached: bool) -> Tails:
         if t < 0:
-            return Tails(0.0, 1.0, np.nan, 0.0)
+            return Tails(cdf=0.0, sf=1.0, excess=np.nan, density=0.0)
         return self._times.at(t, given_reached)
 
-    def cdf(self, t: ArrayLike, *, given_reached: bool = False) -> Any:
-        """P(T <= t)."""
+    def cdf(self, t: ArrayLike, *, given_reached: bool = False) -> Values:
+        """Return P(T <= t), for one time or an array of them."""
         return _each(lambda x: self._at(x, given_reached).cdf, valid.real("t", t))
 
-    def sf(self, t: ArrayLike, *, given_reached: bool = False) -> Any:
-        """P(T > t)."""
+    def sf(self, t: ArrayLike, *, given_reached: bool = False) -> Values:
+        """Return the survival function P(T > t), which keeps its digits where 1 - cdf(t) would not."""
         return _each(lambda x: self._at(x, given_reached).sf, valid.real("t", t))
 
-    def quantile(self, q: ArrayLike, *, given_reached: bool = False) -> Any:
-        """The first t with P(T <= t) >= q."""
+    def quantile(self, q: ArrayLike, *, given_reached: bool = False) -> Values:
+        """Return the first t with P(T <= t) >= q, for one probability or an array of them."""
         return _each(lambda x: self._quantile(x, given_reached), valid.probabilities("q", q))
 
-    def cte(self, q: ArrayLike, *, given_reached: bool = False) -> Any:
-        """E[T | T > quantile(q)]; or the quantile, if T cannot exceed it."""
+    def cte(self, q: ArrayLike, *, given_reached: bool = False) -> Values:
+        """Return the conditional tail expectation, E[T | T > quantile(q)].
+
+        If T cannot exceed the quantile, return the quantile.
+        """
         self._require_finite("CTE", given_reached)
         return _each(lambda t: t + self._times.overshoot(t), self.quantile(q, given_reached=True))
 
     def _quantile(self, q: float, given_reached: bool) -> float:
-        def hazard(t: Any) -> float:
-            return self._at(float(t), True).hazard
+        def hazard(t: Scalar) -> float:
+            return self._at(float(t), given_reached=True).hazard
 
         if not given_reached:
             if q >= self._times.reached:
-                self._require_finite(f"quantile {q:g}", False)
+                self._require_finite(f"quantile {q:g}", given_reached=False)
             q /= self._times.reached
         wanted = -np.log1p(-q)
         if wanted <= hazard(0.0) * (1 + 1e-12):
@@ -147,12 +170,14 @@ class ExactLaw(Summary, Signposts):
             )
 
     def long_run(self) -> ExactLongRun:
-        """The unavailability, frequency and mean down time, as the process goes on past the target."""
+        """Return the unavailability, frequency and mean down time, as the process goes on past the
+        target.
+        """
         with jax.enable_x64(True):
             return ExactLongRun(self._survey.afresh())
 
     def relative_variance(self, sampler: Sampler) -> float:
-        """The variance of one cycle's estimate of p, over p ** 2.
+        """Return the variance of one cycle's estimate of p = `hit_probability()`, over p ** 2.
 
         It is `inf` where the variance is infinite, and for a sampler that rules out some path to
         the target, which is biased.
@@ -166,11 +191,13 @@ class ExactLaw(Summary, Signposts):
             return solution.relative_variance(proposal)
 
     def zero_variance_sampler(self) -> Tabular:
-        """The sampler under which every cycle hits, with weight p."""
+        """Return the sampler under which every cycle hits, with weight `hit_probability()`."""
         return zero_variance_sampler(self._of_cycles)
 
     def to_scipy(self, *, given_reached: bool = False) -> Any:
-        """A frozen SciPy distribution, with `pdf`, `ppf`, `rvs` and the rest, good to about 6 digits."""
+        """Return a frozen SciPy distribution, with `pdf`, `ppf`, `rvs` and the rest, good to about 6
+        digits.
+        """
         from regenjax.basics.laws.scipy_law import frozen_law
 
         return frozen_law(
@@ -179,15 +206,15 @@ class ExactLaw(Summary, Signposts):
 
     def to_frame(
         self, times: ArrayLike = (), quantiles: ArrayLike = (), *, given_reached: bool = False
-    ) -> Any:
-        """A pandas data frame of the five quantities, laid out as that of a `Result`."""
+    ) -> "DataFrame":
+        """Return a pandas data frame, laid out as that of a `Result`.
+
+        It has the mean, the cdf and sf at each of `times`, and the quantile and CTE at each of `quantiles`.
+        """
         discrete = self._times.discrete
         may_miss = self._times.may_miss
-        return to_frame(
-            law_rows(
-                law_report(self, times, quantiles, discrete, may_miss, given_reached=given_reached)
-            )
-        )
+        report = law_report(self, times, quantiles, discrete, may_miss, given_reached=given_reached)
+        return to_frame(law_rows(report))
 
     def _summary(self) -> tuple[str, list[list[str]], list[str]]:
         rows = [["", "exact"]]
@@ -202,7 +229,10 @@ class ExactLaw(Summary, Signposts):
 
 
 class _OfTree(ExactLaw):
-    """Solved with no chain of the whole tree. That is listed only for a question about cycles."""
+    """The law of a fault tree that was solved a module at a time.
+
+    The chain of the whole tree is listed only if a question about cycles needs it.
+    """
 
     def __init__(self, tree: Parts, times: Times, progress: bool | None) -> None:
         self.model = tree
@@ -222,22 +252,25 @@ class _OfTree(ExactLaw):
 
 
 class _Values:
-    """What SciPy's law asks. A pickle holds the model, which is solved again if it is needed."""
+    """The function that SciPy's distribution calls for its values.
+
+    A pickle of it holds only the model, which is solved again if it is needed.
+    """
 
     def __init__(self, law: ExactLaw) -> None:
         self.model = law.model
         self.law = law
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {"model": self.model, "law": None}
 
-    def __call__(self, quantity: str, at: Any) -> Any:
+    def __call__(self, quantity: str, at: ArrayLike) -> Values:
         self.law = self.law or solve(self.model)
         return getattr(self.law, quantity)(at, given_reached=True)
 
 
 def may_miss(law: ExactLaw) -> bool:
-    """Whether T may be infinite."""
+    """Return whether T may be infinite under this law."""
     return law._times.may_miss
 
 
@@ -254,9 +287,9 @@ def _solved_tree(tree: Parts, progress: bool | None) -> ExactLaw:
 
 
 def solve(
-    model: JumpModel | Parts, *, regeneration: Any = None, progress: bool | None = None
+    model: JumpModel | Parts, *, regeneration: object = None, progress: bool | None = None
 ) -> ExactLaw:
-    """The exact law of the hitting time, for a Markov model whose states can be listed.
+    """Return the exact law of the hitting time, for a Markov model whose states can be listed.
 
     A fault tree with no repair is solved a module at a time, so it may be of any size. Its events may
     then have any law, unless they are under a gate that heeds order.
@@ -273,11 +306,8 @@ def solve(
     valid.on_host("rj.solve", model)
     with jax.enable_x64(True):
         # A user's subclass of a tree may have other moves than its gates say.
-        if (
-            isinstance(model, Parts)
-            and type(model) in (FaultTree, AgeingTree)
-            and regeneration is None
-        ):
+        plain_tree = type(model) in (FaultTree, AgeingTree)
+        if isinstance(model, Parts) and plain_tree and regeneration is None:
             return _solved_tree(model, progress)
         require_jump_model(model)
         return ExactLaw(Survey.of(model, progress).regenerating_at(regeneration))

@@ -1,6 +1,6 @@
 """The HRMS whose repair times are not all exponential, and so is no Markov chain."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,22 +8,30 @@ import numpy as np
 from jax import Array
 
 from regenjax.basics.pytree import recast, settle
+from regenjax.basics.types import Numbers, PyTree
 from regenjax.distributions.base import Distribution, long_draws
 from regenjax.distributions.draws import choice, open_uniform
 from regenjax.models.general import RegenerativeModel, Step
 from regenjax.models.hrms.system import System, read_repair_time
 
 FULL_TWIST = {"guided": 16.0, "balanced": 1.5, "long_repairs": 0.5}
+"""The odds of the default twist where repairs seldom overlap. `GeneralHRMS` says what each is of.
+
+They are round numbers.
+"""
 BUSY = 0.4
-"""The default twist is half as strong when this many failures come in a mean repair time."""
+"""The number of failures in a mean repair time at which the default twist is half as strong.
+
+It is a judgement.
+"""
 
 
 class Workshop(NamedTuple):
-    """A row of benches for each type, as many as can have failed while the system is up."""
+    """The state: a row of benches for each type, with one for each component that can be under repair."""
 
-    work: Any
+    work: Numbers
     """What is left of the repair on each. Infinite if the bench is free."""
-    ticket: Any
+    ticket: Numbers | None
     """Higher the later its component failed. None unless a crew goes by that order."""
 
 
@@ -42,14 +50,16 @@ class Race(NamedTuple):
     """The next failure, against the next end of a repair."""
 
     failed: Array
-    """The number of each type, before either."""
+    """How many of each type have failed, before either."""
     losses: Array
+    """For each kind of failure, how many of each type it takes."""
     rates: Array
+    """The rate of each kind of failure."""
     rate: Array
-    """Of all failures together."""
+    """The rate of all failures together."""
     speed: Array
-    """Of the repair on each bench."""
-    finishing: Array
+    """The speed of the repair on each bench."""
+    finishing: Numbers
     """Marks the benches whose repairs are due to end first."""
     horizon: Array
     """When they are due."""
@@ -118,13 +128,13 @@ class GeneralHRMS(System, RegenerativeModel):
         return dict.fromkeys(FULL_TWIST, 0.0)
 
     def _load(self) -> float:
-        """How many failures come in a mean repair time."""
+        """Return how many failures come in a mean repair time."""
         in_use = np.subtract(self.components, self.spares or 0)
         with jax.enable_x64(True):
             return float(np.sum(in_use * self.failure_rate * [law.mean() for law in self._laws]))
 
     def default_twist(self) -> dict[str, float]:
-        """Weaker where repairs often overlap, for weights then compound over long cycles."""
+        """Return the odds, which are lower where repairs often overlap and weights compound."""
         strength = max(1 / (1 + (self._load() / BUSY) ** 3), 0.02)
         return {name: float(f"{strength * odds:.3g}") for name, odds in FULL_TWIST.items()}
 
@@ -143,7 +153,7 @@ class GeneralHRMS(System, RegenerativeModel):
         return "failure biasing with forcing, guided by the system's cuts"
 
     def _speed(self, state: Workshop) -> Array:
-        """The share of a repairman that each bench has."""
+        """Return the share of a repairman that each bench has."""
         busy = (state.work < jnp.inf).ravel()
         speed = jnp.ones(len(busy))
         kind = np.indices(state.work.shape)[0].ravel()
@@ -153,6 +163,7 @@ class GeneralHRMS(System, RegenerativeModel):
             if policy == "shared":
                 share = size / jnp.maximum(jnp.sum(waiting), size)
             else:
+                assert state.ticket is not None
                 ahead = state.ticket.reshape(1, -1) < state.ticket.reshape(-1, 1)
                 if policy == "priority":
                     place = np.argmax(kind[:, None] == np.array(types), axis=1)
@@ -164,10 +175,11 @@ class GeneralHRMS(System, RegenerativeModel):
     def _race(self, state: Workshop) -> Race:
         busy = state.work < jnp.inf
         speed = self._speed(state)
-        losses, rates = self._failures(failed := _count(busy))
-        due = (
-            state.work if self.crews is None else jnp.where(speed > 0, state.work / speed, jnp.inf)
-        )
+        failed = _count(busy)
+        losses, rates = self._failures(failed)
+        due = state.work
+        if self.crews is not None:
+            due = jnp.where(speed > 0, state.work / speed, jnp.inf)
         horizon = jnp.min(due)
         finishing = busy & (due == horizon)
         left = due if self.crews is None else jnp.where(speed > 0, due, horizon + state.work)
@@ -177,7 +189,7 @@ class GeneralHRMS(System, RegenerativeModel):
         return Race(failed, jnp.asarray(losses), rates, rate, speed, finishing, horizon, left)
 
     def _lasting(self, race: Race) -> tuple[Array, Array]:
-        """After each move: the failures that outlast the next one, and how many come meanwhile.
+        """Return, after each move, the failures that outlast the next one, and how many come meanwhile.
 
         Each of those is a fresh try at completing a cut, however the present try ends.
         """
@@ -193,13 +205,14 @@ class GeneralHRMS(System, RegenerativeModel):
         return failed, jnp.append(jnp.maximum(after_failure, most), after_repair)
 
     def _guess(self, failed: Array) -> Array:
+        """Return a guess of the chance of going down before all is repaired, from these numbers failed."""
         repair_rate = 1 / jnp.array([law.mean() for law in self._laws])
         if self._plain:
             return self._plain_guess(failed, repair_rate)
         return jnp.exp(self._log_cut_guess(failed, repair_rate))
 
-    def _proposal(self, race: Race, twist: dict[str, Any]) -> Array:
-        """The probability of each move under the sampler."""
+    def _proposal(self, race: Race, twist: dict[str, Numbers | float]) -> Array:
+        """Return the probability of each move under the sampler."""
         mended = jnp.maximum(race.failed - _count(race.finishing), 0)
         chances = race.chances
         ends = jnp.vstack([race.failed[None] + race.losses, mended])
@@ -218,11 +231,11 @@ class GeneralHRMS(System, RegenerativeModel):
         mixture += jnp.abs(twist["balanced"]) / sharing * balanced / jnp.sum(balanced)
         return mixture / jnp.sum(mixture)
 
-    def draw(self, state: Workshop, key: Array, sampler: Any) -> Inputs:
+    def draw(self, state: Workshop, key: Array, sampler: PyTree) -> Inputs:
         twist = sampler.parameters
-        (own, *keys) = jax.random.split(key, 1 + len(self._types_by_law))
+        own, *keys = jax.random.split(key, 1 + len(self._types_by_law))
         race = self._race(state)
-        (pick, quantile) = open_uniform(own, (2,))
+        pick, quantile = open_uniform(own, (2,))
         if _is_crude(twist):
             wait = -jnp.log(quantile) / race.rate
             move = jnp.where(wait < race.horizon, choice(race.rates, pick), len(race.rates))
@@ -237,7 +250,7 @@ class GeneralHRMS(System, RegenerativeModel):
         wait = jnp.where((move < len(race.rates)) & (wait < race.horizon), wait, race.horizon)
         return Inputs(move, wait, jnp.stack(work))
 
-    def step(self, state: Workshop, inputs: Inputs, sampler: Any) -> Step:
+    def step(self, state: Workshop, inputs: Inputs, sampler: PyTree) -> Step:
         twist = sampler.parameters
         race = self._race(state)
         free = state.work == jnp.inf
@@ -279,35 +292,42 @@ class GeneralHRMS(System, RegenerativeModel):
 
 
 class _OnwardHRMS(GeneralHRMS):
-    """With a bench for every component, since they go on failing while the system is down."""
+    """The system for the long run.
+
+    It has a bench for every component, since they go on failing when it is down.
+    """
 
     _goes_on = True
 
 
-def _count(marked: Array) -> Array:
-    """How many benches of each type are marked."""
+def _count(marked: Numbers) -> Array:
+    """Return how many benches of each type are marked."""
     return jnp.sum(marked, axis=1, dtype=np.int32)
 
 
-def _draw_repairs(law: Distribution, key: Array, size: tuple[int, ...], odds: Any) -> Array:
-    """Repair times, some of them long if the law's tail may be heavy."""
-    if (long := long_draws(law)) is None or _is_zero(odds):
+def _draw_repairs(
+    law: Distribution, key: Array, size: tuple[int, ...], odds: Numbers | float
+) -> Array:
+    """Return repair times, each drawn with these odds from far in the law's tail, if that may be heavy."""
+    long = long_draws(law)
+    if long is None or _is_zero(odds):
         return law.sample(key, size)
     pick, key = jax.random.split(key)
     return long.sample(key, jax.random.uniform(pick, size) * (1 + jnp.abs(odds)) >= 1)
 
 
-def _ratios(law: Distribution, times: Array, odds: Any) -> Array:
-    """The likelihood ratio of each of those times."""
-    if (long := long_draws(law)) is None:
+def _ratios(law: Distribution, times: Array, odds: Numbers | float) -> Array:
+    """Return the likelihood ratio of each repair time that `_draw_repairs` gave."""
+    long = long_draws(law)
+    if long is None:
         return jnp.ones(times.shape)
     return (1 + jnp.abs(odds)) / (1 + jnp.abs(odds) * jnp.minimum(long.density_ratio(times), 1e300))
 
 
-def _is_crude(twist: dict[str, Any]) -> bool:
+def _is_crude(twist: dict[str, Numbers | float]) -> bool:
     return all(map(_is_zero, twist.values()))
 
 
-def _is_zero(odds: Any) -> bool:
-    """Under Crude the zeros are not traced, which spares the work of twisting."""
+def _is_zero(odds: Numbers | float) -> bool:
+    """Return whether odds are the untraced 0 of `Crude`, which spares the work of twisting."""
     return isinstance(odds, float) and odds == 0

@@ -12,6 +12,7 @@ from jax import Array
 from regenjax.basics import valid
 from regenjax.basics.fingerprint import fingerprinted
 from regenjax.basics.pytree import settle
+from regenjax.basics.types import Numbers
 from regenjax.distributions import Exponential
 from regenjax.models.hrms.general import GeneralHRMS
 from regenjax.models.hrms.options import Crew
@@ -20,7 +21,7 @@ from regenjax.models.jump import JumpModel, start_of
 from regenjax.models.search.breadth_first import search_states
 
 
-def _is_markov(repair_time: Any) -> bool:
+def _is_markov(repair_time: object) -> bool:
     laws = () if repair_time is None else read_repair_time(repair_time)
     return all(isinstance(law, Exponential) for law in laws)
 
@@ -62,7 +63,10 @@ class HRMS(System, JumpModel):
 
     @functools.wraps(System.__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        """Choose the level of the model. The decorator keeps the signature, for TOML and help()."""
+        """Return a general model unless repairs are exponential.
+
+        The decorator keeps the signature, for TOML and help().
+        """
         if cls is HRMS and not _is_markov(kwargs.get("repair_time")):
             return GeneralHRMS(*args, **kwargs)
         return super().__new__(cls)
@@ -70,12 +74,13 @@ class HRMS(System, JumpModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         types = len(self.components)
-        rate = 1.0 if self.repair_rate is None else self.repair_rate
+        rate: object = 1.0 if self.repair_rate is None else self.repair_rate
         if not _is_markov(self.repair_time):
             raise ValueError("repair_time must be exponential in a subclass of HRMS, a jump model.")
         if self.repair_time is not None:
-            laws: Any = read_repair_time(self.repair_time, types)
-            rate = [law.rate for law in laws] if len(laws) > 1 else laws[0].rate
+            laws = read_repair_time(self.repair_time, types)
+            rates = [law.rate for law in laws if isinstance(law, Exponential)]
+            rate = rates if len(rates) > 1 else rates[0]
         rate = valid.positive("repair_rate", rate, count=types, zero=True)
         settle(self, repair_rate=rate, repair_time=None)
 
@@ -92,21 +97,23 @@ class HRMS(System, JumpModel):
         return queues
 
     def initial_state(self) -> np.ndarray:
-        return np.zeros(self._queues[-1][1].stop if self._queues else len(self.components), int)
-
-    def _rates(self, failed: Array) -> tuple[Array, Array]:
-        return (
-            np.array(self.components, np.int32) - failed
-        ) * self.failure_rate, failed * self.repair_rate
+        size = len(self.components)
+        for _, place in self._queues:
+            size = place.stop
+        return np.zeros(size, int)
 
     def transitions(self, state: Array) -> tuple[Array, Array]:
-        """Each kind of failure, and then a repair of each type."""
+        """Return the next states and the rates of each kind of failure, and then of a repair of each
+        type.
+        """
         one = np.eye(len(self.components), dtype=np.int32)
         if self._plain:
-            return state[None] + np.concatenate([one, -one]), jnp.concatenate(self._rates(state))
+            states = state[None] + np.concatenate([one, -one])
+            working = np.array(self.components, np.int32) - state
+            return states, jnp.concatenate([working * self.failure_rate, state * self.repair_rate])
         failed = state[: len(one)]
         kinds = np.arange(len(one))
-        (losses, failing) = self._failures(failed)
+        losses, failing = self._failures(failed)
         effort = self._effort(failed)
         columns = [failed[None] + jnp.concatenate([losses, -one])]
         for crew, place in self._queues:
@@ -126,7 +133,7 @@ class HRMS(System, JumpModel):
         return np.repeat([True, False], [types + len(self.spread or ()), types])
 
     def log_guess(self, state: Array) -> Array:
-        """The sum over types of the probability that only that type fails until the end.
+        """Return the log of the sum over types of the chance that only that type fails until the end.
 
         With any option given, the sum is over the cuts.
         """
@@ -148,14 +155,14 @@ class HRMS(System, JumpModel):
         return np.arange(count)[:, None] // strides % fatal
 
 
-def _join(queue: Array, losses: Array) -> Array:
-    """The queue after these numbers of each type have joined it, in the order of the types."""
+def _join(queue: Array, losses: Numbers) -> Array:
+    """Return the queue after these numbers of each type have joined it, in the order of the types."""
     behind = np.arange(len(queue)) - jnp.count_nonzero(queue)
     ends = jnp.cumsum(losses)
     newcomer = 1 + jnp.sum(behind[:, None] >= ends[None], axis=1)
     return jnp.where((behind >= 0) & (behind < ends[-1]), newcomer, queue)
 
 
-def _leave(queue: Array, kind: Any) -> Array:
-    """The queue without the first of a type. Which of those in service leaves makes no odds."""
+def _leave(queue: Array, kind: Numbers) -> Array:
+    """Return the queue without the first of a type. Which of those in service leaves makes no odds."""
     return jnp.where(jnp.cumsum(queue == kind + 1) > 0, jnp.append(queue[1:], 0), queue)

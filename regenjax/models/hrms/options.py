@@ -1,12 +1,13 @@
 """The repair crews of an HRMS and its failures that spread, read from dicts and lists."""
 
-from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
 from regenjax.basics import valid
 from regenjax.basics.pytree import Node, is_concrete, static
+from regenjax.basics.types import Numbers
 
 POLICIES = ("first_come", "priority", "shared")
 
@@ -24,27 +25,38 @@ class Spread(Node):
 
     source: int = static()
     takes: tuple[int, ...] = static()
-    probability: Any
+    probability: Numbers | float
+
+
+def is_list(value: object) -> TypeGuard[Sequence[object]]:
+    """Return whether `value` is a plain list or tuple. A `Crew`, which is a named tuple, is not."""
+    return type(value) in (list, tuple)
 
 
 def read_table(
-    name: str, value: Any, required: Collection[str], optional: Collection[str] = ()
+    name: str, value: object, required: Collection[str], optional: Collection[str] = ()
 ) -> Mapping[str, Any]:
-    """A dict with the right keys. The objects that dicts are read into will do as well."""
-    if isinstance(value, Crew | Spread):
-        value = value._asdict() if isinstance(value, Crew) else vars(value)
+    """Return a user's dict, checked to have the right keys.
+
+    A `Crew` or a `Spread` is read as its dict.
+    """
+    if isinstance(value, Crew):
+        value = value._asdict()
+    elif isinstance(value, Spread):
+        value = vars(value)
     keys = [*required, *optional]
     if not isinstance(value, Mapping):
         raise ValueError(f"{name} needs a table with the keys {', '.join(keys)}, not {value!r}.")
     for key in value:
         valid.choice(f"key in {name}:", key, keys)
-    if missing := [key for key in required if key not in value]:
+    missing = [key for key in required if key not in value]
+    if missing:
         raise ValueError(f"{name} needs a value for {', '.join(missing)} in {dict(value)!r}.")
     return value
 
 
-def read_types(name: str, value: Any, count: int, *, repeats: bool = False) -> tuple[int, ...]:
-    """The numbers of one or more of `count` types."""
+def read_types(name: str, value: object, count: int, *, repeats: bool = False) -> tuple[int, ...]:
+    """Return the numbers of one or more of the `count` types, checked."""
     types = valid.wholes(name, value if hasattr(value, "__len__") else [value], least=0)
     if max(types) >= count:
         raise ValueError(f"{name} has type {max(types)}, but types run from 0 to {count - 1}.")
@@ -54,7 +66,7 @@ def read_types(name: str, value: Any, count: int, *, repeats: bool = False) -> t
 
 
 def read_names(value: Any, count: int) -> tuple[str, ...] | None:
-    """A name for each type."""
+    """Return a name for each of the `count` types, checked; or None if none are given."""
     if value is None:
         return None
     names = tuple(value) if np.ndim(value) == 1 else ()
@@ -66,11 +78,11 @@ def read_names(value: Any, count: int) -> tuple[str, ...] | None:
     return tuple(map(str, names))
 
 
-def numbered(value: Any, names: tuple[str, ...] | None, key: Any = None) -> Any:
-    """Crews, spread or blocks, with each type that is named replaced by its number."""
+def numbered(value: object, names: tuple[str, ...] | None, key: object = None) -> object:
+    """Return the user's crews, spread or blocks, with each type that is named replaced by its number."""
     if isinstance(value, Mapping):
         return {inner: numbered(entry, names, inner) for inner, entry in value.items()}
-    if type(value) in (list, tuple):
+    if is_list(value):
         return [numbered(entry, names, key) for entry in value]
     if not isinstance(value, str) or key not in ("types", "source", "takes"):
         return value
@@ -81,15 +93,18 @@ def numbered(value: Any, names: tuple[str, ...] | None, key: Any = None) -> Any:
     return names.index(valid.choice("type", value, names))
 
 
-def _entries(value: Any) -> list[Any]:
-    return list(value) if type(value) in (list, tuple) else [value]
+def _entries(value: object) -> list[object]:
+    return list(value) if is_list(value) else [value]
 
 
-def read_crews(value: Any, count: int) -> tuple[Crew, ...] | None:
-    """One crew or a list of them. Numbers are sizes: of one crew for all types, or of one for each."""
+def read_crews(value: object, count: int) -> tuple[Crew, ...] | None:
+    """Return the crews, from one or a list of them; or None if there are none.
+
+    Numbers are sizes: of one crew for all types, or of one for each.
+    """
     if value is None:
         return None
-    if type(value) in (list, tuple) and value and all(isinstance(x, int | float) for x in value):
+    if is_list(value) and value and all(isinstance(x, int | float) for x in value):
         sizes = valid.wholes("crews", value, count=count)
         value = [{"size": size, "types": [kind]} for kind, size in enumerate(sizes)]
     crews = []
@@ -100,13 +115,16 @@ def read_crews(value: Any, count: int) -> tuple[Crew, ...] | None:
         policy = valid.choice("repair policy", table.get("policy", "first_come"), POLICIES)
         crews.append(Crew(size, types, policy))
     served = [kind for crew in crews for kind in crew.types]
-    if twice := [kind for kind in served if served.count(kind) > 1]:
+    twice = [kind for kind in served if served.count(kind) > 1]
+    if twice:
         raise ValueError(f"crews overlap in type {twice[0]}. Give each crew types of its own.")
     return tuple(crews) or None
 
 
-def read_spread(value: Any, count: int) -> tuple[Spread, ...] | None:
-    """One way for a failure to spread, or a list of them."""
+def read_spread(value: object, count: int) -> tuple[Spread, ...] | None:
+    """Return the ways in which a failure may spread, from one or a list of them; or None if there are
+    none.
+    """
     if value is None:
         return None
     rules = []

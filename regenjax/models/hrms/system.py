@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,14 +11,15 @@ from jax import Array, lax
 
 from regenjax.basics import valid
 from regenjax.basics.pytree import settle, static
+from regenjax.basics.types import Numbers
 from regenjax.distributions.base import Distribution, check_law
 from regenjax.models.base import Model
-from regenjax.models.hrms.down import Block, Gate, find_cuts, read_down
+from regenjax.models.hrms.down import Block, Condition, Gate, find_cuts, read_down
 from regenjax.models.hrms.options import numbered, read_crews, read_names, read_spread
 
 
-def read_repair_time(value: Any, count: int | None = None) -> tuple[Distribution, ...]:
-    """The laws in a `repair_time`: one, or one for each type."""
+def read_repair_time(value: object, count: int | None = None) -> tuple[Distribution, ...]:
+    """Return the laws in a user's `repair_time`, checked: one, or one for each of `count` types."""
     laws = value if isinstance(value, list | tuple) else [value]
     if count is not None and len(laws) not in (1, count):
         raise ValueError(f"repair_time must be one law, or a list of {count}, but has {len(laws)}.")
@@ -27,7 +27,10 @@ def read_repair_time(value: Any, count: int | None = None) -> tuple[Distribution
 
 
 class System(Model):
-    """The arguments of `HRMS`, and what follows from the number `failed` of each type."""
+    """The arguments of `HRMS`, and what follows from the number `failed` of each type.
+
+    Each field is given in one of several forms and stored in another, so it has no one type.
+    """
 
     components: Any = static()
     min_up: Any = static(default=None)
@@ -115,8 +118,11 @@ class System(Model):
             return jnp.any(failed >= self._fatal.astype(np.int32))
         return self.down(np.array(self.components) - failed)
 
-    def _failures(self, failed: Array) -> tuple[Any, Array]:
-        """What each kind of failure adds to `failed`, and its rate. Those that spread come last."""
+    def _failures(self, failed: Array) -> tuple[Numbers, Array]:
+        """Return what each kind of failure adds to `failed`, and its rate.
+
+        Those that spread come last.
+        """
         up = np.array(self.components, np.int32) - failed
         one = np.eye(len(self.components), dtype=np.int32)
         rates = up * self.failure_rate
@@ -133,7 +139,10 @@ class System(Model):
         return losses, jnp.concatenate([alone, rates[sources] * chances])
 
     def _effort(self, failed: Array) -> Array:
-        """How many repairmen work on each type. Counts hold no order, so first come counts as shared."""
+        """Return how many repairmen work on each type.
+
+        Counts hold no order, so first come counts as shared.
+        """
         effort = failed.astype(float)
         for size, types, policy in self.crews or ():
             place = np.array([types.index(t) if t in types else -1 for t in range(len(failed))])
@@ -145,22 +154,22 @@ class System(Model):
             effort = jnp.where(place >= 0, served, effort)
         return effort
 
-    def _condition(self) -> Callable[[Any], Any]:
+    def _condition(self) -> Condition:
+        """Return the condition for being down, whether it was given as `down` or as `min_up`."""
         if self.down is not None:
             return self.down
         needs = np.broadcast_to(self.min_up, len(self.components)).tolist()
         return Gate("or", tuple(Block((kind,), need) for kind, need in enumerate(needs)))
 
-    def _plain_guess(self, failed: Array, repair_rate: Any) -> Array:
-        """The sum over types of the chance that only that type fails until the end."""
+    def _plain_guess(self, failed: Array, repair_rate: Numbers | float) -> Array:
+        """Return the sum over types of the chance that only that type fails until the system is down."""
         failed = failed.astype(float)
         working = np.array(self.components, float) - failed
         lacking = self._fatal - failed
         unit = 1 / jnp.sum(working * self.failure_rate + failed * repair_rate)
-        rate, shift = (
-            jnp.broadcast_to(x, failed.shape) * unit
-            for x in (self.failure_rate, repair_rate - self.failure_rate)
-        )
+        added_by_failure = repair_rate - self.failure_rate  # to the total rate
+        rate = jnp.broadcast_to(self.failure_rate, failed.shape) * unit
+        shift = jnp.broadcast_to(added_by_failure, failed.shape) * unit
         # With rates as shares of the total, the products cannot overflow unless the chance is 0.
         ahead = np.arange(self._fatal.max(), dtype=float)[:, None]
         needed = ahead < lacking[None]
@@ -168,8 +177,8 @@ class System(Model):
         totals = jnp.where(needed, 1 + ahead * shift[None], 1.0)
         return jnp.sum(jnp.prod(failing, axis=0) / jnp.prod(totals, axis=0))
 
-    def _log_cut_guess(self, failed: Array, repair_rate: Any) -> Array:
-        """The log of the sum, over the cuts, of the chance that failures complete it before a repair.
+    def _log_cut_guess(self, failed: Array, repair_rate: Numbers | float) -> Array:
+        """Return the log of the sum, over the cuts, of the chance of completing one before a repair.
 
         Each cut is filled greedily, by the kind of failure that costs least for each component that
         it adds. A step's chance is that of all the kinds that would add as many.
@@ -178,7 +187,7 @@ class System(Model):
         depth = int(cuts.needs.sum(axis=1).max())
         types = len(self.components)
 
-        def fail(groups: Array, needs: Array, failed: Array) -> tuple[Array, Array]:
+        def fail(groups: Numbers, needs: Numbers, failed: Array) -> tuple[Array, Array]:
             losses, rates = self._failures(failed)
             lacking = jnp.maximum(needs - jnp.sum(groups * failed[None], axis=1), 0)
             added = groups
@@ -195,8 +204,9 @@ class System(Model):
             following = failed + jnp.where(done, 0, jnp.asarray(losses)[best])
             return following.astype(failed.dtype), jnp.log(chance)
 
-        def fill(groups: Any, needs: Any) -> Array:
-            logs = lax.scan(lambda x, _: fail(groups, needs, x), failed, length=depth, unroll=4)[1]
+        def fill(groups: Numbers, needs: Numbers) -> Array:
+            _, logs = lax.scan(lambda x, _: fail(groups, needs, x), failed, length=depth, unroll=4)
             return jnp.sum(logs)
 
-        return jnp.minimum(jax.nn.logsumexp(jax.vmap(fill)(*cuts)), 0.0)
+        log_chances = jax.vmap(fill)(cuts.groups, cuts.needs)
+        return jnp.minimum(jax.nn.logsumexp(log_chances), 0.0)
