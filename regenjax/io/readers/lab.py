@@ -13,14 +13,16 @@ _DECLARATION = re.compile(r'([0-9]{1,9})="([^"]*)"\s*')
 
 
 def read_labels(cursor: Cursor, size: int) -> Labels:
-    """The labels of a chain of `size` states, from either tool's file."""
+    """Return the labels of a chain of `size` states, from either tool's file."""
     first = cursor.next_line("#(?!DECLARATION)")
     if first == "#DECLARATION":
         names = _storm_names(cursor)
         keys = names
         prism = False
     elif first and not _DECLARATION.sub("", first):
-        keys, names = map(list, zip(*_DECLARATION.findall(first), strict=True))
+        declarations = _DECLARATION.findall(first)
+        keys = [key for key, _ in declarations]
+        names = [name for _, name in declarations]
         prism = True
     else:
         raise cursor.fault(
@@ -33,7 +35,7 @@ def read_labels(cursor: Cursor, size: int) -> Labels:
 
 
 def group_labels(names: Sequence[str], parts: Iterable[tuple[np.ndarray, np.ndarray]]) -> Labels:
-    """Each name's states, from arrays of states and of positions in `names` to match."""
+    """Return each name's states, from arrays of states and of positions in `names` to match."""
     states, which = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(which, kind="stable")
     groups = np.split(states[order], np.searchsorted(which[order], np.arange(1, len(names))))
@@ -52,7 +54,10 @@ def _storm_names(cursor: Cursor) -> list[str]:
 def _pairs(
     cursor: Cursor, size: int, keys: list[str], prism: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Lines of `state: key key ...` (PRISM), or of `state key key ...` (Storm)."""
+    """Yield, for each block, an array of states and one of their labels' positions in `keys`.
+
+    The lines are `state: key key ...` (PRISM) or `state key key ...` (Storm).
+    """
     index = {key: i for i, key in enumerate(keys)}
     for tokens in tokenize(cursor, "#" if prism else "", colons=prism):
         heads = tokens.heads

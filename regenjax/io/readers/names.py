@@ -17,25 +17,31 @@ _WESTERN = {0xDC00 + x: bytes([x]).decode("cp1252", "ignore") or chr(x) for x in
 
 
 def clean_name(name: str) -> str:
-    """One spelling for names that look alike: composed accents, and single plain spaces."""
+    """Return one spelling for names that look alike: composed accents, and single plain spaces."""
     if not name.isascii() or "\x1b" in name:
         name = unicodedata.normalize("NFC", _INVISIBLE.sub("", name))
     return " ".join(name.split())
 
 
 def _loosely(name: str) -> str:
+    """Return the name without its letter case, its characters' width or a last full stop."""
     return unicodedata.normalize("NFKC", name).casefold().removesuffix(".")
 
 
 def _as_whole(name: str) -> str:
-    """`2` for `2.0`, as a column of floats is written."""
-    if "." in name and _WHOLE.fullmatch(name) and (value := float(name)) % 1 == 0 and value < 1e15:
-        return str(int(value))
+    """Return `2` for `2.0`, as a column of floats is written, and any other name as it is."""
+    if "." in name and _WHOLE.fullmatch(name):
+        value = float(name)
+        if value % 1 == 0 and value < 1e15:
+            return str(int(value))
     return name
 
 
 def respelled(names: list[str], quiet: bool = False) -> list[str]:
-    """With bytes that are not UTF-8 read as Windows' Western code page. No number depends on that."""
+    """Return the names with any bytes that are not UTF-8 read as Windows' Western code page.
+
+    That is a guess, which is warned of unless `quiet`. No number depends on it.
+    """
     if is_decoded("".join(names)):
         return names
     found = [clean_name(name.translate(_WESTERN)) for name in names]
@@ -51,7 +57,7 @@ def respelled(names: list[str], quiet: bool = False) -> list[str]:
 
 
 def find_name(names: Sequence[str], word: str) -> int | None:
-    """The position of `word`, or else of the only name that differs just in case, or in a `.0`."""
+    """Return the position of `word`, or else of the only name that differs just in case, or in a `.0`."""
     word = clean_name(word)
     try:
         return names.index(word)
@@ -73,13 +79,13 @@ class Numbering(dict[str, int]):
             number = self[name]
         elif not name:
             raise ValueError("A state has no name. Fill it in, or remove a row of totals or units.")
-        elif (whole := _as_whole(name)) in self:
-            number = self[whole]
+        elif _as_whole(name) in self:
+            number = self[_as_whole(name)]
         else:
             number = len(self.names)
             limits.check_states(number + 1, "The file has at least")
             self.names.append(name)
-            self[whole] = number
+            self[_as_whole(name)] = number
         self[spelling] = number
         return number
 
@@ -95,13 +101,15 @@ class Numbering(dict[str, int]):
         if folded == self.names or len(set(folded)) == len(folded):
             return
         size = len(folded)
-        passed = (np.bincount(source, None, size) > 0) & (np.bincount(dest, None, size) > 0)
+        passed = (np.bincount(source, minlength=size) > 0) & (np.bincount(dest, minlength=size) > 0)
         first: dict[str, int] = {}
         for state, name in enumerate(folded):
             twin = first.setdefault(name, state)
             if twin != state and not (passed[state] and passed[twin]):
-                odd, other = (twin, state) if passed[state] else (state, twin)
-                where = place(int(((source == odd) | (dest == odd)).argmax()))
+                odd = twin if passed[state] else state
+                other = state if passed[state] else twin
+                mentions = (source == odd) | (dest == odd)
+                where = place(int(mentions.argmax()))
                 raise ValueError(
                     f"{where}: {shown(self.names[odd])} and {shown(self.names[other])} differ "
                     "only in letter case, width or a full stop. Spell them alike, or rename one if "

@@ -2,6 +2,7 @@
 
 import difflib
 import os
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,14 @@ _MISSES = ("false", "f", "no", "n", "falsch", "faux", "falso")
 _TRUTHS = dict.fromkeys(_HITS, "1") | dict.fromkeys(_MISSES, "0")
 
 
+class _Columns(NamedTuple):
+    """The cycles in one batch of rows."""
+
+    length: np.ndarray
+    hit: np.ndarray
+    log_weight: np.ndarray
+
+
 def load_cycles(
     path: str | os.PathLike[str], *, time: str = "continuous", encoding: str | None = None
 ) -> Cycles:
@@ -37,6 +46,9 @@ def load_cycles(
         time: `"discrete"` if the lengths count steps.
         encoding: of a file that is not UTF-8 and has no byte-order mark, such as `"cp1252"`.
 
+    Returns:
+        The cycles, as the functions of `rj.estimators` take them.
+
     Raises:
         ValueError: naming the line and the cause, if the file cannot be read in just one way.
     """
@@ -49,8 +61,12 @@ def load_cycles(
             numbers = NumberReader(table.separator)
             parts = [_cycles(batch, numbers, discrete) for batch in table.batches()]
             numbers.finish()
-        length, hit, log_weight = map(np.concatenate, zip(*parts, strict=True))
-        return Cycles(length=length, hit=hit, log_weight=log_weight, discrete=discrete)
+        return Cycles(
+            length=np.concatenate([part.length for part in parts]),
+            hit=np.concatenate([part.hit for part in parts]),
+            log_weight=np.concatenate([part.log_weight for part in parts]),
+            discrete=discrete,
+        )
 
 
 def _table(text: str) -> Table:
@@ -75,12 +91,12 @@ def _table(text: str) -> Table:
     return table
 
 
-def _cycles(batch: Batch, numbers: NumberReader, discrete: bool) -> tuple[np.ndarray, ...]:
+def _cycles(batch: Batch, numbers: NumberReader, discrete: bool) -> _Columns:
     length = numbers.read(batch, "length")
     if discrete:
         _require(batch, "length", (length >= 1) & (length % 1 == 0), "a whole number from 1")
     _require(batch, "length", length >= 0, "zero or positive")
-    return length, _hits(batch), _log_weights(batch, numbers)
+    return _Columns(length, _hits(batch), _log_weights(batch, numbers))
 
 
 def _hits(batch: Batch) -> np.ndarray:
@@ -92,6 +108,7 @@ def _hits(batch: Batch) -> np.ndarray:
 
 
 def _truth(cell: str) -> float:
+    """Return 1 for a word that means yes, 0 for no, a number as it is, and NaN for anything else."""
     word = cell.strip().lower()
     try:
         return float(_TRUTHS.get(word, word.replace(",", ".")))

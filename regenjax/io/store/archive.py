@@ -26,17 +26,18 @@ PathLike = str | os.PathLike[str]
 Builder = Callable[[dict[str, Any], dict[str, np.ndarray]], T]
 HEADER = "regenjax.json"
 PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, 1.0, 1.0, 2.0)
+"""The seconds between tries to replace a file that is in use. They are a judgement: 5 in all."""
 _NONSENSE = (ValueError, KeyError, TypeError, EOFError, RuntimeError, OverflowError)
 
 
 def versions() -> dict[str, str]:
-    """Of the packages that a result depends on."""
+    """Return the versions of the packages that a result depends on."""
     others = {name: metadata.version(name) for name in ("jax", "numpy", "scipy")}
     return {"regenjax": __version__} | others
 
 
 def _replace(partial: Path, path: Path) -> None:
-    """On Windows that fails for as long as another program reads the file."""
+    """Rename a file over another, with retries: on Windows that fails while the other is being read."""
     for pause in PAUSES:
         with contextlib.suppress(PermissionError):
             return os.replace(partial, path)
@@ -90,7 +91,7 @@ def save(
 
 
 def array_in(data: bytes) -> np.ndarray:
-    """A .npy file's array, whose header cannot claim more memory than the data takes."""
+    """Return a .npy file's array, whose header cannot claim more memory than the data takes."""
     file = io.BytesIO(data)
     if np.lib.format.read_magic(file) != (1, 0):
         raise ValueError("unknown array format")
@@ -100,7 +101,7 @@ def array_in(data: bytes) -> np.ndarray:
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """A stored file's content."""
+    """Return a stored file's content, or just its first two bytes if it is no zip."""
     try:
         with open(path, "rb") as file:
             start = file.read(2)
@@ -119,6 +120,7 @@ def _damaged(path: PathLike, kind: str) -> ValueError:
 def _open(
     content: bytes, path: PathLike, kind: str
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return an archive's header and its arrays by name."""
     try:
         archive = zipfile.ZipFile(io.BytesIO(content))
         if any(member.compress_type != zipfile.ZIP_STORED for member in archive.infolist()):
@@ -132,12 +134,13 @@ def _open(
 
 
 def kind_of(path: PathLike) -> str:
-    """What a stored file holds."""
-    return _open(read_bytes(path), path, "result or study")[0]["kind"]
+    """Return the kind of thing that a stored file holds, as its header names it."""
+    header, _ = _open(read_bytes(path), path, "result or study")
+    return header["kind"]
 
 
 def unpack(content: bytes, path: PathLike, kind: str, version: int, build: Builder[T]) -> T:
-    """`build(header, arrays)` for a stored `kind` of thing, whose layout is `version` or older."""
+    """Return `build(header, arrays)` for a stored `kind` of thing, whose layout is `version` or older."""
     header, arrays = _open(content, path, kind)
     if header["kind"] != kind:
         raise ValueError(f"{path} holds a {header['kind']}, not a {kind}. Name another file.")

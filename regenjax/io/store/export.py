@@ -3,15 +3,16 @@
 import csv
 import io
 import math
-from typing import Any
 
 from regenjax.basics.extras import Rows
 from regenjax.io.store.archive import PathLike, write_atomically
 
 CSV_VERSION = 1
+"""The version of the tables' layout, which each row states."""
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
+    """Return a value as it is written, with NaN as an empty cell."""
     if isinstance(value, float) and math.isnan(value):
         return ""
     # A spreadsheet would run a name that starts like a formula.
@@ -20,7 +21,7 @@ def _cell(value: Any) -> Any:
 
 
 def write_csv(path: PathLike, rows: Rows) -> None:
-    """UTF-8, with a header row, and a last column that gives the layout's version."""
+    """Write the rows in UTF-8, with a header row, and a last column that gives the layout's version."""
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow([*rows[0], "version"])

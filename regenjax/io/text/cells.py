@@ -25,7 +25,7 @@ class NumberReader:
         self._doubts: dict[str, tuple[int, str]] = {}
 
     def read(self, batch: Batch, role: str) -> np.ndarray:
-        """The finite numbers in one column."""
+        """Return the finite numbers in one column."""
         cells = batch.cells[role]
         values = self._at_once(cells)
         # What is left is a fault, or in an unusual form, or a zero that may be an underflow.
@@ -37,7 +37,7 @@ class NumberReader:
         return values
 
     def finish(self) -> None:
-        """Call this after the last cell."""
+        """Refuse any cell that is still ambiguous. Call this after the last one."""
         for mark, (line, cell) in self._doubts.items():
             if mark not in (self._proven or {self._usual}):
                 raise at_line(
@@ -48,7 +48,7 @@ class NumberReader:
                 )
 
     def _at_once(self, cells: list[str]) -> np.ndarray:
-        """The values of plain decimals whose mark is proven, or else NaN throughout."""
+        """Return the values of plain decimals whose mark is proven, or else NaN throughout."""
         joined = "\0".join(cells)
         marks = {mark for mark in ".," if mark in joined}
         plain = joined.isascii() and not joined.encode().translate(None, _PLAIN)
@@ -62,11 +62,11 @@ class NumberReader:
         if not cell.strip():
             raise at_line(line, f"The {role} is empty. Fill it in, or remove the row.")
         try:
-            value, mark, certain = spreadsheet_number(cell)
+            found = spreadsheet_number(cell)
         except ValueError as error:
             raise at_line(line, f"The {role} {error}") from None
-        if not certain:
-            self._doubts.setdefault(mark, (line, cell))
-        elif mark:
-            self._proven.add(mark)
-        return value
+        if not found.is_certain:
+            self._doubts.setdefault(found.mark, (line, cell))
+        elif found.mark:
+            self._proven.add(found.mark)
+        return found.value

@@ -17,7 +17,10 @@ class Located(dict[str, Any]):
 
 
 def parse_json(text: str) -> Any:
-    """By Python's own parser, in the form that can be told of each object."""
+    """Return the document, with each object a `Located`.
+
+    This uses the pure Python scanner of `json`, since that in C cannot say where an object opens.
+    """
     breaks = [found.start() for found in re.finditer("\n", text)]
     decoder = json.JSONDecoder()
 

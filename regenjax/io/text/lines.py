@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from regenjax.io.text import limits
 
 BLOCK_CHARACTERS = 2**18
-"""Long files are parsed in blocks small enough to stay in the processor's cache."""
+"""The characters in a block of a long file: a round number that stays in the processor's cache."""
 
 _MARKS = {  # UTF-32 comes first, as its mark starts with that of UTF-16.
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -24,16 +24,17 @@ _FENCE = re.compile(r"\s*+(```.*)")
 
 
 def at_line(line: int, cause: str) -> ValueError:
-    """The error for a fault on one line, counted from 1."""
+    """Return the error for a fault on one line, counted from 1."""
     return ValueError(f"Line {line}: {cause}")
 
 
 def line_of(text: str, position: int) -> int:
+    """Return the number of the line that a position is on, counted from 1."""
     return text.count("\n", 0, position) + 1
 
 
 def shown(text: str) -> str:
-    """A piece of a file, quoted and short enough for a message."""
+    """Return a piece of a file, quoted and short enough for a message."""
     text = text.strip()
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
@@ -48,19 +49,24 @@ def naming(name: object) -> Iterator[None]:
 
 
 def without_comments(text: str) -> str:
-    """With `//` and `/* */` comments blanked, and smart quotes made plain. Lines keep their numbers."""
+    """Return the text with `//` and `/* */` comments blanked, and smart quotes made plain.
+
+    Lines keep their numbers.
+    """
 
     def blanked(found: re.Match[str]) -> str:
         if found[0] == "/*":
             raise at_line(line_of(text, found.start()), "A comment is not closed. End it with */.")
-        return found[0] if found[0][0] == '"' else " " + "\n" * found[0].count("\n")
+        if found[0].startswith('"'):
+            return found[0]
+        return " " + "\n" * found[0].count("\n")
 
     text = text.translate(_PLAIN_MARKS)
     return re.sub(r'"[^"\n]*"|//.*|/\*[\s\S]*?\*/|/\*', blanked, text)
 
 
 def decode(data: bytes, encoding: str | None = None) -> str:
-    """The text of a file, with `\\n` for every line end.
+    """Return the text of a file, with `\\n` for every line end.
 
     Bytes that are not UTF-8 do no harm in a comment or a title, so they are kept as surrogates.
     Readers refuse them, or warn, where they matter (`is_decoded`).
@@ -68,20 +74,23 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     text = _characters(data, encoding).lstrip("\ufeff").rstrip("\x1a")
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if (position := text.find("\0")) >= 0:
+    position = text.find("\0")
+    if position >= 0:
         raise at_line(
             line_of(text, position),
             "There is a NUL character, so this is not plain text. Save the file as UTF-8 text.",
         )
     if not text or text.isspace():
         raise ValueError("The file is empty. Save or export it again.")
-    if (fence := _FENCE.match(text)) and text.rstrip().endswith("\n```"):
+    fence = _FENCE.match(text)  # as when the file was copied from a Markdown page
+    if fence and text.rstrip().endswith("\n```"):
         text = text[: fence.start(1)] + text[fence.end() :].rstrip().removesuffix("```")
     _check_line_lengths(text)
     return text
 
 
 def is_decoded(text: str) -> bool:
+    """Whether the text is free of the bytes that `decode` could not read as UTF-8."""
     return text.isascii() or not _UNDECODED.search(text)
 
 
@@ -91,7 +100,8 @@ def blaming_encoding(text: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        if text.isascii() or not (found := _UNDECODED.search(text)):
+        found = None if text.isascii() else _UNDECODED.search(text)
+        if found is None:
             raise
         raise ValueError(
             f"{error} The file is not UTF-8 (line {line_of(text, found.start())} has the byte "
@@ -146,7 +156,8 @@ def _check_line_lengths(text: str) -> None:
     most = limits.MAX_LINE_CHARACTERS
     start = 0
     while len(text) - start > most:
-        if (end := text.rfind("\n", start, start + most + 1)) < 0:
+        end = text.rfind("\n", start, start + most + 1)
+        if end < 0:
             raise at_line(
                 line_of(text, start),
                 f"The line is longer than the limit of {most:,} characters. Break it up.",
@@ -163,18 +174,18 @@ class Cursor:
     stop: int | None = None
 
     def next_line(self, comment: str = "(?!)") -> str:
-        """The next line that is not blank and does not open with the pattern `comment`, or ""."""
+        """Return the next line that is not blank and does not open with the pattern `comment`, or ""."""
         content = re.compile(rf"^[^\S\n]*+(?!{comment})\S.*", re.MULTILINE)
         found = content.search(self.text, self.position, self._end)
         self.position = found.end() if found else self._end
         return found[0].strip() if found else ""
 
     def fault(self, cause: str) -> ValueError:
-        """The error for a fault on the line last read."""
+        """Return the error for a fault on the line last read."""
         return at_line(line_of(self.text, self.position), cause)
 
     def blocks(self) -> Iterator[tuple[int, str]]:
-        """The rest in at least one block of whole lines, each with its first line's number."""
+        """Yield the rest in at least one block of whole lines, each with its first line's number."""
         start = self.position
         line = line_of(self.text, self.position)
         while True:

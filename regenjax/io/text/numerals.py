@@ -3,6 +3,7 @@
 import math
 import re
 from fractions import Fraction
+from typing import NamedTuple
 
 from regenjax.io.text.lines import shown
 
@@ -22,9 +23,20 @@ _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 """A number such as 1,250, whose mark may be decimal or may set off the thousands."""
 
 
+class CellNumber(NamedTuple):
+    """A number from a spreadsheet's cell, and what the cell shows of the file's decimal mark."""
+
+    value: float
+    mark: str
+    """The mark that was taken as decimal, or "" if there is none."""
+    is_certain: bool
+    """Whether the cell alone proves that this mark is decimal."""
+
+
 def number(text: str) -> float:
-    """A finite decimal or a fraction. `float` alone would take `1_0`, `nan` and `1e-999`."""
-    if decimal := _DECIMAL.fullmatch(text):
+    """Return a finite decimal or a fraction. `float` alone would take `1_0`, `nan` and `1e-999`."""
+    decimal = _DECIMAL.fullmatch(text)
+    if decimal:
         value = float(text)
         is_zero = not decimal[1].strip("0.")
     elif _FRACTION.fullmatch(text):
@@ -39,25 +51,26 @@ def number(text: str) -> float:
     return value
 
 
-def spreadsheet_number(cell: str) -> tuple[float, str, bool]:
-    """A number that may have a decimal comma, marks between thousands, or a percent sign.
+def spreadsheet_number(cell: str) -> CellNumber:
+    """Read a number that may have a decimal comma, marks between thousands, or a percent sign.
 
-    Returns:
-        The value; the mark that was taken as decimal, or ""; and whether the cell alone
-        proves that this mark is decimal.
-
-    >>> spreadsheet_number("1.250,5"), spreadsheet_number("1,250")
-    ((1250.5, ',', True), (1.25, ',', False))
+    >>> spreadsheet_number("1.250,5")
+    CellNumber(value=1250.5, mark=',', is_certain=True)
+    >>> spreadsheet_number("1,250")
+    CellNumber(value=1.25, mark=',', is_certain=False)
     """
     text = cell.translate(_PLAIN_FORMS).strip()
     scale = 100 if text.endswith("%") else 1
     text = text.removesuffix("%").rstrip()
     certain = not _AMBIGUOUS.fullmatch(text)
-    if certain and (grouped := _GROUPED.fullmatch(text)):
+    grouped = _GROUPED.fullmatch(text)
+    if certain and grouped:
         mark = grouped["mark"] or ""
-        text = f"{grouped['whole'].replace(grouped['group'], '')}.{grouped['rest'] or ''}"
+        whole = grouped["whole"].replace(grouped["group"], "")
+        text = f"{whole}.{grouped['rest'] or ''}"
     else:
-        mark = "," if "," in text else "." if "." in text else ""
-        if _DECIMAL.fullmatch(pointed := text.replace(",", ".")):
+        mark = next((mark for mark in ",." if mark in text), "")
+        pointed = text.replace(",", ".")
+        if _DECIMAL.fullmatch(pointed):
             text = pointed
-    return number(text) / scale, mark, certain
+    return CellNumber(number(text) / scale, mark, certain)

@@ -3,7 +3,6 @@
 import dataclasses
 import os
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 from regenjax.basics import valid
 from regenjax.io.text.lines import decode, naming
@@ -23,7 +22,7 @@ class Source:
     others: dict[str, bytes]
 
     def labels_beside(self, encoding: str | None) -> tuple[str, str] | None:
-        """The name and text of the `.lab` file with this one's stem, in its archive or folder."""
+        """Return the name and text of the `.lab` file with this one's stem, in its archive or folder."""
         found = {
             name: decode(data, encoding)
             for name, data in self.others.items()
@@ -41,17 +40,21 @@ class Source:
         return next(iter(found.items()), None)
 
 
-def as_path(path: Any, role: str = "path") -> Path:
+def as_path(path: object, role: str = "path") -> Path:
+    """Return the user's argument as a path, with `~` expanded. Messages call it `role`."""
     if not isinstance(path, str | os.PathLike):
-        remedy = " For a matrix or a data frame, use rj.models.Chain.from_rates." * (
-            role == "path" and hasattr(path, "shape")
-        )
+        remedy = ""
+        if role == "path" and hasattr(path, "shape"):
+            remedy = " For a matrix or a data frame, use rj.models.Chain.from_rates."
         raise ValueError(f"{role} must be the path of a file, not {valid.briefly(path)}.{remedy}")
     return Path(os.path.expanduser(os.fsdecode(path)))
 
 
 def read_source(path: Path, encoding: str | None, files: dict[str, bytes] | None = None) -> Source:
-    """Unpack and decode a file. An archive must hold one, apart from labels and the like."""
+    """Return a file unpacked and decoded. `files` is its contents, if it is unpacked already.
+
+    An archive must hold one file, apart from labels and the like.
+    """
     files = unpack(path) if files is None else files
     names = [name for name in files if not name.lower().endswith(_COMPANIONS)] or list(files)
     if len(names) > 1:
@@ -75,5 +78,6 @@ def is_label_file(name: str) -> bool:
 
 
 def _are_labels_of(candidate: str, chain: str) -> bool:
-    labels, model = (PurePosixPath(plain_name(name)) for name in (candidate, chain))
+    labels = PurePosixPath(plain_name(candidate))
+    model = PurePosixPath(plain_name(chain))
     return is_label_file(candidate) and labels.stem == model.stem

@@ -27,7 +27,7 @@ class Spill:
         self._cleared = not watching
 
     def note(self, lines: np.ndarray, cells: dict[str, list[str]]) -> None:
-        """Look at some rows."""
+        """Note whether any of these rows is suspect, or clears the file by having a decimal mark."""
         if self._cleared:
             return
         for line, number, after in zip(lines, cells[self._role], cells["spill"], strict=True):
@@ -41,7 +41,7 @@ class Spill:
             self._odd |= not after.isdigit() or (after.startswith("0") and len(after) > 1)
 
     def finish(self) -> None:
-        """Call this after the last row."""
+        """Refuse a number that seems to have spilled. Call this after the last row."""
         if self._suspect and self._odd and not self._cleared:
             line, text = self._suspect
             raise at_line(

@@ -15,10 +15,13 @@ from regenjax.io.text.spill import Spill
 
 SEPARATORS = ",;\t|"
 HEADER_LINES = 100
-"""How far down the header may be, below titles and notes."""
+"""How many lines down the header may be, below titles and notes. It is a round number."""
 _HEADER_CHARACTERS = 2**17
+"""How many characters are searched for the header. It is a round number."""
 _TAIL_CHARACTERS = 2**12
+"""How many characters at the end are searched for a row of totals. It is a round number."""
 _BATCH_ROWS = 8192
+"""The rows in a batch that the `csv` module parses. It is a round number."""
 _PER_CENT = re.compile(r"[%\uff05]|\bper ?cent|\bpct\b", re.IGNORECASE)
 _TOTALS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 
@@ -27,7 +30,7 @@ Headings = Mapping[str, Sequence[str]]
 
 
 def heading(cell: str) -> str:
-    """A heading without its case, punctuation or unit.
+    """Return a heading without its case, punctuation or unit.
 
     >>> heading("# From State"), heading("Rate (1/h)"), heading("log(weight)")
     ('fromstate', 'rate', 'logweight')
@@ -75,11 +78,12 @@ class Table:
         return bool(_PER_CENT.search(self.header[self.columns[role]][:200]))
 
     def batches(self) -> Iterator[Batch]:
-        """The rows below the header, of which there must be some."""
+        """Yield the rows below the header, of which there must be some."""
         self._refuse_totals()
         empty = True
         spill = Spill(self.separator, self.header, self.columns)
-        for batch in dataclasses.replace(self, columns=self.columns | spill.columns)._batches():
+        widened = dataclasses.replace(self, columns=self.columns | spill.columns)
+        for batch in widened._batches():
             empty = False
             spill.note(batch.lines, batch.cells)
             yield batch
@@ -100,14 +104,17 @@ class Table:
         blocks = self.body.blocks()
         for line, block in blocks:
             if '"' in block:  # A quoted cell may run on into the next block.
-                yield from self._parsed(line, itertools.chain([block], (b for _, b in blocks)))
-            elif batch := self._split(line, block):
+                later = (text for _, text in blocks)
+                yield from self._parsed(line, itertools.chain([block], later))
+                return
+            batch = self._split(line, block)
+            if batch is not None:
                 yield batch
             else:
                 yield from self._parsed(line, [block])
 
     def _split(self, line: int, block: str) -> Batch | None:
-        """The quick way, for a block without quotes in which every row is full."""
+        """Split a block without quotes the quick way. Return None unless every row is full."""
         block = block.removesuffix("\n") + "\n"
         mark = self.separator
         stride = len(self.header) + 1
@@ -158,7 +165,7 @@ class Table:
 
 
 def find_table(text: str, headings: Headings) -> Table | None:
-    """The table under the first line that has the most of the known headings, if any has one.
+    """Return the table under the first line that has the most of the known headings, if any has one.
 
     The separator is whichever splits that line into them, so the data never decide it.
     """

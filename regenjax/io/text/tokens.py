@@ -11,13 +11,13 @@ from regenjax.io.text import limits, numerals
 from regenjax.io.text.lines import Cursor, at_line, shown
 
 _WIDTH = 40
-"""Longer numbers, such as exact fractions, are read one at a time."""
+"""The most bytes in a number that is read with its block. Longer ones are read one at a time."""
 _DIGITS = 18
-"""As many as always fit in 64 bits."""
+"""The most digits in a whole number: as many as always fit in 64 bits."""
 
 
 def tokenize(cursor: Cursor, comment: str = "", *, colons: bool = False) -> Iterator["Tokens"]:
-    """The rest of a text, block by block. With `colons`, each colon is a token of its own."""
+    """Yield the rest of a text, block by block. With `colons`, each colon is a token of its own."""
     for line, block in cursor.blocks():
         if comment and comment in block:
             block = re.sub(re.escape(comment) + ".*", "", block)
@@ -38,7 +38,8 @@ class Tokens:
             block = re.sub(r"[^\S\n]", " ", block)
         self._first_line = first_line
         self._bytes = b"\n" + block.encode("utf-8", "surrogateescape") + b"\n" + b" " * _WIDTH
-        self._data = data = np.frombuffer(self._bytes, np.uint8)
+        data = np.frombuffer(self._bytes, np.uint8)
+        self._data = data
         inside = data > ord(" ")
         joined = inside[:-1] & inside[1:]
         if colons:
@@ -55,15 +56,15 @@ class Tokens:
         return len(self._starts)
 
     def owners(self) -> np.ndarray:
-        """For each token, which of the lines in `heads` it is on."""
+        """Return, for each token, which of the lines in `heads` it is on."""
         return np.repeat(np.arange(len(self.heads)), self.counts)
 
     def followers(self, skip: int) -> np.ndarray:
-        """The positions of all tokens but the first `skip` of each line."""
+        """Return the positions of all tokens but the first `skip` of each line."""
         return np.flatnonzero(np.arange(len(self)) - self.heads[self.owners()] >= skip)
 
     def fault(self, at: int, cause: str) -> ValueError:
-        """The error for a fault on a token's line."""
+        """Return the error for a fault on a token's line."""
         line = self._first_line + self._bytes.count(b"\n", 1, self._starts[at])
         return at_line(line, cause)
 
@@ -76,6 +77,7 @@ class Tokens:
             raise self.fault(wrong, f"Expected {expected}, but found {shown(line)}.")
 
     def equal(self, at: np.ndarray, word: bytes) -> np.ndarray:
+        """Whether each token is this word."""
         starts = self._starts[at]
         same = (self._stops[at] - starts == len(word)) & (self.initials[at] == word[0])
         found = sliding_window_view(self._data, len(word))[starts[same]]
@@ -85,13 +87,16 @@ class Tokens:
     def are_names(self, at: np.ndarray) -> np.ndarray:
         """Whether each token opens as an identifier does."""
         initials = self.initials[at]
-        return ((initials | 32) - np.uint8(ord("a")) < 26) | (initials == ord("_"))
+        lower_case = initials | 32
+        is_letter = lower_case - np.uint8(ord("a")) < 26  # What is below "a" wraps round.
+        return is_letter | (initials == ord("_"))
 
     def spans(self, first: np.ndarray, last: np.ndarray) -> list[str]:
-        """The text from each token of `first` to the matching one of `last`, inclusive."""
+        """Return the text from each token of `first` to the matching one of `last`, inclusive."""
         return list(map(self._text, self._starts[first].tolist(), self._stops[last].tolist()))
 
     def integers(self, at: np.ndarray, meaning: str) -> np.ndarray:
+        """Return whole numbers without signs. `meaning` says in a message what was expected."""
         stops = self._stops[at]
         lengths = stops - self._starts[at]
         values = np.zeros(len(at), np.int64)
@@ -104,7 +109,7 @@ class Tokens:
         return values
 
     def states(self, at: np.ndarray, size: int | None, first: int = 0) -> np.ndarray:
-        """Numbers of states, moved to count from 0. The file counts from `first`."""
+        """Return numbers of states, moved to count from 0. The file counts from `first`."""
         values = self.integers(at, "whole numbers for states") - first
         if size is not None:
             in_range = (values >= 0) & (values < size)
@@ -115,10 +120,11 @@ class Tokens:
         return values.astype(np.int32)
 
     def numbers(self, at: np.ndarray, skip: int = 0) -> np.ndarray:
-        """Finite decimals or fractions, which begin `skip` bytes into their tokens."""
+        """Return finite decimals or fractions, which begin `skip` bytes into their tokens."""
         starts = self._starts[at] + skip
         stops = self._stops[at]
-        values = (self._quotients if b"/" in self._bytes else self._decimals)(starts, stops)
+        read = self._quotients if b"/" in self._bytes else self._decimals
+        values = read(starts, stops)
         # What is left is a fault, or too long, or a zero that may be an underflow.
         for i in np.flatnonzero(~np.isfinite(values) | ((values == 0) & (stops - starts > 4))):
             text = self._text(starts[i], stops[i])
@@ -129,6 +135,7 @@ class Tokens:
         return values
 
     def rates(self, at: np.ndarray) -> np.ndarray:
+        """Return numbers that are not negative."""
         values = self.numbers(at)
         self.require(values >= 0, at, "a rate or probability that is not negative")
         return values
@@ -143,7 +150,7 @@ class Tokens:
         return values
 
     def _decimals(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-        """The values of plain decimals, or NaN throughout if any span is something else."""
+        """Return the values of plain decimals, or NaN throughout if any span is something else."""
         lengths = stops - starts
         width = int(lengths.max(initial=1))
         if 0 < width <= _WIDTH:
@@ -159,7 +166,7 @@ class Tokens:
 
 
 def _refusal(text: str) -> str | None:
-    """Name the kind of value that stands in place of a number."""
+    """Return a message if an interval or a parameter stands in place of a number, or else None."""
     if text.startswith("["):
         return f"{shown(text)} opens an interval. Interval models are not read: export one value."
     symbolic = re.fullmatch(r"[\w$()*/^+.-]+", text) and re.search(r"^[^\W\d]|[$(*^]", text)

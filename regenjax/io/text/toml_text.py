@@ -4,7 +4,6 @@ import json
 import re
 import tomllib
 from collections.abc import Callable
-from typing import Any
 
 from regenjax.io.text import limits
 from regenjax.io.text.lines import at_line, is_decoded, line_of, shown
@@ -19,6 +18,7 @@ _STRING = "|".join(
     )
 )
 _HINT_CHARACTERS = 2**20
+"""How many characters are searched for decimal commas. It is a round number."""
 _DOUBLE = "\u201c\u201d\u201e\u00ab\u00bb"
 _SINGLE = "\u2018\u2019\u201a"
 _NUMBER = r"[0-9]++(?:\.[0-9]++)?+(?:[eE][+-]?[0-9]++)?+"
@@ -38,14 +38,15 @@ _DEEP_KEY = re.compile(r"""^[ \t\[]*+(?:[\w"' \t-]++\.){100}""", re.MULTILINE)
 """tomllib's time and memory grow as the square of the number of dots in a key."""
 
 
-def parse_toml(text: str) -> dict[str, Any]:
-    """The document's table. Only text that is not valid as it stands is mended."""
+def parse_toml(text: str) -> dict[str, object]:
+    """Return the document's table. Only text that is not valid as it stands is mended."""
     if len(text) > limits.MAX_TOML_CHARACTERS:
         raise ValueError(
             f"The file is past the limit of {limits.MAX_TOML_CHARACTERS:,} characters for TOML. "
             "Write a large chain as an edge list."
         )
-    if deep := _DEEP_KEY.search(text):
+    deep = _DEEP_KEY.search(text)
+    if deep:
         raise at_line(line_of(text, deep.start()), "The key is nested too deeply. Flatten it.")
     if not is_decoded(text):
         for line, code in enumerate(_PIECES.sub(_without_comment, text).split("\n"), 1):
@@ -61,18 +62,22 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def decimal_comma_hint(text: str, error: str, fault_of: Callable[[str], str | None]) -> str:
-    """A sentence to add to an error, if decimal points in place of commas would cure it.
+    """Return a sentence to add to an error, if decimal points in place of commas would cure it.
 
-    None is mended, as `0,5` could as well be two entries of a list.
+    Otherwise return "". `fault_of` gives the error in a text, or None. No comma is mended,
+    as `0,5` could as well be two entries of a list.
     """
     first = 0
     last = _HINT_CHARACTERS
     blamed = re.search(r"\bLine (\d+): ", error)
     if blamed:
         first = sum(len(line) + 1 for line in text.split("\n")[: int(blamed[1]) - 1])
-        last = following.start() if (following := _NEXT_KEY.search(text, first)) else last
+        following = _NEXT_KEY.search(text, first)
+        if following:
+            last = following.start()
     pieces = _PIECES.finditer(text[:_HINT_CHARACTERS])
-    if not (commas := [x for x in pieces if x["comma"] and first <= x.start() < last]):
+    commas = [piece for piece in pieces if piece["comma"] and first <= piece.start() < last]
+    if not commas:
         return ""
     mended = list(text)
     for piece in commas:
@@ -89,7 +94,7 @@ def decimal_comma_hint(text: str, error: str, fault_of: Callable[[str], str | No
 
 
 def line_of_key(text: str, key: str) -> int | None:
-    """The line that sets `key`, if just one does."""
+    """Return the line that sets `key`, if just one does."""
     pattern = rf"""(?im)(?:^|[{{,])[ \t]*+["']?{re.escape(key)}["']?[^\S\n]*+="""
     found = list(re.finditer(pattern, text))
     return line_of(text, found[0].end()) if len(found) == 1 else None

@@ -11,7 +11,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from regenjax.io.text import limits
 from regenjax.io.text.limits import MIB
@@ -52,15 +52,22 @@ _DAMAGE = (
 )
 
 
+class _Member(NamedTuple):
+    """A file inside an archive, open for reading."""
+
+    name: str
+    stream: IO[bytes]
+
+
 def plain_name(name: str) -> str:
-    """A file's name without the endings of compression: `a.tra` for `a.tra.tar.gz`."""
+    """Return a file's name without the endings of compression: `a.tra` for `a.tra.tar.gz`."""
     while name.lower().endswith(PACKED_SUFFIXES):
         name = name.rpartition(".")[0]
     return name
 
 
 def unpack(path: Path) -> dict[str, bytes]:
-    """The contents of a file by name: one entry, or one for each file in an archive.
+    """Return the contents of a file by name: one entry, or one for each file in an archive.
 
     Nothing is ever written under a name that an archive gives.
     """
@@ -101,12 +108,13 @@ class _Unpacker:
                 raise ValueError("The archive holds no file. Pack it again.")
             return {name: file.read() for name, file in plain.items()}
 
-    def _peel(self, name: str, file: IO[bytes], layer: int) -> Iterator[tuple[str, IO[bytes]]]:
+    def _peel(self, name: str, file: IO[bytes], layer: int) -> Iterator[_Member]:
+        """Yield the plain files within this one, which lies inside `layer` archives."""
         head = file.read(512)
         file.seek(0)
         inside = self._inside(name, file, head)
         if inside is None:
-            yield name, file
+            yield _Member(name, file)
             return
         if layer == limits.MAX_LAYERS:
             raise ValueError(f"The file is packed more than {layer} times over. Unpack it first.")
@@ -115,21 +123,21 @@ class _Unpacker:
                 copy = self._copy(stream, layer)
             yield from self._peel(member, copy, layer + 1)
 
-    def _inside(self, name: str, file: IO[bytes], head: bytes) -> Iterator[tuple[str, Any]] | None:
-        """The streams that a file holds, or None if it is plain."""
+    def _inside(self, name: str, file: IO[bytes], head: bytes) -> Iterator[_Member] | None:
+        """Return the streams that a file holds, or None if it is plain."""
         for magic, refusal in _FOREIGN_MAGIC.items():
             if head.startswith(magic):
                 raise ValueError(refusal)
         for magics, opener in _STREAMS.items():
             if head.startswith(magics):
-                return iter([(plain_name(name), opener(file))])
+                return iter([_Member(plain_name(name), opener(file))])
         if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             return self._zip_members(file)
         if head[257:265] in (b"ustar\x0000", b"ustar  \x00"):
             return self._tar_members(file)
         return None
 
-    def _zip_members(self, file: IO[bytes]) -> Iterator[tuple[str, Any]]:
+    def _zip_members(self, file: IO[bytes]) -> Iterator[_Member]:
         with zipfile.ZipFile(file) as archive:
             for entry in [e for e in archive.infolist() if self._wanted(e.filename)]:
                 # zipfile puts no bound on what one read of the other methods unpacks.
@@ -137,13 +145,15 @@ class _Unpacker:
                 if entry.flag_bits & 1 or not bounded:
                     raise ValueError("The zip is encrypted, or not deflated. Unpack it first.")
                 if not entry.filename.endswith("/"):
-                    yield entry.filename, archive.open(entry)
+                    yield _Member(entry.filename, archive.open(entry))
 
-    def _tar_members(self, file: IO[bytes]) -> Iterator[tuple[str, Any]]:
+    def _tar_members(self, file: IO[bytes]) -> Iterator[_Member]:
         with tarfile.open(fileobj=file, mode="r:") as archive:
             for entry in archive:
                 if self._wanted(entry.name) and entry.isfile():
-                    yield entry.name, archive.extractfile(entry)
+                    stream = archive.extractfile(entry)
+                    assert stream is not None
+                    yield _Member(entry.name, stream)
 
     def _wanted(self, name: str) -> bool:
         """Count an entry, and tell whether it is more than a file manager's litter."""

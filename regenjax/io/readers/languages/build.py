@@ -2,9 +2,8 @@
 
 import dataclasses
 import math
-import numbers
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +13,7 @@ from scipy.sparse import csgraph
 from regenjax.analysis.listing import check_rows
 from regenjax.analysis.solver.solution import MAX_SOLVED
 from regenjax.basics.budget import UNBOUNDED
-from regenjax.io.readers.graph import Graph, Moves
+from regenjax.io.readers.graph import Graph, Moves, as_list, is_name_or_number
 from regenjax.io.readers.languages.description import (
     MOST_CHARACTERS,
     Description,
@@ -26,18 +25,36 @@ from regenjax.io.readers.languages.jani import read_jani
 from regenjax.io.readers.languages.prism import read_prism
 from regenjax.io.readers.options import Options
 from regenjax.io.text import limits
+from regenjax.models import Chain
 from regenjax.models.compiled.commands import compile_commands, merged
 from regenjax.models.compiled.model import CompiledModel
 from regenjax.models.compiled.program import Move, program_of
 from regenjax.models.search.breadth_first import MAX_DEPTH, search
 
 MOST_STARTS = 1_000_000
-"""So many valuations are tried, to find those that pass a test."""
-Wanted = list[int | str]
-"""Terms for conditions; and the numbers of states, as text."""
+"""The most valuations that are tried in search of the initial states. It is a round number."""
+
+
+class _Selection(NamedTuple):
+    """The states that one item of `target`, `start` or `avoid` names."""
+
+    tests: list[int]
+    """Terms, of which a state must pass one, unless it is among the `numbers`."""
+    numbers: list[int]
+    is_complement: bool = False
+
+
+class _Listed(NamedTuple):
+    """A model's reachable states, with the moves between them."""
+
+    graph: Graph
+    states: np.ndarray
+    """The values of the variables, with a row for each state."""
 
 
 class _Builder:
+    """Compiles a description, and reads the user's target, start and avoided states against it."""
+
     def __init__(self, model: Description, options: Options) -> None:
         self.model = model
         self.options = options
@@ -58,22 +75,24 @@ class _Builder:
         } | model.labels
 
     def _name(self, name: str) -> int:
+        """Return the term of a name in a user's condition, where labels need no quotes."""
         label = None if name in self.model.names else label_called(self.model, name)
         return self.model.labels[label]() if label else self.model.look_up(name, self.model.labels)
 
-    def _condition(self, text: str) -> Wanted:
-        """Labels and numbers of states, as in any other file; or else an expression."""
+    def _selection(self, text: str) -> _Selection:
+        """Read labels and numbers of states, as for any other file, or else an expression."""
         model = self.model
-        negated = text.strip().startswith("!")
+        label = label_called(model, text)
+        if label:
+            return _Selection([model.labels[label]()], [])
         words = [word.strip() for word in text.strip().removeprefix("!").split(",")]
-        if label := label_called(model, text):
-            return [model.labels[label]()]
         if all(word.isdecimal() or label_called(model, word) for word in words):
-            found = [x if x.isdecimal() else self._condition(x)[0] for x in words]
-            return ["!", *found] if negated else found
+            tests = [self._selection(word).tests[0] for word in words if not word.isdecimal()]
+            numbers = [int(word) for word in words if word.isdecimal()]
+            return _Selection(tests, numbers, is_complement=text.strip().startswith("!"))
         try:
             term = Expressions(model, self._name, lines=False)(parse(text, "expression"))
-            return [self.terms.require(term, "bool", "It")]
+            return _Selection([self.terms.require(term, "bool", "It")], [])
         except ValueError as error:
             paths = "It is a property of paths: give only its goal, and ask for cdf(t) or --at."
             cause = paths if "=?" in text.replace(" ", "") else error
@@ -84,50 +103,53 @@ class _Builder:
     def _labels(self) -> str:
         return f"The labels are {', '.join(map(repr, list(self.model.labels)[:30]))}."
 
-    def wanted(self, role: str, given: Any) -> list[Wanted]:
-        """For each item of a list, any of which will do."""
-        if given is None and role == "target" and not label_called(self.model, given := "target"):
-            raise ValueError(
-                f"Name the target with target= (--target). {self._labels()} Or give a condition."
-            )
-        given = given.tolist() if isinstance(given, np.ndarray) else given
-        items = (
-            list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        )
+    def selections(self, role: str, given: object) -> list[_Selection]:
+        """Return a selection for each item of the option called `role`. Any of them will do."""
+        if given is None and role == "target":
+            if not label_called(self.model, "target"):
+                raise ValueError(
+                    f"Name the target with target= (--target). {self._labels()} Or give a condition."
+                )
+            given = "target"
+        items = as_list(given)
         for item in items:
-            if isinstance(item, bool) or not isinstance(item, str | numbers.Integral):
+            if not is_name_or_number(item):
                 raise ValueError(
                     f"{role} takes labels, conditions or numbers of states, not {item!r}."
                 )
-        return [self._condition(str(item)) for item in items]
+        return [self._selection(str(item)) for item in items]
 
-    def test(self, role: str, given: Any) -> int:
-        """The one term for all that is wanted."""
+    def test(self, role: str, given: object) -> int:
+        """Return one term that holds in just the states that the option names."""
         tests = []
-        for wanted in self.wanted(role, given):
-            if any(isinstance(x, str) and x != "!" for x in wanted):
+        for selection in self.selections(role, given):
+            if selection.numbers:
                 raise ValueError(
                     f"The model's states are not listed, so they have no numbers. Give {role} a condition."
                 )
-            test = self.terms.any(x for x in wanted if isinstance(x, int))
-            tests.append(self.terms("!", test) if "!" in wanted else test)
+            test = self.terms.any(selection.tests)
+            tests.append(self.terms("!", test) if selection.is_complement else test)
         return self.terms.any(tests)
 
     def states_where(self, test: int, what: str) -> np.ndarray:
+        """Return the valuations that pass a test, a row each. Messages call the test `what`."""
         bounds = self.terms.bounds(test)
         ranges = []
         for place, own in enumerate(self.model.variables):
             low, high = bounds.get(place, (own.low, own.high))
             ranges.append(range(int(max(low, own.low)), int(min(high, own.high)) + 1))
-        if (count := math.prod(map(len, ranges))) > MOST_STARTS:
-            loosest = self.model.variables[int(np.argmax(list(map(len, ranges))))].name
+        lengths = [len(values) for values in ranges]
+        count = math.prod(lengths)
+        if count > MOST_STARTS:
+            loosest = self.model.variables[int(np.argmax(lengths))].name
             raise ValueError(f"{what} leaves too many states open. Give {loosest} one value.")
         states = np.empty((len(ranges), count), np.int32)
         rest = np.arange(count)
         for row, values in zip(states, ranges, strict=True):
             rest, digit = np.divmod(rest, max(len(values), 1))
             row[:] = values.start + digit
-        if not (passes := np.broadcast_to(self.terms.on([test], states)[0], count)).any():
+        passes = np.broadcast_to(self.terms.on([test], states)[0], count)
+        if not passes.any():
             raise ValueError(f"{what} holds in no state. Check it against the variables' ranges.")
         return states.T[passes]
 
@@ -145,87 +167,104 @@ class _Builder:
         )
 
     def unlisted(self) -> CompiledModel:
+        """Return the model as compiled code, which needs no list of its states."""
         options = self.options
         if isinstance(options.start, Mapping):
             raise ValueError(
                 "A random start needs the states to be listed. Give one start, or listed=True."
             )
         test = self.initial if options.start is None else self.test("start", options.start)
-        if len(starts := self.states_where(test, "The start")) > 1:
+        starts = self.states_where(test, "The start")
+        if len(starts) > 1:
             raise ValueError(
                 f"There are {len(starts):,} initial states. Choose one with start= (--start), as a "
                 "condition that gives each variable its value."
             )
         avoid = None if options.avoid is None else self.test("avoid", options.avoid)
-        return self.jump_model(
-            merged(self.terms, self.compiled.moves),
-            starts[0],
-            self.test("target", options.target),
-            avoid,
-        )
+        moves = merged(self.terms, self.compiled.moves)
+        target = self.test("target", options.target)
+        return self.jump_model(moves, starts[0], target, avoid)
 
-    def listed(self, limit: int) -> tuple[Graph, np.ndarray] | None:
-        """Every state that can be reached, past the target too, numbered as Storm numbers them."""
+    def listed(self, limit: int) -> _Listed | None:
+        """Return every state that can be reached, past the target too, numbered as Storm does.
+
+        Return None if the search ends first, as it does at `limit` states.
+        """
         starts = self.states_where(self.initial, "The initial condition")
         model = self.jump_model(self.compiled.moves, starts[0], self.terms.false, None)
-        depth = (
-            limit if all(variable.is_bounded for variable in self.model.variables) else MAX_DEPTH
-        )
+        is_bounded = all(variable.is_bounded for variable in self.model.variables)
+        depth = limit if is_bounded else MAX_DEPTH
         with jax.enable_x64(True):
             found = search(
                 model, starts, limit, lambda *x: check_rows(model, *x), True, UNBOUNDED, depth
             )
-        if (size := len(found.states)) > found.done:
+        size = len(found.states)
+        if size > found.done:
             return None
-        ends = np.append(
-            0, np.cumsum(np.append(np.bincount(found.source, minlength=size), len(starts)))
-        )
-        dest = np.append(found.dest, np.arange(len(starts), dtype=np.int32))
-        graph = sp.csr_array((np.ones(len(dest)), dest, ends), shape=(size + 1,) * 2)
-        order = csgraph.breadth_first_order(graph, size, return_predecessors=False)[1:]
+        order = _breadth_first_order(found.source, found.dest, size, len(starts))
         number = np.argsort(order).astype(np.int32)
         moves = Moves(number[found.source], number[found.dest], found.rate)
-        return Graph(size, moves, model.time), found.states[order]
+        return _Listed(Graph(size, moves, model.time), found.states[order])
 
-    def chain(self, graph: Graph, states: np.ndarray) -> Any:
-        """Each thing that the user named becomes a label."""
-        labels = {"init": np.flatnonzero(self._mask([self.initial], states))}
-        options = self.options
+    def chain(self, listed: _Listed) -> Chain:
+        """Return the listed chain. Each set of states that the user named becomes a label."""
+        states = listed.states
+        labels = {"init": np.flatnonzero(self._mask(_Selection([self.initial], []), states))}
 
-        def label(role: str, given: Any) -> str:
-            name = given if isinstance(given, str) else role if given is None else repr(given)
-            masks = [self._mask(wanted, states) for wanted in self.wanted(role, given)]
+        def label(role: str, given: object) -> str:
+            name = role if given is None else repr(given)
+            if isinstance(given, str):
+                name = given
+            masks = [self._mask(selection, states) for selection in self.selections(role, given)]
             labels[name] = np.flatnonzero(np.any(masks, axis=0))
             return name
 
-        named: dict[str, Any] = {"target": label("target", options.target)}
-        for role in ("start", "avoid"):
-            if isinstance(given := getattr(options, role), Mapping):
-                named[role] = {label(role, state): chance for state, chance in given.items()}
-            elif given is not None:
-                named[role] = label(role, given)
+        def as_labels(role: str, given: object) -> object:
+            if isinstance(given, Mapping):
+                return {label(role, state): chance for state, chance in given.items()}
+            return None if given is None else label(role, given)
+
+        options = dataclasses.replace(
+            self.options,
+            target=label("target", self.options.target),
+            start=as_labels("start", self.options.start),
+            avoid=as_labels("avoid", self.options.avoid),
+        )
         states.flags.writeable = False
         graph = dataclasses.replace(
-            graph, labels=labels, variables=self.variables, valuations=states
+            listed.graph, labels=labels, variables=self.variables, valuations=states
         )
-        return graph.chain(dataclasses.replace(options, **named))
+        return graph.chain(options)
 
-    def _mask(self, wanted: Wanted, states: np.ndarray) -> np.ndarray:
+    def _mask(self, selection: _Selection, states: np.ndarray) -> np.ndarray:
         mask = np.zeros(len(states), bool)
-        for item in wanted:
-            if isinstance(item, int):
-                mask |= self.terms.on([item], states.T)[0]
-            elif item != "!":
-                if int(item) >= len(mask):
-                    raise ValueError(
-                        f"States are numbered from 0 to {len(mask) - 1}, so there is no {item}."
-                    )
-                mask[int(item)] = True
-        return ~mask if "!" in wanted else mask
+        for test in selection.tests:
+            mask |= self.terms.on([test], states.T)[0]
+        for number in selection.numbers:
+            if number >= len(mask):
+                raise ValueError(
+                    f"States are numbered from 0 to {len(mask) - 1}, so there is no {number}."
+                )
+            mask[number] = True
+        return ~mask if selection.is_complement else mask
 
 
-def build_model(text: str, options: Options, *, jani: bool) -> Any:
-    """A `Chain`; or the compiled model, if that is asked for, or there are too many states."""
+def _breadth_first_order(
+    source: np.ndarray, dest: np.ndarray, size: int, starts: int
+) -> np.ndarray:
+    """Return the states in the order of a search from the first `starts` of them.
+
+    The moves must be sorted by source. The search begins in an extra state that leads to the starts.
+    """
+    degrees = np.append(np.bincount(source, minlength=size), starts)
+    row_starts = np.append(0, np.cumsum(degrees))
+    columns = np.append(dest, np.arange(starts, dtype=np.int32))
+    graph = sp.csr_array((np.ones(len(columns)), columns, row_starts), shape=(size + 1, size + 1))
+    return csgraph.breadth_first_order(graph, size, return_predecessors=False)[1:]
+
+
+def build_model(text: str, options: Options, *, jani: bool) -> Chain | CompiledModel:
+    """Return a `Chain`; or the compiled model, if that is asked for or there are too many states."""
     if len(text) > MOST_CHARACTERS:
         raise ValueError(
             f"The model has {len(text):,} characters, and the limit is {MOST_CHARACTERS:,}."
@@ -234,13 +273,17 @@ def build_model(text: str, options: Options, *, jani: bool) -> Any:
         raise ValueError(f"listed must be True, False or None, not {options.listed!r}.")
     with room_to_nest():
         model = Description(pairs_in(options.constants, "constants", "N=2,p=0.7"))
-        (read_jani if jani else read_prism)(text, model)
+        if jani:
+            read_jani(text, model)
+        else:
+            read_prism(text, model)
         builder = _Builder(model, options)
-        builder.wanted("target", options.target)  # a slip is told of before the long search
+        builder.selections("target", options.target)  # a slip is told of before the long search
         model.warn_of_negative_divisors()
         limit = limits.MAX_STATES if options.listed else min(limits.MAX_STATES, MAX_SOLVED)
-        if options.listed is not False and (found := builder.listed(limit)):
-            return builder.chain(*found)
+        listed = None if options.listed is False else builder.listed(limit)
+        if listed is not None:
+            return builder.chain(listed)
         if options.listed:
             raise ValueError(
                 f"The model has too many states to list: the limit is {limit:,}, and fewer if "

@@ -6,7 +6,6 @@ import fractions
 import re
 import sys
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -17,9 +16,14 @@ from regenjax.models.compiled.commands import WIDEST, Action, Assignment, Variab
 from regenjax.models.compiled.terms import Terms
 
 MOST_DEPTH = 1000
-"""Of an expression, with the formulas in it."""
+"""How many levels deep an expression may nest, with the formulas in it. It is a round number."""
 MOST_CHARACTERS = 2**24
+"""The most characters in a model or a fault tree. It is a round number."""
 MOST_VARIABLES = 2000
+"""The most variables in a model. It is a round number."""
+
+Definitions = dict[str, Callable[[], int]]
+"""For each name, a function that returns its term, which is made only when it is first needed."""
 
 
 @contextlib.contextmanager
@@ -35,7 +39,7 @@ def on_line(line: int | None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def room_to_nest() -> Iterator[None]:
-    """Python's own limit on recursion would come before `MOST_DEPTH`."""
+    """Raise Python's limit on recursion for a while, as it would come before `MOST_DEPTH`."""
     limit = sys.getrecursionlimit()
     sys.setrecursionlimit(max(limit, 1000 + 12 * MOST_DEPTH))
     try:
@@ -48,8 +52,8 @@ def room_to_nest() -> Iterator[None]:
         sys.setrecursionlimit(limit)
 
 
-def pairs_in(given: Any, option: str, example: str) -> dict[str, str]:
-    """Each name's value as text, from a mapping or from `"N=2,p=0.7"`."""
+def pairs_in(given: object, option: str, example: str) -> dict[str, str]:
+    """Return each name's value as text, from a mapping or from `"N=2,p=0.7"`."""
     if isinstance(given, Mapping | None):
         return {str(name): str(value).lower() for name, value in (given or {}).items()}
     pairs = [part.partition("=")[::2] for part in str(given).split(",")]
@@ -61,7 +65,8 @@ def pairs_in(given: Any, option: str, example: str) -> dict[str, str]:
     return values
 
 
-def _given(name: str, kind: str, text: str) -> Any:
+def _given(name: str, kind: str, text: str) -> bool | float:
+    """Return the value that the user gave as text for a constant of this kind."""
     with contextlib.suppress(ValueError, ZeroDivisionError, KeyError, OverflowError):
         if kind == "bool":
             return {"true": True, "false": False}[text]
@@ -74,7 +79,10 @@ def _given(name: str, kind: str, text: str) -> Any:
 
 @dataclasses.dataclass
 class Description:
-    """A model, as terms. Names are looked up when they are first met, so their order is free."""
+    """A model of guarded commands, whose expressions are terms: whole numbers that index `terms`.
+
+    Names are looked up when they are first met, so the order of their definitions is free.
+    """
 
     given: dict[str, str]
     """The user's values for constants."""
@@ -84,8 +92,8 @@ class Description:
     starts: list[int] = dataclasses.field(default_factory=list)
     """Tests that the initial states pass."""
     actions: list[Action] = dataclasses.field(default_factory=list)
-    names: dict[str, Callable[[], int]] = dataclasses.field(default_factory=dict)
-    labels: dict[str, Callable[[], int]] = dataclasses.field(default_factory=dict)
+    names: Definitions = dataclasses.field(default_factory=dict)
+    labels: Definitions = dataclasses.field(default_factory=dict)
     divisors: list[int] = dataclasses.field(default_factory=list)
     """The second argument of each `mod`."""
     resting: dict[int, int] = dataclasses.field(default_factory=dict)
@@ -96,6 +104,7 @@ class Description:
 
     @contextlib.contextmanager
     def deeper(self) -> Iterator[None]:
+        """Count a level of nesting, and raise `RecursionError` past `MOST_DEPTH`."""
         if self._depth >= MOST_DEPTH:
             raise RecursionError
         self._depth += 1
@@ -105,27 +114,33 @@ class Description:
             self._depth -= 1
 
     def once(self, key: Hashable, name: str, make: Callable[[], int]) -> int:
-        """The term of a definition, which may not come back to itself."""
+        """Return the term of a definition, which may not come back to itself."""
         if key not in self._found:
             self._found[key] = None
             self._found[key] = make()
-        if (term := self._found[key]) is None:
+        term = self._found[key]
+        if term is None:
             raise ValueError(f"{name} is defined in terms of itself. Break the cycle.")
         return term
 
-    def declare(self, name: str, make: Callable[[], int], among: Any = None) -> None:
+    def declare(self, name: str, make: Callable[[], int], among: Definitions | None = None) -> None:
+        """Define a name in `among`, which by default is `names`. `make` returns its term."""
         among = self.names if among is None else among
         if name in among:
             raise ValueError(f"{name} is declared twice. Rename one.")
         among[name] = lambda: self.once((id(among), name), name, make)
 
     def look_up(self, name: str, others: Collection[str] = ()) -> int:
+        """Return a name's term. A message about an unknown one also offers the `others`."""
         if name not in self.names:
             valid.choice("name", name, [*self.names, *others])
         return self.names[name]()
 
     def constant(self, name: str, kind: str, value: Callable[[], int] | None, line: int) -> None:
-        """A real one that depends on no other is a parameter."""
+        """Declare a constant, whose `value` is None if the user must give it.
+
+        A real constant that depends on no other becomes a parameter of the model.
+        """
         terms = self.terms
         self._constants[name] = value is None
 
@@ -136,11 +151,11 @@ class Description:
                     line,
                     f'{name} has no value. Pass constants="{example}" (--constants {example}).',
                 )
-            term = (
-                terms.constant(_given(name, kind, self.given[name]), kind)
-                if value is None
-                else value()
-            )
+            if value is None:
+                given = _given(name, kind, self.given[name])
+                term = terms.constant(given, kind)
+            else:
+                term = value()
             with on_line(line):
                 number = terms.value(terms.require(term, kind, name), name)
             if kind == "real":
@@ -151,6 +166,7 @@ class Description:
         self.declare(name, make)
 
     def open_constants(self) -> list[str]:
+        """Return the constants to which neither the file nor the user has given a value."""
         return [
             name for name, is_open in self._constants.items() if is_open and name not in self.given
         ]
@@ -168,37 +184,35 @@ class Description:
             valid.choice("constant", name, known)
 
     def reserve(self, name: str, kind: str) -> int:
-        """The place of a new variable, whose range is still to come."""
+        """Return the place of a new variable, whose range is still to come."""
         if len(self.variables) >= MOST_VARIABLES:
             raise ValueError(f"The model has over {MOST_VARIABLES:,} variables, the limit.")
-        self.variables.append(
-            Variable(name, kind, *((0, 1) if kind == "bool" else (-WIDEST, WIDEST)))
-        )
+        if kind == "bool":
+            self.variables.append(Variable(name, kind, 0, 1))
+        else:
+            self.variables.append(Variable(name, kind, -WIDEST, WIDEST))
         return len(self.variables) - 1
 
     def _fixed(self, term: int, kind: str, what: str) -> int:
+        """Return a constant term's value. The constants in it can then no longer be parameters."""
         self.terms.fix([term])
         return int(self.terms.value(self.terms.require(term, kind, what), what))
 
     def settle(self, place: int, low: int | None, high: int | None, start: int | None) -> None:
         """Give a variable its range and any initial value, from terms."""
         own = self.variables[place]
-        ends = {
-            x: self._fixed(y, "int", f"A bound of {own.name}")
-            for x, y in (("low", low), ("high", high))
-            if y is not None
-        }
-        self.variables[place] = own = own._replace(**ends)  # type: ignore[arg-type]
+        if low is not None:
+            own = own._replace(low=self._fixed(low, "int", f"A bound of {own.name}"))
+        if high is not None:
+            own = own._replace(high=self._fixed(high, "int", f"A bound of {own.name}"))
+        self.variables[place] = own
         if not -WIDEST <= own.low <= own.high <= WIDEST:
             raise ValueError(
                 f"The range of {own.name}, {own.low}..{own.high}, is empty or wider than 32 bits."
             )
         if start is not None:
-            if (
-                not own.low
-                <= (value := self._fixed(start, own.kind, f"The start of {own.name}"))
-                <= own.high
-            ):
+            value = self._fixed(start, own.kind, f"The start of {own.name}")
+            if not own.low <= value <= own.high:
                 raise ValueError(
                     f"{own.name} starts at {value}, outside its range, {own.low}..{own.high}."
                 )
@@ -207,17 +221,20 @@ class Description:
             )
 
     def assignment(self, place: int, term: int, index: int = 0) -> Assignment:
-        """To the variable at this place, checked."""
+        """Return the assignment of a term to the variable at this place, with its type checked."""
         own = self.variables[place]
         value = self.terms.require(term, own.kind, f"The new value of {own.name}")
         return Assignment(own.name, place, own.kind, value, index)
 
     def warn_of_negative_divisors(self) -> None:
-        """Each is tried with its variables at their least, at their greatest, and each at the other end."""
-        low, high = np.array([(x.low if x.is_bounded else 0, x.high) for x in self.variables]).T
+        """Warn if the divisor of a `mod` is negative at some corner of the variables' ranges.
+
+        The corners tried have all variables at one end, or all but one.
+        """
+        low = np.array([own.low if own.is_bounded else 0 for own in self.variables])[:, None]
+        high = np.array([own.high for own in self.variables])[:, None]
         flipped = np.eye(len(low), len(low) + 1, dtype=bool)
-        ends = low[:, None], high[:, None]
-        states = np.hstack([np.where(flipped, *ends), np.where(flipped, *ends[::-1])])
+        states = np.hstack([np.where(flipped, low, high), np.where(flipped, high, low)])
         if any(np.any(x < 0) for x in self.terms.on(self.divisors, states)):
             warn(
                 "The divisor of a mod can be negative. PRISM refuses that. Storm, which is followed "

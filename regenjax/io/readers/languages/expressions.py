@@ -23,7 +23,7 @@ FUNCTIONS = {
     "mod": 2,
     "log": 2,
 }
-"""How many arguments each takes."""
+"""How many arguments each function takes. None stands for two or more."""
 SLIPS = {
     r"(->|\+|^)\s*\[[^][]+,[^][]+\]\s*:": "That is an interval, so this is an interval DTMC, which is "
     "not read. Give each probability one value.",
@@ -40,8 +40,8 @@ def _parser() -> lark.Lark:
     return lark.Lark(grammar, parser="lalr", start=["model", "expression"])
 
 
-def parse(text: str, start: str) -> Any:
-    """The tree of a `"model"` or an `"expression"`."""
+def parse(text: str, start: str) -> lark.Tree:
+    """Return the tree of a `"model"` or an `"expression"`."""
     text = without_comments(text)
     try:
         return _parser().parse(text, start)
@@ -58,13 +58,16 @@ def parse(text: str, start: str) -> Any:
             )
             usual = "Check it, and the semicolon before it." if start == "model" else "Correct it."
             cause = f"Cannot read {shown(rest)}. {next(fits, usual)}"
-        raise (
-            at_line(max(error.line, 1), cause) if start == "model" else ValueError(cause)
-        ) from None
+        if start == "model":
+            raise at_line(max(error.line, 1), cause) from None
+        raise ValueError(cause) from None
 
 
 class Expressions:
-    """Reads expressions in which `name` gives the term of each name."""
+    """Turns parse trees into terms, by a method for each rule of the grammar.
+
+    `name` returns the term of each name. With `lines`, a message says which line is at fault.
+    """
 
     def __init__(
         self, description: Description, name: Callable[[str], int], lines: bool = True
@@ -91,19 +94,18 @@ class Expressions:
     def _quoted(self, text: str) -> int:
         labels = self.description.labels
         name = text[1:-1]
-        return labels[valid.choice("label", label_called(self.description, name) or name, labels)]()
+        label = valid.choice("label", label_called(self.description, name) or name, labels)
+        return labels[label]()
 
-    def _choice(self, test: Any, _: str, one: Any, other: Any) -> int:
+    def _choice(self, test: lark.Tree, _: str, one: lark.Tree, other: lark.Tree) -> int:
         return self.terms("if", self(test), self(one), self(other))
 
-    def _prefix(self, sign: str, tree: Any) -> int:
-        return (
-            self.terms("!", self(tree))
-            if sign == "!"
-            else self.terms("-", self.terms.zero, self(tree))
-        )
+    def _prefix(self, sign: str, tree: lark.Tree) -> int:
+        if sign == "!":
+            return self.terms("!", self(tree))
+        return self.terms("-", self.terms.zero, self(tree))
 
-    def _chain(self, first: Any, *rest: Any) -> int:
+    def _chain(self, first: lark.Tree, *rest: Any) -> int:
         term = self(first)
         for sign, tree in zip(rest[::2], rest[1::2], strict=True):
             if sign == "<=>":
@@ -126,8 +128,11 @@ class Expressions:
         if name == "func" and trees[0].data == "name":
             name = trees[0].children[0]
             trees = trees[1:]
-        count, terms = FUNCTIONS[name := valid.choice("function", str(name), FUNCTIONS)], self.terms
-        if len(trees) != (count or max(len(trees), 2)):
+        name = valid.choice("function", str(name), FUNCTIONS)
+        count = FUNCTIONS[name]
+        terms = self.terms
+        fits = len(trees) >= 2 if count is None else len(trees) == count
+        if not fits:
             raise ValueError(
                 f"{name} takes {count or 'two or more'} argument(s), not {len(trees)}."
             )
@@ -137,13 +142,11 @@ class Expressions:
         if name == "mod":
             arguments = [terms.require(x, "int", "An argument of mod") for x in arguments]
             self.description.divisors.append(arguments[1])
-        return (
-            terms(name, *arguments)
-            if count
-            else functools.reduce(functools.partial(terms, name), arguments)
-        )
+        if count is None:
+            return functools.reduce(functools.partial(terms, name), arguments)
+        return terms(name, *arguments)
 
 
 def label_called(description: Description, name: str) -> str | None:
-    """Storm writes a label to JANI as `label_x`, if `x` is taken."""
+    """Return the label that a name stands for, or None. In JANI, Storm may write `x` as `label_x`."""
     return next((x for x in (name, f"label_{name}") if x in description.labels), None)

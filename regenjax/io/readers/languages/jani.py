@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from regenjax.basics import valid
 from regenjax.io.readers.graph import time_of_type
@@ -17,7 +17,15 @@ BINARY = {"∧": "&", "\N{LOGICAL OR}": "|", "⇒": "=>", "≠": "!=", "≤": "<
 BINARY |= {name: name for name in ("=", "<", ">", "+", "-", "*", "/", "pow", "log", "min", "max")}
 UNARY = {"¬": "!", "floor": "floor", "ceil": "ceil", "abs": "abs", "sgn": "sign", "trc": "trunc"}
 LEAST_ORDER = -(2**31)
+"""The least index that an assignment may have. Assignments take effect in the order of their indices."""
 NUMBERS = {"e": math.e, "π": math.pi}
+
+
+class _Edge(NamedTuple):
+    """A command, and the action on which it synchronises, if any."""
+
+    action: str | None
+    command: Command
 
 
 @contextlib.contextmanager
@@ -35,11 +43,10 @@ def _inside(part: Any) -> Iterator[None]:
 
 
 def _kind(declared: Any) -> str:
-    word = (
-        declared.get("base")
-        if isinstance(declared, dict) and declared.get("kind") == "bounded"
-        else declared
-    )
+    """Return `"bool"`, `"int"` or `"real"` for a declared type, which may be bounded."""
+    word = declared
+    if isinstance(declared, dict) and declared.get("kind") == "bounded":
+        word = declared.get("base")
     if word not in ("bool", "int", "real"):
         name = word.get("kind") if isinstance(word, dict) else word
         raise ValueError(f"The type {name!r} is not read. Use bool, int or real.")
@@ -54,7 +61,7 @@ class _Scope:
         self.outer = outer
         self.names: dict[str, Callable[[], int]] = {}
         self.places: dict[str, int | None] = {**outer.places} if outer else {}
-        """Of the variables. A transient one has none."""
+        """Each variable's place in the state. A transient one has none."""
         self.transient: dict[str, list[Any]] = {**outer.transient} if outer else {}
         """For each, the locations that give it a value: their tests, scopes and expressions."""
         self.stand_ins: dict[int, Callable[[], int]] = outer.stand_ins if outer else {}
@@ -68,15 +75,17 @@ class _Scope:
         return self.outer._named(name) if self.outer else self.model.look_up(name)
 
     def term(self, tree: Any) -> int:
+        """Return the term of an expression, in which transient variables are still stand-ins."""
         terms = self.model.terms
-        if isinstance(tree, bool | int | float) and tree == tree:
+        if isinstance(tree, bool | int | float) and tree == tree:  # which leaves out NaN
             return terms.constant(tree)
         if isinstance(tree, str):
             return self._named(tree)
         with _inside(tree), self.model.deeper():
             if "constant" in tree:
                 return terms.constant(NUMBERS[valid.choice("constant", tree["constant"], NUMBERS)])
-            if (name := tree["op"]) == "call":
+            name = tree["op"]
+            if name == "call":
                 return self._call(tree["function"], tuple([self.term(x) for x in tree["args"]]))
             if name == "ite":
                 return terms("if", *[self.term(tree[part]) for part in ("if", "then", "else")])
@@ -88,25 +97,26 @@ class _Scope:
             right = self.term(tree["right"])
             if name == "%":
                 self.model.divisors.append(terms.substituted(right, self._resting(right)))
-            return (
-                terms.real_power(left, right) if name == "pow" else terms(BINARY[name], left, right)
-            )
+            if name == "pow":
+                return terms.real_power(left, right)
+            return terms(BINARY[name], left, right)
 
     def _resting(self, term: int) -> dict[int, int]:
-        """For the transient variables that a term reads, their values between moves."""
+        """Return the values between moves of the transient variables that a term reads."""
         terms = self.model.terms
         read = self.stand_ins.keys() & needed(terms.terms, [term]) if self.stand_ins else ()
         return {x: self.model.once(x, "A transient variable", self.stand_ins[x]) for x in read}
 
     def in_state(self, tree: object) -> int:
-        """The term of an expression outside any assignment."""
+        """Return the term of an expression outside any assignment."""
         term = self.term(tree)
         return self.model.terms.substituted(term, self._resting(term))
 
     def assignment(self, name: str, tree: object, index: int) -> Assignment:
         value = self.term(tree)
         self.model.resting |= self._resting(value)
-        if (place := self.places[name]) is not None:
+        place = self.places[name]
+        if place is not None:
             return self.model.assignment(place, value, index)
         terms = self.model.terms
         variable = self._named(name)
@@ -120,9 +130,7 @@ class _Scope:
                 f"{name} takes {len(function['parameters'])} argument(s), not {len(arguments)}."
             )
         scope = _Scope(self.model, home)
-        scope.functions = {
-            x: y for x, y in home.functions.items() if x != name
-        }  # so none calls itself
+        scope.functions.pop(name)  # so that it cannot call itself
         for parameter, term in zip(function["parameters"], arguments, strict=True):
             self.model.terms.require(
                 term, _kind(parameter["type"]), f"The argument {parameter['name']}"
@@ -133,7 +141,7 @@ class _Scope:
         )
 
     def wrapped(self, owner: Any, key: str, kind: str) -> int | None:
-        """The term in `{"exp": ...}`, if there is one."""
+        """Return the term in `{"exp": ...}`, if there is one."""
         if key not in owner:
             return None
         with _inside(owner[key]):
@@ -145,8 +153,22 @@ class _Scope:
             term = self.model.terms("if", test, scope.in_state(tree), term)
         return term
 
+    def _settle(self, place: int, variable: Any) -> None:
+        """Give a variable of the state its range and its initial value, as far as it has them."""
+        bounds = variable["type"] if isinstance(variable["type"], dict) else {}
+        low = self._term_if_any(bounds.get("lower-bound"))
+        high = self._term_if_any(bounds.get("upper-bound"))
+        start = self._term_if_any(variable.get("initial-value"))
+        self.model.settle(place, low, high, start)
+
+    def _term_if_any(self, tree: object) -> int | None:
+        return None if tree is None else self.term(tree)
+
     def declare(self, owner: Any, prefix: str = "") -> None:
-        """Its variables and functions. A local variable is known outside too, if its name is free."""
+        """Declare the variables and functions of the model or of an automaton.
+
+        A local variable is known outside too: by its name if that is free, or else after `prefix`.
+        """
         model = self.model
         self.functions |= {
             function["name"]: (function, self) for function in owner.get("functions", [])
@@ -155,6 +177,7 @@ class _Scope:
             with _inside(variable):
                 name = variable["name"]
                 kind = _kind(variable["type"])
+                outer_name = prefix + name if name in model.names else name
                 place = None
                 if variable.get("transient"):
                     self.transient[name] = []
@@ -164,21 +187,13 @@ class _Scope:
                 elif kind == "real":
                     raise ValueError(f"{name} is a real variable, which is not read. Use integers.")
                 else:
-                    place = model.reserve(prefix * (name in model.names) + name, kind)
+                    place = model.reserve(outer_name, kind)
                     make = functools.partial(model.terms.variable, place, kind)
-                    ends = variable["type"] if isinstance(variable["type"], dict) else {}
-                    trees = (
-                        ends.get("lower-bound"),
-                        ends.get("upper-bound"),
-                        variable.get("initial-value"),
-                    )
-                    model.settle(
-                        place, *[None if tree is None else self.term(tree) for tree in trees]
-                    )
+                    self._settle(place, variable)
                 model.declare(name, make, self.names)
                 self.places[name] = place
                 value = functools.partial(self.in_state, name)
-                model.declare(prefix * (name in model.names) + name, value)
+                model.declare(outer_name, value)
                 if place is None and kind == "bool":
                     model.labels.setdefault(name, value)
 
@@ -221,7 +236,7 @@ class _Automaton:
         )
 
     def orders(self) -> Iterator[int]:
-        """The indices of its assignments to variables of the state; and one below all."""
+        """Yield `LEAST_ORDER`, and the index of each of its assignments to a variable of the state."""
         yield LEAST_ORDER
         for edge in self.automaton["edges"]:
             with _inside(edge):
@@ -248,14 +263,15 @@ class _Automaton:
         if self.place is not None:
             assignments.append(self.model.assignment(self.place, following))
         weight = self.scope.wrapped(destination, "probability", "real")
-        if weight is None or (
-            alone and terms.terms[weight][0] == "/" and len(set(terms.terms[weight][1:])) == 1
-        ):
+        if weight is None:
+            weight = terms.one
+        operator, *operands = terms.terms[weight]
+        if alone and operator == "/" and len(set(operands)) == 1:
             weight = terms.one  # a converter writes a lone rate's share of itself
         return Branch(weight, checked_assignments(assignments))
 
-    def commands(self, enabled: list[str], last_order: int) -> list[tuple[str | None, Command]]:
-        """With their actions. For those that are `enabled`, it stays put if it has no other way.
+    def commands(self, enabled: list[str], last_order: int) -> list[_Edge]:
+        """Return its commands. On an action in `enabled`, it stays put if it has no other way.
 
         No assignment to a variable of the state has an index above `last_order`.
         """
@@ -278,86 +294,96 @@ class _Automaton:
                 guard = terms(
                     "&", self._at(edge["location"]), terms.true if guard is None else guard
                 )
-                found.append(
-                    (
-                        edge.get("action"),
-                        Command(guard, terms.one if rate is None else rate, branches, edge.line),
-                    )
-                )
+                command = Command(guard, terms.one if rate is None else rate, branches, edge.line)
+                found.append(_Edge(edge.get("action"), command))
         for action in enabled:
-            idle = terms("!", terms.any(command.guard for name, command in found if name == action))
-            found.append(
-                (action, Command(idle, terms.one, [Branch(terms.one, [])], self.automaton.line))
-            )
+            idle = terms("!", terms.any(own.command.guard for own in found if own.action == action))
+            staying = Command(idle, terms.one, [Branch(terms.one, [])], self.automaton.line)
+            found.append(_Edge(action, staying))
         return found
 
 
-def _actions(
-    model: Description, system: Any, commands: list[list[tuple[str | None, Command]]]
-) -> None:
-    labelled = any(action is not None for own in commands for action, _ in own)
+def _actions(model: Description, system: Any, commands: list[list[_Edge]]) -> None:
+    """Add the model's actions, given each automaton's commands: lone ones, and then the syncs."""
+    labelled = any(edge.action is not None for own in commands for edge in own)
     if labelled and len(commands) > 1 and "syncs" not in system:
         raise ValueError(
             "Edges have actions, and the system does not say which act together. Give it syncs."
         )
-    model.actions += [
-        [[x]] for own in commands for action, x in own if action is None or "syncs" not in system
-    ]
+    for own in commands:
+        for edge in own:
+            if edge.action is None or "syncs" not in system:
+                model.actions.append([[edge.command]])
     for sync in system.get("syncs", []):
         with _inside(sync):
             if len(sync["synchronise"]) != len(commands) or not any(sync["synchronise"]):
                 raise ValueError(
                     "synchronise needs an action or null for each element, and one action at least."
                 )
-            parts = [
-                (own, name)
-                for own, name in zip(commands, sync["synchronise"], strict=True)
-                if name is not None
-            ]
-            model.actions.append(
-                [[x for action, x in own if action == name] for own, name in parts]
-            )
+            parts = []
+            for own, action in zip(commands, sync["synchronise"], strict=True):
+                if action is not None:
+                    parts.append([edge.command for edge in own if edge.action == action])
+            model.actions.append(parts)
+
+
+def _constants(whole: Any, scope: _Scope) -> None:
+    for constant in whole.get("constants", []):
+        with _inside(constant):
+            value = None
+            if "value" in constant:
+                value = functools.partial(scope.term, constant["value"])
+            scope.model.constant(constant["name"], _kind(constant["type"]), value, constant.line)
+    scope.model.check_given()
+
+
+def _automata(whole: Any, scope: _Scope) -> list[_Automaton]:
+    """Return an automaton for each element of the system. A repeated one has its number appended."""
+    by_name = {automaton["name"]: automaton for automaton in whole["automata"]}
+    automata = []
+    seen = set()
+    for number, element in enumerate(whole["system"]["elements"]):
+        with _inside(element):
+            name = valid.choice("automaton", element["automaton"], by_name)
+        own_name = f"{name}{number}" if name in seen else name
+        seen.add(name)
+        with _inside(by_name[name]):
+            automata.append(_Automaton(by_name[name], own_name, scope))
+    return automata
+
+
+def _restrict_starts(owner: Any, scope: _Scope) -> None:
+    test = scope.wrapped(owner, "restrict-initial", "bool")
+    if test is not None:
+        scope.model.starts.append(test)
+
+
+def _formulas(scope: _Scope) -> None:
+    """Let a user's conditions name the functions, as which Storm writes PRISM's formulas."""
+    for name, (function, _) in scope.functions.items():
+        if name not in scope.model.names:
+            arguments = [x["name"].rpartition("__param__")[2] for x in function["parameters"]]
+            call = {"op": "call", "function": name, "args": arguments}
+            scope.model.declare(name, functools.partial(scope.in_state, call))
 
 
 def read_jani(text: str, model: Description) -> None:
     """Fill in the description. Properties and rewards are passed over."""
-    with _inside(whole := parse_json(text)):
-        model.time, scope = time_of_type(whole["type"]), _Scope(model)
-        for constant in whole.get("constants", []):
-            with _inside(constant):
-                value = (
-                    functools.partial(scope.term, constant["value"])
-                    if "value" in constant
-                    else None
-                )
-                model.constant(constant["name"], _kind(constant["type"]), value, constant.line)
-        model.check_given()
+    whole = parse_json(text)
+    with _inside(whole):
+        model.time = time_of_type(whole["type"])
+        scope = _Scope(model)
+        _constants(whole, scope)
         scope.declare(whole)
-        by_name = {x["name"]: x for x in whole["automata"]}
-        automata = []
-        elements = whole["system"]["elements"]
-        for number, element in enumerate(elements):
-            with _inside(element):
-                name = valid.choice("automaton", element["automaton"], by_name)
-            again = any(x["automaton"] == name for x in elements[:number])
-            with _inside(by_name[name]):
-                automata.append(_Automaton(by_name[name], name + str(number) * again, scope))
-        for owner, own in ((whole, scope), *((x.automaton, x.scope) for x in automata)):
-            if (test := own.wrapped(owner, "restrict-initial", "bool")) is not None:
-                model.starts.append(test)
+        automata = _automata(whole, scope)
+        _restrict_starts(whole, scope)
+        for automaton in automata:
+            _restrict_starts(automaton.automaton, automaton.scope)
         last_order = max(order for automaton in automata for order in automaton.orders())
         commands = [
-            x.commands(y.get("input-enable", []), last_order)
-            for x, y in zip(automata, elements, strict=True)
+            automaton.commands(element.get("input-enable", []), last_order)
+            for automaton, element in zip(automata, whole["system"]["elements"], strict=True)
         ]
         with _inside(whole["system"]):
             _actions(model, whole["system"], commands)
-        for name, (function, _) in scope.functions.items():  # these stand for PRISM's formulas
-            if name not in model.names:
-                named = [x["name"].rpartition("__param__")[2] for x in function["parameters"]]
-                model.declare(
-                    name,
-                    functools.partial(
-                        scope.in_state, {"op": "call", "function": name, "args": named}
-                    ),
-                )
+        _formulas(scope)

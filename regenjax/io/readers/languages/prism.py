@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import lark
+
 from regenjax.basics import valid
 from regenjax.basics.caller import warn
 from regenjax.io.readers.graph import time_of_type
@@ -17,32 +19,39 @@ TYPES = {"int": "int", "bool": "bool", "double": "real", "rate": "real", "prob":
 
 
 class _Module(NamedTuple):
+    """A module's parse trees. One that is made by renaming shares those of its original."""
+
     name: Any
     parts: list[Any]
     renaming: dict[str, str]
 
     def of(self, kind: str) -> list[list[Any]]:
+        """Return the children of each of its parts that follows this rule of the grammar."""
         return [part.children for part in self.parts if part.data == kind]
 
     def called(self, name: str) -> str:
+        """Return what a name in the text becomes in this module."""
         return self.renaming.get(name, str(name))
 
 
 class _Reader:
     def __init__(self, text: str, description: Description) -> None:
-        self.items = parse(text, "model").children
+        self.items: list[Any] = parse(text, "model").children
         self.model = description
         self.formulas: dict[str, Any] = {}
         self.places: dict[str, tuple[int, str]] = {}
-        """Of each variable, with its module; which is empty for a global."""
+        """Each variable's place in the state, and its module's name, which is empty for a global."""
         self.outside = _Module("", [x.children[0] for x in self.items if x.data == "global"], {})
 
     def _of(self, kind: str) -> list[list[Any]]:
         return [item.children for item in self.items if item.data == kind]
 
     def _reading(self, module: _Module) -> Expressions:
-        """As in Storm, a formula that the module's own text names may be renamed. Formulas are then
-        written out, and the other names are changed."""
+        """Return a reader of the expressions in a module.
+
+        As in Storm, a formula that the module's own text names may be renamed. Formulas are then
+        written out, and the other names are changed.
+        """
 
         def written_out(name: str) -> int:
             if name not in self.formulas:
@@ -79,9 +88,8 @@ class _Reader:
         for *kind, name, tree in self._of("constant"):
             with on_line(name.line):
                 value = None if tree is None else self._later(tree)
-                model.constant(
-                    str(name), TYPES[kind[0].children[0]] if kind else "int", value, name.line
-                )
+                declared_type = TYPES[kind[0].children[0]] if kind else "int"
+                model.constant(str(name), declared_type, value, name.line)
         for name, tree in self._of("formula"):
             with on_line(name.line):
                 self.formulas[str(name)] = tree
@@ -99,34 +107,40 @@ class _Reader:
             with on_line(name.line):
                 if name in modules:
                     raise ValueError(f"The module {name} is declared twice. Rename one.")
-                modules[name] = _Module(name, parts, {})
                 if item.data == "renamed":
-                    renaming = dict(zip(map(str, parts[1::2]), map(str, parts[2::2]), strict=True))
-                    if 2 * len(renaming) < len(parts) - 1:
-                        raise ValueError("A name is renamed twice. Keep one.")
-                    for formula in self.formulas.keys() & {*renaming, *renaming.values()}:
-                        warn(
-                            f"Line {name.line}: The module {name} renames with the formula {formula}. "
-                            "PRISM refuses that. Storm, which is followed here, renames it."
-                        )
-                        break
-                    modules[name] = _Module(
-                        name, bodies[valid.choice("module", str(parts[0]), bodies)], renaming
-                    )
+                    renaming = self._renaming(name, parts[1:])
+                    original = valid.choice("module", str(parts[0]), bodies)
+                    modules[name] = _Module(name, bodies[original], renaming)
+                else:
+                    modules[name] = _Module(name, parts, {})
         if not modules:
             raise ValueError("The model has no module. Check that the file is whole.")
         return list(modules.values())
+
+    def _renaming(self, module: lark.Token, names: list[lark.Token]) -> dict[str, str]:
+        """Return the new name for each old one, given them in turn: old, new, old, new and so on."""
+        renaming = dict(zip(map(str, names[::2]), map(str, names[1::2]), strict=True))
+        if 2 * len(renaming) < len(names):
+            raise ValueError("A name is renamed twice. Keep one.")
+        formulas = self.formulas.keys() & {*renaming, *renaming.values()}
+        if formulas:
+            warn(
+                f"Line {module.line}: The module {module} renames with the formula {min(formulas)}. "
+                "PRISM refuses that. Storm, which is followed here, renames it."
+            )
+        return renaming
 
     def _variables(self, modules: list[_Module]) -> None:
         model = self.model
         declared = []
         for module in modules:
             for name, span, start in module.of("variable"):
-                with on_line((module.name if module.renaming else name).line):
+                line = module.name.line if module.renaming else name.line
+                with on_line(line):
                     word = "int" if span.data == "range" else str(span.children[0])
+                    own = module.called(name)
                     place = model.reserve(
-                        own := module.called(name),
-                        valid.choice("type of variable", word, ("int", "bool")),
+                        own, valid.choice("type of variable", word, ("int", "bool"))
                     )
                     model.declare(own, functools.partial(model.terms.variable, place, word))
                 self.places[own] = place, module.name
@@ -140,15 +154,19 @@ class _Reader:
                     raise ValueError(
                         f"{name} has an initial value, and the model an init block too. Keep one."
                     )
-                low, high = map(read, span.children) if span.data == "range" else (None, None)
-                least = (
-                    terms.false
-                    if model.variables[place].kind == "bool"
-                    else terms.zero
-                    if low is None
-                    else low
-                )
-                model.settle(place, low, high, None if blocks else read(start) if start else least)
+                low = None
+                high = None
+                if span.data == "range":
+                    low, high = map(read, span.children)
+                if blocks:
+                    initial = None
+                elif start:
+                    initial = read(start)
+                elif model.variables[place].kind == "bool":
+                    initial = terms.false
+                else:
+                    initial = terms.zero if low is None else low
+                model.settle(place, low, high, initial)
         model.starts += [
             model.terms.require(self._later(tree)(), "bool", "The init block") for (tree,) in blocks
         ]
@@ -183,12 +201,16 @@ class _Reader:
     def read(self) -> None:
         self._kind()
         self._definitions()
-        self._variables([self.outside, *(modules := self._modules())])
+        modules = self._modules()
+        self._variables([self.outside, *modules])
         self._actions(modules)
 
     def _actions(self, modules: list[_Module]) -> None:
-        """In Storm's order, which numbers the states: lone commands; then shared actions, of which
-        those that only renaming makes come last."""
+        """Add the actions in Storm's order, which decides how the states are numbered.
+
+        Lone commands come first, and then shared actions, of which those that only renaming makes
+        come last.
+        """
         owners: dict[str, set[str]] = {}
         for module in sorted(modules, key=lambda x: bool(x.renaming)):
             for _, action, *_ in module.of("command"):
@@ -198,8 +220,8 @@ class _Reader:
         for module in modules:
             for opening, action, guard, *parts in module.of("command"):
                 command = self._command(module, opening.line, guard, parts)
-                if action is not None and (name := module.called(action)) in shared:
-                    shared[name].setdefault(module.name, []).append(command)
+                if action is not None and module.called(action) in shared:
+                    shared[module.called(action)].setdefault(module.name, []).append(command)
                 else:
                     self.model.actions.append([[command]])
         self.model.actions += [list(commands.values()) for commands in shared.values()]
