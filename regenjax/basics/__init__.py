@@ -1,1 +1,1 @@
-"""What every folder uses: pytrees, checks of arguments, the cache, and display."""
+"""What every folder uses: pytrees, checks of arguments, caches, display, and JAX's internals."""

@@ -5,6 +5,7 @@ the root finding and the intervals in NumPy.
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -12,22 +13,25 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import lax
+from jax.typing import ArrayLike
+
+from regenjax.basics.types import Numbers
 
 T = TypeVar("T")
 
 
-def namespace(*values: Any) -> Any:
-    """`jax.numpy` if any leaf is a JAX array, and otherwise `numpy`."""
+def namespace(*values: object) -> ModuleType:
+    """Return `jax.numpy` if any leaf is a JAX array, and otherwise `numpy`."""
     return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(values)) else np
 
 
 def frozen(value: T) -> T:
-    """`value`, without a gradient."""
+    """Return `value`, without a gradient."""
     return value if namespace(value) is np else lax.stop_gradient(value)
 
 
-def while_loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop`, or Python's."""
+def while_loop(going: Callable[[T], ArrayLike], step: Callable[[T], T], state: T) -> T:
+    """Return the last state of `lax.while_loop`; or of Python's loop, if the state is NumPy's."""
     if namespace(state) is jnp:
         return lax.while_loop(going, step, state)
     while going(state):
@@ -35,7 +39,10 @@ def while_loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T
     return state
 
 
-def z_score(level: Any) -> Any:
-    """How many standard errors a two-sided interval at this level reaches."""
+def z_score(level: Numbers | float) -> Any:
+    """Return how many standard errors a two-sided interval at this confidence level reaches.
+
+    It is a number of JAX's if the level is one, and otherwise of NumPy's.
+    """
     ndtri = scipy.special.ndtri if namespace(level) is np else jax.scipy.special.ndtri
     return -ndtri((1 - level) / 2)

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, ClassVar
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """A warning that points at the user's own line, however deep it is raised."""
+    """Give a warning that points at the user's own line, however deep it is raised."""
     frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "regenjax":
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
 class Signposts:
-    """For a result that may be asked what another kind of result answers."""
+    """A base for results. If one is asked what only another kind answers, it says what to call."""
 
     _elsewhere: ClassVar[dict[str, str]] = {}
     """By the name of a method that it lacks, the call whose result has it."""
@@ -32,11 +32,11 @@ class Signposts:
 
 
 def of_first_hit(call: str) -> dict[str, str]:
-    """Where to ask about the hitting time."""
+    """Return the signposts for questions about the hitting time, which this call answers."""
     return {name: f"{call}.{name}" for name in ("mean", "cdf", "sf", "quantile", "cte")}
 
 
 def of_long_run(call: str) -> dict[str, str]:
-    """Where to ask about the long run."""
+    """Return the signposts for questions about the long run, which this call answers."""
     found = {name: f"{call}.{name}()" for name in ("unavailability", "frequency", "mean_down_time")}
     return found | {"availability": f"1 - {found['unavailability']}", "long_run": call}

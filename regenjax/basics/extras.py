@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import Any
 
 Rows = list[dict[str, Any]]
+"""A table, in which each row maps the columns' names to numbers or text."""
 
 
 def optional(module: str, extra: str) -> ModuleType:
@@ -20,5 +21,5 @@ def optional(module: str, extra: str) -> ModuleType:
 
 
 def to_frame(table: Rows | dict[str, Any]) -> Any:
-    """A pandas data frame, from rows or from columns."""
+    """Return a pandas data frame, from rows or from columns. Its type is unknown without pandas."""
     return optional("pandas", "notebook").DataFrame(table)

@@ -6,11 +6,9 @@ afresh on each call, and a hash of the trace becomes part of the object's pytree
 """
 
 import copy
-import functools
-import operator
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,36 +17,50 @@ from jax.typing import ArrayLike
 
 from regenjax.basics.jax_internals import Jaxpr, Literal, jaxprs_in_params
 from regenjax.basics.pytree import FINGERPRINT, Node, digest, is_concrete, replaced
+from regenjax.basics.types import PyTree
+
+T = TypeVar("T")
 
 
-def has_own_code(tree: Any) -> bool:
-    """Whether a model or sampler holds a class or a function that is not the library's."""
-    for node in jax.tree.leaves(tree, lambda x: isinstance(x, Node)):
-        if isinstance(node, Node):
-            code = [type(node), *filter(callable, vars(node).values())]
-            ours = all(str(getattr(x, "__module__", "")).startswith("regenjax.") for x in code)
-            if not ours or has_own_code(
-                jax.tree.leaves(node, functools.partial(operator.is_not, node))
-            ):
-                return True
+def _is_the_librarys(code: object) -> bool:
+    return str(getattr(code, "__module__", "")).startswith("regenjax.")
+
+
+def _children(node: Node) -> list[object]:
+    return jax.tree.leaves(node, is_leaf=lambda x: x is not node)
+
+
+def has_own_code(tree: PyTree) -> bool:
+    """Return whether a model or sampler holds a class or a function that is not the library's."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Node)):
+        if not isinstance(node, Node):
+            continue
+        code = [type(node), *filter(callable, vars(node).values())]
+        if not all(map(_is_the_librarys, code)) or has_own_code(_children(node)):
+            return True
     return False
 
 
-def fingerprinted(node: Any, uses: Sequence[Callable[..., Any]], *others: Any) -> Any:
-    """A copy that is marked with what each `use(node, *others)` does, if it has users' code."""
+def fingerprinted(node: PyTree, uses: Sequence[Callable[..., object]], *others: object) -> PyTree:
+    """Return a copy that is marked with a hash of what each `use(node, *others)` does.
+
+    A node without users' code needs none, and is returned as it is.
+    """
     if not has_own_code(node):
         return node
-    return replaced(node, **{FINGERPRINT: " ".join(trace_of(x, node, *others) for x in uses)})
+    hashes = [trace_of(use, node, *others) for use in uses]
+    return replaced(node, **{FINGERPRINT: " ".join(hashes)})
 
 
-def unmarked(node: Any) -> Any:
-    """The same with the structure that its user knows."""
+def unmarked(node: T) -> T:
+    """Return the node without a fingerprint, and so with the pytree structure that its user knows."""
     return copy.copy(node) if hasattr(node, FINGERPRINT) else node
 
 
-def trace_of(use: Callable[..., Any], *arguments: Any) -> str:
-    """A hash of the operations and the constants. The new lambda gets past JAX's own cache."""
+def trace_of(use: Callable[..., object], *arguments: object) -> str:
+    """Return a hash of the operations and constants of `use(*arguments)`, or "none" if it fails."""
     try:
+        # The new lambda gets past JAX's cache of traces.
         closed = jax.make_jaxpr(lambda *x: use(*x))(*arguments)
     except Exception:  # an optional method that is missing, or a fault that its user will explain
         return "none"
@@ -58,20 +70,21 @@ def trace_of(use: Callable[..., Any], *arguments: Any) -> str:
 
 
 def _constants(jaxpr: Jaxpr) -> Iterator[ArrayLike]:
-    """Its literals, which are printed with too few digits, and the arrays of the functions that it calls."""
-    for atom in (*jaxpr.outvars, *(x for step in jaxpr.eqns for x in step.invars)):
+    """Yield its literals, which print with too few digits, and the arrays of the code that it calls."""
+    operands = [atom for eqn in jaxpr.eqns for atom in eqn.invars]
+    for atom in (*jaxpr.outvars, *operands):
         if isinstance(atom, Literal):
             yield atom.val
-    for step in jaxpr.eqns:
-        for parameter in step.params.values():
+    for eqn in jaxpr.eqns:
+        for parameter in eqn.params.values():
             for part in parameter if isinstance(parameter, tuple) else (parameter,):
                 yield from getattr(part, "consts", ())
-        for inner in jaxprs_in_params(step.params):
+        for inner in jaxprs_in_params(eqn.params):
             yield from _constants(inner)
 
 
 def _as_plain(value: ArrayLike) -> ArrayLike:
-    """A typed random key, as its numbers."""
+    """Return a typed random key as its numbers, and any other array as it is."""
     if not jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key):
         return value
     with jax.ensure_compile_time_eval():

@@ -23,18 +23,25 @@ from regenjax.basics.pytree import is_concrete
 R = TypeVar("R")
 
 MOST_OPERATIONS = 100_000
-"""In all the programs that are kept. In the tests, a process then has up to 15,000 memory maps."""
+"""The most equations in all the programs that are kept.
+
+With this bound, a process that runs the tests has up to 15,000 memory maps.
+"""
 LEAST_OPERATIONS = 200
-"""A program counts as this large at least, which bounds their number."""
+"""A program counts as this many equations at least, so at most 500 programs are kept."""
 ALWAYS_KEPT = 16
-"""So many of the latest are kept whatever their size, so that one call never drops its own."""
+"""So many of the latest programs are kept whatever their size, so that a call never drops its own."""
 STARTING_SECONDS = 0.02
+"""A low estimate of the seconds that it takes to compile even the least program."""
 OPERATION_SECONDS = 3e-4
-"""A low estimate of compiling: for a program, and for each operation. It is low since a compiled
-program also serves later calls."""
+"""A low estimate of the further seconds for each equation.
+
+XLA takes about a millisecond. Both estimates are set low, since a program also serves later calls.
+"""
 
 
 def _operations(jaxpr: Jaxpr) -> int:
+    """Count its equations, with those of the code that they hold."""
     inner = (x for eqn in jaxpr.eqns for x in jaxprs_in_params(eqn.params))
     return len(jaxpr.eqns) + sum(map(_operations, inner))
 
@@ -46,11 +53,14 @@ class _Program(Generic[R]):
         def own(traced: dict) -> R:
             return function(**static, **traced)
 
-        own.__name__ = own.__qualname__ = function.__name__
+        own.__name__ = function.__name__
+        own.__qualname__ = function.__name__
         self.jitted = jax.jit(own)
         self.operations = 0
+        """Its size in equations. It is 0 until the function is traced."""
         self._tracing = threading.RLock()
         self._compiling: threading.RLock | None = threading.RLock()
+        """Held during the first call, and None after that."""
 
     def trace(self, traced: dict) -> None:
         with self._tracing:
@@ -61,7 +71,8 @@ class _Program(Generic[R]):
                 self.operations = 1 + _operations(self.code.jaxpr)
 
     def run_compiled(self, traced: dict) -> R:
-        if (lock := self._compiling) is None:
+        lock = self._compiling
+        if lock is None:
             return self.jitted(traced)
         with lock:
             result = self.jitted(traced)
@@ -79,7 +90,7 @@ class _Program(Generic[R]):
             return None
 
     def run_in_numpy(self, traced: dict, calls: float) -> R | None:
-        """None if that cannot be done, or if so many such calls repay compiling."""
+        """Return the result; or None if NumPy cannot give it, or if so many such calls repay compiling."""
         allowed = (STARTING_SECONDS + OPERATION_SECONDS * self.operations) / calls
         if self._interpreter is None or self._interpreter.seconds > allowed:
             return None
@@ -97,24 +108,31 @@ _lock = threading.Lock()
 
 def _recall(key: Hashable, make: Callable[[], _Program]) -> _Program:
     with _lock:
-        if key in _kept:
-            return _kept.setdefault(key, _kept.pop(key))
-        total = 0
-        for age, each in enumerate(list(reversed(_kept))):
-            total += max(_kept[each].operations, LEAST_OPERATIONS)
-            if total > MOST_OPERATIONS and age >= ALWAYS_KEPT:
-                del _kept[each]
-        return _kept.setdefault(key, make())
+        program = _kept.pop(key, None)
+        if program is None:
+            _drop_oldest()
+            program = make()
+        _kept[key] = program
+        return program
+
+
+def _drop_oldest() -> None:
+    total = 0
+    for age, key in enumerate(list(reversed(_kept))):
+        total += max(_kept[key].operations, LEAST_OPERATIONS)
+        if total > MOST_OPERATIONS and age >= ALWAYS_KEPT:
+            del _kept[key]
 
 
 def _kind(leaf: object) -> Hashable:
+    """Return what `jit` tells arguments apart by."""
     if isinstance(leaf, jax.Array | np.ndarray | np.generic):
         return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
     return type(leaf).__name__
 
 
 class Jitted(Generic[R]):
-    """As `jax.jit(function, static_argnames=static)`."""
+    """A function that is called as `jax.jit(function, static_argnames=static)` would be."""
 
     def __init__(self, function: Callable[..., R], static: Sequence[str] = ()) -> None:
         functools.update_wrapper(self, function)
@@ -123,12 +141,12 @@ class Jitted(Generic[R]):
         self._signature = inspect.signature(function)
 
     def _program(self, args: tuple, kwargs: dict) -> tuple[_Program[R], dict]:
-        """The program for these arguments, and those of them that it takes."""
+        """Return the program for these arguments, and those of them that it takes."""
         traced = dict(self._signature.bind(*args, **kwargs).arguments)
         static = {name: traced.pop(name) for name in self._static if name in traced}
         leaves, structure = jax.tree.flatten(traced)
-        shapes = structure, *map(_kind, leaves)
-        key = self, jax.enable_x64.value, *static.items(), shapes
+        kinds = tuple(map(_kind, leaves))
+        key = (self, jax.enable_x64.value, tuple(static.items()), structure, kinds)
         program = _recall(key, lambda: _Program(self._function, static))
         program.trace(traced)
         return program, traced
@@ -138,15 +156,16 @@ class Jitted(Generic[R]):
         return program.run_compiled(traced)
 
     def eval_shape(self, *args: object, **kwargs: object) -> R:
-        """The shapes and types of the results. Nothing is compiled."""
-        return self._program(args, kwargs)[0].shapes
+        """Return the shapes and types of the results. Nothing is compiled."""
+        program, _ = self._program(args, kwargs)
+        return program.shapes
 
     def lower(self, *args: object, **kwargs: object) -> jax.stages.Lowered:
         program, traced = self._program(args, kwargs)
         return program.jitted.lower(traced)
 
     def for_calls(self, calls: float) -> Callable[..., R]:
-        """The function for a job of about so many calls, giving NumPy arrays.
+        """Return the function for a job of about so many calls. It gives NumPy arrays.
 
         It is run in NumPy unless the job repays compiling. That goes by sizes alone, and not by
         the clock or by what has been compiled already, so that a seed fixes a result's last digit.
@@ -156,12 +175,14 @@ class Jitted(Generic[R]):
             with eval_context():
                 program, traced = self._program(args, kwargs)
                 found = program.run_in_numpy(traced, calls)
-                return jax.device_get(program.run_compiled(traced)) if found is None else found
+                if found is not None:
+                    return found
+                return jax.device_get(program.run_compiled(traced))
 
         return call
 
     def in_numpy(self, calls: float, *args: object, **kwargs: object) -> R | None:
-        """One of so many calls; or None if they repay compiling, which is left to the caller."""
+        """Return the result of one of so many calls; or None if the caller should compile instead."""
         with eval_context():
             program, traced = self._program(args, kwargs)
             return program.run_in_numpy(traced, calls)

@@ -14,12 +14,13 @@ import tempfile
 from pathlib import Path
 
 MOST_BYTES = 256 * 2**20
+"""The most bytes that the folder holds once a command has ended. It is a round number."""
 SUFFIX = ".program"
-SEAL_BYTES = hashlib.sha256().digest_size
+CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def machine() -> str:
-    """What machine code must fit, and what unpacks it: the processor, and the Python."""
+    """Return a description of the processor, which machine code must fit, and of the Python."""
     wanted = ("model name", "flags", "Features", "CPU implementer", "CPU part")
     try:
         lines = Path("/proc/cpuinfo").read_text("ascii", "replace").splitlines()
@@ -30,21 +31,21 @@ def machine() -> str:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """Whether this user alone can write to it. Windows keeps a user's folders so by other means."""
+    """Return whether this user alone can write to it. Windows sees to that by other means."""
     if sys.platform == "win32":
         return True
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
-def _seal(path: Path, program: bytes) -> bytes:
-    """It covers the name too, so that no entry can pass for another."""
+def _checksum(path: Path, program: bytes) -> bytes:
+    """Return a hash of the program and of its file's name, so that no entry can pass for another."""
     return hashlib.sha256(path.name.encode() + program).digest()
 
 
 class ProgramStore:
     """Entries by JAX's keys, with the `get` and `put` that JAX asks of a cache.
 
-    An entry is its seal and then the program. Its time of change is that of its last use. Each is
+    An entry is its checksum and then the program. Its time of change is that of its last use. Each is
     put in place by one rename, so commands that run together need no lock.
 
     Raises:
@@ -62,21 +63,22 @@ class ProgramStore:
         self._grown = False
 
     def _entry(self, key: str) -> Path:
-        return self._path / (hashlib.sha256(f"{self._machine}{key}".encode()).hexdigest() + SUFFIX)
+        digest = hashlib.sha256(f"{self._machine}{key}".encode()).hexdigest()
+        return self._path / f"{digest}{SUFFIX}"
 
     def get(self, key: str) -> bytes | None:
-        """The program, if it is there, whole and this user's."""
+        """Return the program if it is there, whole and this user's; and otherwise None."""
         path = self._entry(key)
         try:
             with open(path, "rb") as file:
                 status = os.fstat(file.fileno())
                 if not _is_private(status) or status.st_size > self._most_bytes:
                     return None
-                seal = file.read(SEAL_BYTES)
+                checksum = file.read(CHECKSUM_BYTES)
                 program = file.read()
         except OSError:
             return None
-        if seal != _seal(path, program):
+        if checksum != _checksum(path, program):
             return None
         with contextlib.suppress(OSError):
             os.utime(path)
@@ -84,7 +86,7 @@ class ProgramStore:
 
     def put(self, key: str, value: bytes) -> None:
         """Keep the program if that can be done, in place of any that is there."""
-        if SEAL_BYTES + len(value) > self._most_bytes:
+        if CHECKSUM_BYTES + len(value) > self._most_bytes:
             return
         path = self._entry(key)
         self._grown = True
@@ -93,7 +95,7 @@ class ProgramStore:
             descriptor, partial = tempfile.mkstemp(SUFFIX, "partial-", self._path)
             try:
                 with open(descriptor, "wb") as file:
-                    file.write(_seal(path, value) + value)
+                    file.write(_checksum(path, value) + value)
                 os.replace(partial, path)
             finally:
                 Path(partial).unlink(missing_ok=True)
@@ -103,13 +105,14 @@ class ProgramStore:
         if not self._grown:
             return
         entries = []
-        total = 0
         with contextlib.suppress(OSError):
             for path in self._path.glob(f"*{SUFFIX}"):
                 with contextlib.suppress(OSError):  # another command may have deleted it
                     status = path.lstat()
                     entries.append((status.st_mtime_ns, status.st_size, path))
+        total = 0
         for _, size, path in sorted(entries, reverse=True):
-            if (total := total + size) > self._most_bytes:
+            total += size
+            if total > self._most_bytes:
                 with contextlib.suppress(OSError):
                     path.unlink()

@@ -88,7 +88,8 @@ def test_the_installed_jax_is_understood():
 
 def test_the_corpus_has_every_known_primitive():
     missing = set(KNOWN) - {eqn.primitive.name for eqn in corpus()}
-    assert missing <= {"closed_call", "empty", "empty2"}  # which only some releases make
+    only_in_some_releases = {"closed_call", "empty", "empty2", "stack", "unstack"}
+    assert missing <= only_in_some_releases
 
 
 def test_every_rule_is_for_a_known_primitive():

@@ -1,104 +1,135 @@
 """A law's cumulative hazard and its inverse, quick to evaluate at many points."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import interpolate
 
 from regenjax.basics.laws.roots import time_of_hazard
 
+Function: TypeAlias = Callable[[np.ndarray], np.ndarray]
+Values: TypeAlias = Callable[..., np.ndarray]
+"""`values(quantity, at)` gives a law's `"cdf"`, `"sf"` or `"quantile"` at some points."""
+
 TOLERANCE = 1e-6
+"""The relative error in the hazard that the table aims at."""
+FIRST_KNOTS = 48
+"""How many knots a table starts with. This and the counts below are round numbers."""
 MOST_KNOTS = 600
+"""A table stops growing at this many knots, since each may cost a solution of the whole model."""
+FIRST_STEPS = 256
+"""In discrete time so many first steps are all knots, because a staircase is not smooth."""
 RANGE = np.array([1e-9, 1 - 1e-12])
 """The table spans these probabilities. Beyond them the law itself is asked."""
 MOST_ASKED = 100
-"""For more points than this beyond one end, it is asked at so many, and interpolated."""
+"""For more points than this beyond one end, the law is asked at so many, and interpolated."""
+TINY = 1e-300
+"""Stands in for 0 under a logarithm."""
 
 
-def _tabulate(
-    hazard: Callable[[Any], Any], first: float, last: float, discrete: bool
-) -> tuple[Any, Any]:
-    """log t and log hazard, halving the intervals in which a spline misses the middle."""
-    whole = np.floor if discrete else np.asarray
-    t = np.unique(whole(np.geomspace(first, max(last, first + discrete), 48)))
-    if discrete and first < 1e9:  # a staircase is not smooth, so take its first steps one by one
-        t = np.union1d(t, np.arange(first, min(first + 256, last)))
-    y = np.log(np.maximum(hazard(t), 1e-300))
-    suspects = np.arange(len(t) - 1)
-    while len(suspects) and len(t) < MOST_KNOTS:
-        middle = np.setdiff1d(whole(np.sqrt(t[suspects]) * np.sqrt(t[suspects + 1])), t)[
-            : MOST_KNOTS - len(t)
-        ]
-        if not len(middle):
+def _log(x: ArrayLike) -> np.ndarray:
+    return np.log(np.maximum(x, TINY))
+
+
+class _Knots(NamedTuple):
+    log_times: np.ndarray
+    log_hazards: np.ndarray
+    """These rise strictly."""
+
+
+def _tabulate(hazard: Function, first: float, last: float, discrete: bool) -> _Knots:
+    """Return knots from `first` to `last`, by halving each interval whose middle a spline misses."""
+
+    def admissible(times: np.ndarray) -> np.ndarray:
+        return np.floor(times) if discrete else times
+
+    end = max(last, first + 1 if discrete else first)
+    times = np.unique(admissible(np.geomspace(first, end, FIRST_KNOTS)))
+    if discrete and first < 1e9:
+        times = np.union1d(times, np.arange(first, min(first + FIRST_STEPS, last)))
+    logs = _log(hazard(times))
+    suspects = np.arange(len(times) - 1)  # each interval goes by the knot at its left
+    while len(suspects) and len(times) < MOST_KNOTS:
+        middles = admissible(np.sqrt(times[suspects]) * np.sqrt(times[suspects + 1]))
+        middles = np.setdiff1d(middles, times)[: MOST_KNOTS - len(times)]
+        if not len(middles):
             break
-        found = np.log(np.maximum(hazard(middle), 1e-300))
-        missed = middle[
-            np.abs(interpolate.PchipInterpolator(np.log(t), y)(np.log(middle)) - found) > TOLERANCE
-        ]
-        t, order = np.unique(np.concatenate([t, middle]), return_index=True)
-        y = np.concatenate([y, found])[order]
-        places = np.searchsorted(t, missed)
+        found = _log(hazard(middles))
+        predicted = interpolate.PchipInterpolator(np.log(times), logs)(np.log(middles))
+        missed = middles[np.abs(predicted - found) > TOLERANCE]
+        times, order = np.unique(np.concatenate([times, middles]), return_index=True)
+        logs = np.concatenate([logs, found])[order]
+        places = np.searchsorted(times, missed)
         suspects = np.union1d(places - 1, places)
     # An estimate may dip where few cycles support it.
-    return np.log(t), np.maximum.accumulate(y) + 1e-13 * np.arange(len(y))
+    rising = np.maximum.accumulate(logs) + 1e-13 * np.arange(len(logs))
+    return _Knots(np.log(times), rising)
 
 
-def _asked(function: Callable[[Any], Any], x: np.ndarray) -> np.ndarray:
-    """A positive function that is slow, and smooth on log axes, at positive points."""
+def _sparingly(function: Function, x: np.ndarray) -> np.ndarray:
+    """Return the values at positive points of a positive function that is slow, and smooth."""
     points, places = np.unique(x, return_inverse=True)
     if len(points) <= MOST_ASKED:
         return np.asarray(function(points))[places]
     knots = np.geomspace(points[0], points[-1], MOST_ASKED)
-    logs = np.log(np.maximum(function(knots), 1e-300))
-    return np.exp(interpolate.PchipInterpolator(np.log(knots), logs)(np.log(x)))
+    spline = interpolate.PchipInterpolator(np.log(knots), _log(function(knots)))
+    return np.exp(spline(np.log(x)))
 
 
 class HazardTable:
-    """For the law whose cdf, sf and quantiles are `values(quantity, at)`."""
+    """A spline of log hazard against log time, for the law of T with these values and this mean."""
 
-    def __init__(self, values: Callable[[str, Any], Any], mean: float, discrete: bool) -> None:
+    def __init__(self, values: Values, mean: float, discrete: bool) -> None:
         self.values = values
         self.mean = mean
         self.discrete = discrete
-        ends = values("quantile", RANGE)
-        self.x, self.y = _tabulate(self._direct, max(ends[0], 1e-15 * mean), ends[1], discrete)
+        first, last = values("quantile", RANGE)
+        knots = _tabulate(self._direct, max(first, 1e-15 * mean), last, discrete)
+        self.x = knots.log_times
+        self.y = knots.log_hazards
         self.spline = interpolate.PchipInterpolator(self.x, self.y)
 
-    def _direct(self, t: Any) -> Any:
+    def _direct(self, t: np.ndarray) -> np.ndarray:
+        """Return the hazard from the law itself, by whichever of its tails is the smaller."""
         cdf = self.values("cdf", t)
         sf = self.values("sf", t)
-        small = -np.log1p(-np.minimum(cdf, 0.5))
-        return np.where(cdf < 0.5, small, -np.log(np.maximum(sf, 1e-300)))
+        early = -np.log1p(-np.minimum(cdf, 0.5))
+        return np.where(cdf < 0.5, early, -_log(sf))
 
-    def hazard(self, t: Any) -> Any:
-        """-log P(T > t)."""
-        t = np.asarray(np.floor(t) if self.discrete else t, float)
-        log_t = np.log(np.maximum(t, 1e-300))
-        found = np.where(t > 0, np.exp(self.spline(np.clip(log_t, *self.x[[0, -1]]))), 0.0)
-        for beyond in ((t > 0) & (log_t < self.x[0] - 1e-14), log_t > self.x[-1] + 1e-14):
+    def hazard(self, t: ArrayLike) -> np.ndarray:
+        """Return the cumulative hazard, -log P(T > t)."""
+        times = np.asarray(np.floor(t) if self.discrete else t, float)
+        log_t = _log(times)
+        in_table = np.exp(self.spline(np.clip(log_t, self.x[0], self.x[-1])))
+        found = np.where(times > 0, in_table, 0.0)
+        before = (times > 0) & (log_t < self.x[0] - 1e-14)
+        after = log_t > self.x[-1] + 1e-14
+        for beyond in (before, after):
             if beyond.any():
-                found[beyond] = _asked(self._direct, t[beyond])
+                found[beyond] = _sparingly(self._direct, times[beyond])
         return found
 
-    def rate(self, t: Any) -> Any:
-        """The derivative of the hazard, in continuous time."""
-        t = np.maximum(np.asarray(t, float), 1e-300)
-        log_t = np.clip(np.log(t), *self.x[[0, -1]])
-        found = np.array(np.exp(self.spline(log_t)) * self.spline(log_t, 1) / t)
-        if (beyond := log_t != np.log(t)).any():
-            far = t[beyond]
+    def rate(self, t: ArrayLike) -> np.ndarray:
+        """Return the derivative of the cumulative hazard, in continuous time."""
+        times = np.maximum(np.asarray(t, float), TINY)
+        log_t = np.clip(np.log(times), self.x[0], self.x[-1])
+        found = np.array(np.exp(self.spline(log_t)) * self.spline(log_t, 1) / times)
+        beyond = log_t != np.log(times)
+        if beyond.any():
+            far = times[beyond]
             found[beyond] = (self.hazard(far * 1.0005) - self.hazard(far * 0.9995)) / (1e-3 * far)
         return found
 
-    def time(self, hazard: Any) -> Any:
-        """The first time at which the hazard is reached."""
-        hazard = np.asarray(hazard, float)
-        wanted = np.log(hazard)
-        at = np.clip(np.searchsorted(self.y, wanted), 1, len(self.y) - 1)
-        low = self.x[at - 1]
-        high = self.x[at]
-        for _ in range(55):
+    def time(self, hazard: ArrayLike) -> np.ndarray:
+        """Return the first time at which each cumulative hazard is reached."""
+        hazards = np.asarray(hazard, float)
+        wanted = np.log(hazards)
+        right = np.clip(np.searchsorted(self.y, wanted), 1, len(self.y) - 1)
+        low = self.x[right - 1]
+        high = self.x[right]
+        for _ in range(55):  # a halving for each bit of a float
             middle = (low + high) / 2
             below = self.spline(middle) < wanted
             low = np.where(below, middle, low)
@@ -106,19 +137,23 @@ class HazardTable:
         found = np.array(np.exp(high))
         for beyond in (wanted < self.y[0], wanted > self.y[-1]):
             if beyond.any():
-                found[beyond] = _asked(np.vectorize(self._search), hazard[beyond])
+                found[beyond] = _sparingly(np.vectorize(self._search), hazards[beyond])
         return np.ceil(found * (1 - 1e-12)) if self.discrete else found
 
     def _search(self, hazard: float) -> float:
         with np.errstate(all="ignore"):
             return float(time_of_hazard(self._direct, hazard, self.mean, self.discrete))
 
-    def average(self, function: Callable[[Any], Any], low: Any = 0.0, high: Any = np.inf) -> Any:
-        """Over the hazard at T, which is exponential: E[f(T); it is below `high` | it is above `low`]."""
+    def average(self, function: Function, low: float = 0.0, high: float = np.inf) -> np.ndarray:
+        """Return E[f(T) 1(H < high) | H > low], where H is the cumulative hazard at T.
+
+        H is a standard exponential, so this is a midpoint rule over H, up to `low + 60` at most.
+        """
         edges = np.append(0, np.geomspace(1e-9, 1, 200_000)) * min(high - low, 60)
         shares = np.exp(-edges[:-1]) * -np.expm1(-np.diff(edges))
         hazards = low + (edges[:-1] + edges[1:]) / 2
         if low < 10 and high > 1e-3:  # what lies beyond the table then counts for nothing
             hazards = np.minimum(hazards, np.exp(self.y[-1] - 1e-12))
-            hazards = hazards if self.y[0] > -15 else np.maximum(hazards, np.exp(self.y[0] + 1e-12))
+            if self.y[0] <= -15:
+                hazards = np.maximum(hazards, np.exp(self.y[0] + 1e-12))
         return shares @ function(self.time(hazards))

@@ -30,7 +30,7 @@ class Euler(NamedTuple):
 
 @functools.cache
 def euler(terms: int) -> Euler:
-    """The rule with `terms` nodes. The last third of them, or 14 at most, taper off binomially."""
+    """Return the rule with `terms` nodes. The last third, or 14 at most, taper off binomially."""
     taper = min(14, (terms + 8) // 3)
     k = np.arange(terms)
 
@@ -40,4 +40,5 @@ def euler(terms: int) -> Euler:
 
     plain = terms - 1 - taper
     full = weights(plain)
-    return Euler(0.75 * taper, np.pi * k, full, full - weights(2 * plain // 3))
+    shorter = weights(2 * plain // 3)
+    return Euler(offset=0.75 * taper, heights=np.pi * k, weights=full, check=full - shorter)
