@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from regenjax.calls.study.study import study as study
     from regenjax.calls.study.sweep import sweep as sweep
     from regenjax.calls.study.sweep_record import Sweep as Sweep
+    from regenjax.calls.tune import tune as tune
     from regenjax.estimators.cycles import Cycles as Cycles
     from regenjax.estimators.evaluate import EstimationError as EstimationError
     from regenjax.estimators.interval import Estimate as Estimate
@@ -36,7 +37,6 @@ if TYPE_CHECKING:
     from regenjax.models.jump import JumpModel as JumpModel
     from regenjax.models.simulator import Simulator as Simulator
     from regenjax.planning.tuning.record import Tuning as Tuning
-    from regenjax.planning.tuning.tune import tune as tune
 
 # Names are imported on first use, so that `regenjax --help` need not wait for JAX.
 _MODULES = {
@@ -65,7 +65,7 @@ _MODULES = {
     "calls.study.sweep_record": "Sweep",
     "kernels.gradients": "estimator_variance relative_variance reweight",
     "planning.tuning.record": "Tuning",
-    "planning.tuning.tune": "tune",
+    "calls.tune": "tune",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 

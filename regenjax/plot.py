@@ -11,6 +11,7 @@ from regenjax.basics.backend import z_score
 from regenjax.basics.extras import optional
 from regenjax.calls.estimate.result import times_to_show, weights_of
 from regenjax.calls.sensitivity.record import ranked
+from regenjax.calls.study.outcome import QUANTITIES
 from regenjax.calls.study.sweep_record import rows_about
 
 __all__ = ["bias", "cdf", "coverage", "mse", "sensitivity", "sweep", "tuning", "weights"]
@@ -147,7 +148,7 @@ def _scores(
     relative: bool | None = False,
 ) -> Any:
     ax = _axes(ax)
-    scores = getattr(study, valid.choice("quantity", quantity, ("cdf", "mean", "quantile", "cte")))
+    scores = getattr(study, valid.choice("quantity", quantity, QUANTITIES))
     names = list(getattr(scores, metric) if methods is None else methods)
     if not names:
         raise ValueError(
@@ -181,7 +182,8 @@ def _scores(
         f"{'relative ' * relative}{'MSE' if metric == 'mse' else metric} "
         f"of the {'CTE' if quantity == 'cte' else quantity}"
     )
-    return _label(ax, {"cdf": "time t", "mean": ""}.get(quantity, "probability q"), label)
+    argument = "time t" if quantity == "cdf" else "probability q"
+    return _label(ax, "" if scores.at is None else argument, label)
 
 
 def bias(
@@ -244,7 +246,8 @@ def sweep(
         result: from `rj.sweep`.
         against: `"cycles"`, with a line for each method and model; or `"model"`, the key, with one
             for each method and number of cycles. By default the cycles, if there are several.
-        quantity: by default the cdf, if there are times, and otherwise the mean.
+        quantity: by default the cdf, if there are times; and otherwise the unavailability, if
+            it was scored, or the mean.
         at: the time, as it was given to the sweep, or the probability. By default the last.
         methods, level, ax: as in `mse`.
     """

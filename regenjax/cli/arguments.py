@@ -54,7 +54,7 @@ SAMPLER = {
     "--sampler NAME": f"{', '.join(SAMPLERS)}, or a file from `regenjax tune` (default: chosen for you)",
     "--bias B": "the parameter of failure biasing",
 } | SEED
-CYCLES = {"--cycles N": "how many cycles (default: 10000)"}
+CYCLES = {"--cycles N": "how many cycles (default: until the error is 3%, and 10000 at least)"}
 RUN = {
     "--crude-fraction F": "the share of crude cycles (default: from a pilot run)",
     "--no-conditional": "use sampled holding times alone",
@@ -75,7 +75,8 @@ STUDY = {
     "--cycles N...": "the cycles behind each estimate (default: 10000); repeat it for a sweep",
     "--replications M": "how many estimates (default: 1000)",
     "--method METHOD...": "an estimator; may be repeated (default: all six)",
-    "--truth FILE": "JSON with the true mean, cdf, quantile and cte (default: solve)",
+    "--unavailability": "score the long-run share of time in the target too",
+    "--truth FILE": "JSON with the true mean, cdf, quantile, cte and unavailability (default: solve)",
     "--sweep NAME=V1,V2": "run a study for each of these values of a parameter or constant",
     "--in-means": "take each --at in units of the model's true mean",
     "--chunk N": "the replications that a device runs at once (default: by its memory)",
@@ -112,7 +113,7 @@ COMMANDS = {
         "estimate the unavailability, and how often the target is entered",
         MODEL | CSV | SAMPLER | CYCLES | RUN | BUDGETS | {"--exact": "solve, and do not simulate"},
     ),
-    "study": ("score the estimators over many replications", SIMULATION | STUDY),
+    "study": ("score the estimators over many replications", SIMULATION | STUDY | HORIZON),
     "tune": ("find a good sampler", MODEL | SAMPLER | TUNE),
     "show": ("report a saved result or study", SHOW),
     "reproduce": ("run a table or figure of the papers again", REPRODUCE),

@@ -237,6 +237,10 @@ def _study(arguments: Namespace) -> Output:
         return _study_or_sweep(arguments)
 
 
+def _scores_one_number(arguments: Namespace) -> bool:
+    return arguments.unavailability or bool({"classical", "split"} & set(arguments.method or ()))
+
+
 def _study_or_sweep(arguments: Namespace) -> Output:
     models = _swept(arguments)
     truth = None
@@ -252,11 +256,16 @@ def _study_or_sweep(arguments: Namespace) -> Output:
             raise ValueError(
                 f'{arguments.truth} must be a JSON object, such as {{"mean": 290.3}}.'
             ) from None
-    elif not times and not set(arguments.method or ["any"]) & {"classical", "split"}:
+    elif not times and arguments.horizon is not None:
+        times = [arguments.horizon]
+    elif not times and not _scores_one_number(arguments):
         discrete = model.time == "discrete"
         in_means = several
-        times = DEFAULT_MULTIPLES if several else default_times(rj.solve(model).mean(), discrete)
+        times = DEFAULT_MULTIPLES
+        if not several:
+            times = default_times(rj.solve(model).mean(given_reached=True), discrete)
     options = _named(arguments, "level", "coverage", "checkpoint", "replications", "chunk")
+    options |= {"unavailability": arguments.unavailability, "horizon": arguments.horizon}
     options |= {"quantiles": arguments.quantile, "times": times, "methods": arguments.method}
     options |= _run_options(arguments, model)
     if not several:

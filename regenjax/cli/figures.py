@@ -13,6 +13,7 @@ from regenjax import plot
 from regenjax.basics import valid
 from regenjax.basics.extras import optional
 from regenjax.calls.estimate.result import times_to_show
+from regenjax.calls.study.record import main_quantity
 from regenjax.io.store.archive import write_atomically
 
 
@@ -62,7 +63,7 @@ def reproduction(path: str, panels: list[Any]) -> None:
 
 def study(path: str, found: Any) -> None:
     """Bias and MSE."""
-    quantity = "cdf" if len(found.times) else "mean"
+    quantity = main_quantity(found)
     with _panels(path, 2) as (left, right):
         plot.bias(found, quantity=quantity, ax=left)
         plot.mse(found, quantity=quantity, ax=right)

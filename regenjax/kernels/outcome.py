@@ -6,7 +6,9 @@ import numpy as np
 from jax import Array
 
 from regenjax.basics.backend import namespace
+from regenjax.basics.types import PyTree
 from regenjax.estimators.cycles import Cycles, unchecked_cycles
+from regenjax.estimators.long_run import LongRunCycles
 from regenjax.kernels.stream import Stream
 
 MISS = 0
@@ -16,7 +18,10 @@ OPEN = 2
 
 
 class Sums(NamedTuple):
-    """What a cycle adds up along its way. `Outcome` describes them. None stands for 0."""
+    """What a cycle adds up along its way. `Outcome` describes them.
+
+    Each is an array of JAX's or of NumPy's; or None, which stands for 0 and costs nothing.
+    """
 
     expected: Any
     sampled: Any
@@ -24,11 +29,21 @@ class Sums(NamedTuple):
     log_weight: Any
 
 
+class LongRunSums(NamedTuple):
+    """What a cycle adds up if it goes on past its target."""
+
+    time: Array
+    down_time: Array
+    entries: Array
+    log_weight: Array | None
+
+
 class Ledger(NamedTuple):
     """What the kernels write as they go, with one entry a cycle."""
 
     links: Array
-    sums: Sums
+    sums: PyTree
+    """`Sums`, or whatever else the program's steps add up."""
 
 
 class Outcome(NamedTuple):
@@ -46,34 +61,65 @@ class Outcome(NamedTuple):
     """The mean of the exponential first holding time, if there is one."""
     lead_draw: Array | None = None
     """That holding time over its mean."""
-    standard: Any = None
+    standard: Array | None = None
     """The sum of the later ones over their means."""
+
+
+class _Ends(NamedTuple):
+    hit: Array
+    capped: Array
+    steps: Array
+
+
+def _ends_of(links: Array, max_steps: Array) -> _Ends:
+    end = links.astype(np.int32)
+    steps = (links >> 32).astype(np.int32)
+    capped = ((end != HIT) & (end != MISS)) | (steps > max_steps)
+    return _Ends((end == HIT) & ~capped, capped, steps)
 
 
 def outcome_of(
     ledger: Ledger, max_steps: Array, lead: Array | None, stream: Stream, lead_draw: int
 ) -> Outcome:
-    """`lead_draw` is the number, in each cycle, of the draw that is kept for its first holding time."""
-    end = ledger.links.astype(np.int32)
-    steps = (ledger.links >> 32).astype(np.int32)
-    capped = ((end != HIT) & (end != MISS)) | (steps > max_steps)
-    xp = namespace(end)
-    sums: Any = (xp.zeros(len(end)) if x is None else x for x in ledger.sums)
-    wait = stream.exponential(stream.position(xp.arange(len(end), dtype=np.uint32), lead_draw))
-    ends = {"hit": (end == HIT) & ~capped, "capped": capped, "steps": steps}
-    return Outcome(**Sums(*sums)._asdict(), **ends, lead=lead, lead_draw=wait)
+    """Read a ledger. `lead_draw` numbers the draw that each cycle keeps for its first holding time."""
+    ends = _ends_of(ledger.links, max_steps)
+    xp = namespace(ledger.links)
+    count = len(ledger.links)
+    sums = Sums(*(xp.zeros(count) if total is None else total for total in ledger.sums))
+    wait = stream.exponential(stream.position(xp.arange(count, dtype=np.uint32), lead_draw))
+    return Outcome(**sums._asdict(), **ends._asdict(), lead=lead, lead_draw=wait)
 
 
 def record(outcome: Outcome, holding: str, discrete: bool) -> Cycles:
-    """The cycles, with the holding times that were asked for."""
+    """Return the cycles, with the holding times that were asked for."""
     length = outcome.expected if holding == "expected" else outcome.sampled
     if outcome.lead is not None and outcome.lead_draw is not None:
-        length = length + outcome.lead * (
-            1.0 if holding == "expected" else outcome.lead_draw.astype(float)
-        )
-    both: dict[str, Any] = dict.fromkeys(("lead", "rest", "expected_rest", "standard_rest"))
-    if holding == "both":
-        both = {"lead": outcome.lead, "rest": outcome.sampled, "expected_rest": outcome.expected}
-        both["standard_rest"] = None if outcome.lead is None else outcome.standard
-    shared = {name: getattr(outcome, name) for name in ("hit", "log_weight", "capped", "steps")}
-    return unchecked_cycles(length=length, discrete=discrete, holding=holding, **shared, **both)
+        wait = 1.0 if holding == "expected" else outcome.lead_draw.astype(float)
+        length = length + outcome.lead * wait
+    both = holding == "both"
+    return unchecked_cycles(
+        length=length,
+        hit=outcome.hit,
+        log_weight=outcome.log_weight,
+        capped=outcome.capped,
+        steps=outcome.steps,
+        lead=outcome.lead if both else None,
+        rest=outcome.sampled if both else None,
+        expected_rest=outcome.expected if both else None,
+        standard_rest=outcome.standard if both and outcome.lead is not None else None,
+        discrete=discrete,
+        holding=holding,
+    )
+
+
+def long_run_record(ledger: Ledger, max_steps: Array, lead: Array | None) -> LongRunCycles:
+    """Return the cycles of a ledger of `LongRunSums`. The first holding time counts by its mean."""
+    sums: LongRunSums = ledger.sums
+    xp = namespace(ledger.links)
+    return LongRunCycles(
+        length=sums.time if lead is None else sums.time + lead,
+        down_time=sums.down_time,
+        entries=sums.entries,
+        log_weight=xp.zeros(len(sums.time)) if sums.log_weight is None else sums.log_weight,
+        **_ends_of(ledger.links, max_steps)._asdict(),
+    )

@@ -1,16 +1,18 @@
 """From a model and a sampler to cycles, by whichever kernel suits."""
 
-from typing import Any
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from regenjax.analysis.survey import ONLY_PLAIN, Survey
+from regenjax.analysis.survey import Survey
 from regenjax.basics import valid
 from regenjax.basics.jax_internals import eval_context
 from regenjax.basics.programs import jit
 from regenjax.basics.pytree import is_concrete
+from regenjax.basics.types import PyTree
 from regenjax.estimators.cycles import HOLDINGS, Cycles
 from regenjax.kernels.outcome import record
 from regenjax.kernels.splitting.as_cycles import cycle_task, run_as_cycles
@@ -29,6 +31,8 @@ from regenjax.kernels.tables.partial_kernel import run_partial
 from regenjax.kernels.tables.partial_table import PartialTable, build_partial_table
 from regenjax.kernels.tables.path_kernel import run_table
 from regenjax.kernels.tables.path_table import PathTable, build_table
+from regenjax.models.base import Model
+from regenjax.models.chain import has_random_start
 from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel, defines, next_states
 from regenjax.models.simulator import Simulator
@@ -36,111 +40,148 @@ from regenjax.samplers.base import Sampler, checked_sampler, listed_log_proposal
 from regenjax.samplers.classic import Crude
 from regenjax.samplers.splitting import Splitting
 
-CORE_CYCLES = 2**14
-"""Fewer cycles do not repay the search for a core. With more it has up to one state for every four."""
-CORE_STATES = 2**15
-CORE_MOVES = 2**21
-"""The most that a core has of each."""
+PARTIAL_CYCLES = 2**14
+"""Fewer cycles than this do not repay the search for the states of a partial table."""
+CYCLES_PER_STATE = 4
+"""A partial table has at most one state for so many cycles, since each state costs about as much."""
+FEWEST_STATES = 64
+"""A partial table of fewer states would hold too few of the steps to be of use."""
+MOST_STATES = 2**15
+MOST_MOVES = 2**21
+"""The most that a partial table has of each, which keeps it to some tens of megabytes."""
+STEP_OVERHEAD = 100
+"""What any step costs, even on a table, in the units of `step_work`. It is a round figure."""
 RESAMPLING_WORK = 700
-"""What splitting adds to each step of a copy, in the units of `step_work`."""
+"""What splitting adds to each step of a copy, in the same units."""
 MAX_STEPS = 100_000
 """The default step cap. A table adds its number of states, since it takes certain runs at once."""
+HIGHEST_CAP = 10**9
+"""No cap is higher, since the kernels count steps in 30 bits."""
+ONE_START = (
+    "A record of cycles has one start, and each cycle ends in the target or where it began. So it "
+    "cannot describe {}. Use rj.estimate, rj.study, rj.sensitivity or rj.solve."
+)
 
 Program = PathTable | PartialTable | Listed | Stepper | Task
 """What a kernel runs."""
 
 
 def stepper_for(model: JumpModel | RegenerativeModel, sampler: Sampler) -> Stepper:
-    """The stepper for a model of either level."""
+    """Return the stepper for a model of either level."""
     if isinstance(model, RegenerativeModel):
         return GeneralStepper(model, sampler)
     return JumpStepper(model, sampler)
 
 
-def checked_run(model: Any, sampler: Any, key: Any, cycles: Any) -> tuple[Survey, Sampler, int]:
-    """The arguments that the pure functions share, checked."""
+class CheckedRun(NamedTuple):
+    """The arguments that the pure functions share."""
+
+    survey: Survey
+    sampler: Sampler
+    cycles: int
+
+
+def checked_run(model: Model, sampler: Sampler, key: Array, cycles: int) -> CheckedRun:
+    """Refuse arguments that make no sense, and models that a record of cycles cannot describe."""
     valid.require_x64()
     survey = Survey.of(model)
-    survey.require_one_start()
+    if has_random_start(model):
+        raise ValueError(ONE_START.format("a chain whose start is random"))
     if defines(model, "is_avoided"):
-        raise ValueError(ONLY_PLAIN.format("a model with avoided states"))
+        raise ValueError(ONE_START.format("a model with avoided states"))
     survey.require_cycles()
     sampler = checked_sampler(survey, sampler)
     valid.random_key(key)
-    return survey, sampler, valid.batch_size(cycles)
+    return CheckedRun(survey, sampler, valid.batch_size(cycles))
+
+
+def _partial_table_size(survey: Survey, cycles: float) -> int:
+    """Return how many states of an unlisted model to put in a table: a power of 2, or none."""
+    if survey.listing is not None or not isinstance(survey.model, JumpModel):
+        return 0
+    if cycles < PARTIAL_CYCLES:
+        return 0
+    most = min(cycles / CYCLES_PER_STATE, MOST_STATES, MOST_MOVES / len(next_states(survey.model)))
+    return 2 ** int(math.log2(most)) if most >= FEWEST_STATES else 0
 
 
 def compile_model(survey: Survey, sampler: Sampler, holding: str, cycles: float = 0) -> Program:
-    """The fastest program for so many cycles of a model and a sampler whose parameters have values."""
+    """Return the fastest program for so many cycles. The model and the sampler must not be traced."""
     if isinstance(sampler, Splitting):
         return cycle_task(survey.model, sampler)
-    model = survey.model
     listing = survey.listing
-    core = 0
-    if listing is None and isinstance(model, JumpModel) and cycles >= CORE_CYCLES:
-        most = min(cycles / 4, CORE_STATES, CORE_MOVES / len(next_states(model)))
-        core = 1 << int(most).bit_length() - 1 if most >= 64 else 0
+    size = _partial_table_size(survey, cycles)
 
     def build() -> Program:
-        if listing is None:
-            stepper: Any = jax.device_put(stepper_for(model, sampler).made_ready())
-            return jax.device_put((core and build_partial_table(stepper, core, holding)) or stepper)
-        crude = type(sampler) is Crude
-        log_proposal = None if crude else listed_log_proposal(model, sampler, listing)
-        return jax.device_put(build_table(listing, log_proposal, holding))
+        if listing is not None:
+            is_crude = type(sampler) is Crude
+            log_proposal = None if is_crude else listed_log_proposal(survey.model, sampler, listing)
+            return jax.device_put(build_table(listing, log_proposal, holding))
+        stepper = jax.device_put(stepper_for(survey.model, sampler).made_ready())
+        table = build_partial_table(stepper, size, holding) if size else None
+        return stepper if table is None else jax.device_put(table)
 
     with eval_context():
-        return survey.recall(f"program {holding} {core}", build, sampler)
+        return survey.recall(f"program {holding} {size}", build, sampler)
 
 
 def cap_for(steps: float) -> int:
-    """A step cap for cycles that may have so many steps to come, on average."""
-    return int(min(max(200 * min(steps, 1e4), 50 * steps, MAX_STEPS), 1e9))
+    """Return a step cap for cycles that may have so many steps to come, on average.
+
+    What is left of a cycle is about geometric, so 50 times its mean is passed once in 1e21.
+    """
+    return int(min(max(200 * min(steps, 1e4), 50 * steps, MAX_STEPS), HIGHEST_CAP))
 
 
 def step_cap(max_steps: int | None, program: Program) -> int:
-    """The user's step cap, checked, or the default."""
+    """Return the user's step cap, checked, or the default."""
     if max_steps is None:
         return MAX_STEPS + (len(program.link) if isinstance(program, PathTable) else 0)
-    return min(valid.whole("max_steps", max_steps), 10**9)
+    return min(valid.whole("max_steps", max_steps), HIGHEST_CAP)
 
 
 def work_of(program: Program, steps: float) -> float:
-    """Of so many steps. It goes by sizes and not by the clock, so that a seed fixes the result."""
+    """Return the work of so many steps. It goes by sizes, not the clock, so a seed fixes the result."""
     if isinstance(program, Task):
         each = step_work(stepper_for(program.walker.model, Crude()))
         return steps * (each + RESAMPLING_WORK / int(program.burst))
-    stepper = program.stepper if isinstance(program, PartialTable) else program
-    return steps * (step_work(stepper) + 100 if isinstance(stepper, Stepper) else 100)
+    if isinstance(program, PartialTable):
+        program = program.stepper
+    each = step_work(program) if isinstance(program, Stepper) else 0
+    return steps * (each + STEP_OVERHEAD)
+
+
+DIFFERENTIATED = ("expected", "sampled", "log_weight")
 
 
 def _own_terms(
-    drawn: Stepper, stepper: Stepper, state: Any, first: Array, key: Array
+    drawn: Stepper, stepper: Stepper, state: PyTree, first: Array, key: Array
 ) -> tuple[Array, ...]:
+    """Return what a step adds to each of `DIFFERENTIATED`."""
     expected, sampled, _, log_weight = stepper.step(state, first, key).gained
-    if isinstance(drawn, JumpStepper):  # other rates would draw other moves, and other periods
-        log_weight = drawn.log_weight_under(
-            stepper, state, first, key, drawn.model.time == "discrete"
-        )
+    if isinstance(drawn, JumpStepper) and isinstance(stepper, JumpStepper):
+        # Other rates would draw other moves, and in discrete time other numbers of periods.
+        timed = drawn.model.time == "discrete"
+        log_weight = drawn.log_weight_under(stepper, state, first, key, timed)
     expected = sampled if expected is None else expected
     return expected, sampled, jnp.zeros(()) if log_weight is None else log_weight
 
 
 @jax.custom_jvp
-def _held_fixed(model: Any) -> Any:
+def _held_fixed(model: RegenerativeModel) -> RegenerativeModel:
     return model
 
 
 @_held_fixed.defjvp
-def _(primals: Any, tangents: Any) -> Any:
+def _(primals: PyTree, tangents: PyTree) -> PyTree:
     raise ValueError(
         "Likelihood ratios for a model's own parameters need a jump model. Differentiate a general "
         "model with respect to its sampler only, or use rj.sensitivity."
     )
 
 
-def differentiable(model: Any, sampler: Sampler) -> Stepper:
-    """The stepper, which refuses a derivative that it cannot get right."""
+def differentiable(model: JumpModel | RegenerativeModel, sampler: Sampler) -> Stepper:
+    """Return the stepper, which refuses a derivative that it cannot get right."""
     return stepper_for(model if isinstance(model, JumpModel) else _held_fixed(model), sampler)
 
 
@@ -148,14 +189,14 @@ def differentiable(model: Any, sampler: Sampler) -> Stepper:
 def run(
     program: Program,
     key: Array | Stream,
-    wanted: Any,
-    max_steps: Any,
+    wanted: Array,
+    max_steps: Array,
     *,
     cycles: int,
     holding: str,
     halt: bool,
-) -> tuple[Cycles, Any]:
-    """The cycles, and a state in which one was cut short, where that is known.
+) -> tuple[Cycles, PyTree]:
+    """Return the cycles, and a state in which one was cut short, where that is known.
 
     Only the first `wanted` need be run. With `halt`, a capped cycle ends the run early, and those
     not yet run count as capped. A stream in place of its key makes a smaller program.
@@ -173,10 +214,13 @@ def run(
         outcome, culprit = run_partial(program, walk, stream)
         return record(outcome, holding, program.table.discrete), culprit
     walk = Walk(lax.stop_gradient(program), stream.as_batch(), cycles, wanted, max_steps, halt)
-    ledger, culprit, slopes = run_with_slopes(Terms(_own_terms, 3, own=True), walk, program)
+    terms = Terms(_own_terms, len(DIFFERENTIATED), own=True)
+    ledger, culprit, slopes = run_with_slopes(terms, walk, program)
     outcome = program.outcome(ledger, stream, max_steps)
-    names = ("expected", "sampled", "log_weight")
-    sums = {name: getattr(outcome, name) + x for name, x in zip(names, slopes, strict=True)}
+    sums = {
+        name: getattr(outcome, name) + slope
+        for name, slope in zip(DIFFERENTIATED, slopes, strict=True)
+    }
     return record(outcome._replace(**sums), holding, program.model.time == "discrete"), culprit
 
 
@@ -222,7 +266,9 @@ def simulate(
         program = compile_model(survey, sampler, holding, cycles)
     else:
         program = differentiable(survey.model, sampler)
-        if tables and isinstance(program, JumpStepper) and (layout := layout_of(survey, cycles)):
-            program = Listed(program, layout)
+        if tables and isinstance(program, JumpStepper):
+            layout = layout_of(survey, cycles)
+            program = program if layout is None else Listed(program, layout)
     cap = step_cap(max_steps, program)
-    return run(program, key, cycles, cap, cycles=cycles, holding=holding, halt=False)[0]
+    found, _ = run(program, key, cycles, cap, cycles=cycles, holding=holding, halt=False)
+    return found

@@ -24,7 +24,7 @@ from regenjax.estimators.evaluate import EstimationError
 from regenjax.kernels.steps.step_kernel import SMALL_BATCH
 from regenjax.kernels.stream import PROBE, key_for
 from regenjax.models.base import Model, name_of
-from regenjax.models.general import NO_TWIST
+from regenjax.models.general import NO_TWIST, RegenerativeModel
 from regenjax.models.jump import JumpModel, defines
 from regenjax.models.simulator import Simulated
 from regenjax.planning.problem import SHORT_RUN, NoCycles, Problem
@@ -40,12 +40,15 @@ from regenjax.samplers.twist import default_sampler
 APART = 3.0
 """Two pilots disagree if they are so many standard errors apart."""
 WITNESS_ERROR = 0.05
+"""A pilot that is to confirm another is run to this relative error, which shows a route of a fifth."""
 WITNESS_STEPS = 6e7
-"""A pilot that is to confirm another is run to this relative error, or for so many steps."""
+"""It stops short of that error after so many steps: a few seconds."""
 VAGUE = 0.25
 """A pilot with a larger relative error confirms nothing."""
 SLOW = 2e6
 """Relative variance times steps, above which an error of 3% takes minutes, and a network may pay."""
+QUICK_ENOUGH = SLOW / 20
+"""A built-in twist that takes less work than this is not compared with others."""
 DOUBT = 1000
 """A sampler with uneven weights, or a warning, counts as so many times slower: it hides its variance."""
 TRIAL_STEPS = 6e6
@@ -82,7 +85,7 @@ def _tried(
 
 
 def _offered(problem: Problem, budget: Budget) -> Iterator[Candidate]:
-    """The changes of measure that the model gives."""
+    """Try the changes of measure that the model gives."""
     model = problem.survey.model
     if isinstance(model, JumpModel):
         if defines(model, "log_guess"):
@@ -91,7 +94,10 @@ def _offered(problem: Problem, budget: Budget) -> Iterator[Candidate]:
     sampler, reason = default_sampler(model)
     if reason != NO_TWIST:
         yield _tried(problem, "the model's twist", sampler, reason)
-    elif jax.tree.leaves(model.untwisted()) and (found := search_twist(model, budget.share(0.3))):
+        return
+    has_twists = bool(jax.tree.leaves(model.untwisted()))
+    found = search_twist(model, budget.share(0.3)) if has_twists else None
+    if found is not None:
         reason = (
             f"found by a search, with a relative variance of {found.trial.variance:.2g} a cycle"
         )
@@ -102,7 +108,7 @@ def _offered(problem: Problem, budget: Budget) -> Iterator[Candidate]:
 def _last_resorts(
     problem: Problem, region: Exploration | None, budget: Budget
 ) -> Iterator[Candidate]:
-    """For a jump model. They take long to try, or cannot be trusted."""
+    """Try the samplers for a jump model that take long to fit, or cannot be trusted."""
     from regenjax.planning.tuning.tune import Options, tuned  # optax is slow to import
 
     if region is not None and region.reaches_target:
@@ -128,7 +134,7 @@ def _of_heat(heat: Heat) -> Candidate:
 
 
 def fitted_splitting(problem: Problem, sampler: Splitting, budget: Budget) -> Heat:
-    """For ensembles that run for one cycle."""
+    """Fit the score of ensembles that run for one cycle."""
     watched = problem.watched(sampler, budget)
     capped = problem._replace(max_steps=problem.max_steps or LONGEST_PILOT)
     with budget.bar(None, "ensembles", "Fitting splitting") as bar:
@@ -146,7 +152,7 @@ def _splitting(problem: Problem, others: list[Candidate], budget: Budget) -> Ite
 
 
 def _choose_among(candidates: list[Candidate], floor: float) -> Candidate:
-    """`floor` is known to be no more than the chance of a hit."""
+    """Return the quickest that is confirmed. The chance of a hit is known to be at least `floor`."""
     opinions = [each.opinion for each in candidates if each.opinion.chance]
     bounds = [*opinions, Opinion("the explored states", floor, 1e-3)] if floor else opinions
     sound = [own for own in opinions if all(x.errors_above(own) <= APART for x in bounds)]
@@ -178,7 +184,7 @@ def _choose_among(candidates: list[Candidate], floor: float) -> Candidate:
 
 
 def _crude_trial(problem: Problem, steps: float = 1.0) -> Trial:
-    """Of cycles that are expected to take so many steps. Long ones are fewer."""
+    """Try crude cycles that are expected to take so many steps. Long ones are fewer."""
     cap = max(problem.max_steps or 0, CHECK_STEPS, int(min(20 * steps, TRIAL_STEPS / 10)))
     count = int(np.clip(TRIAL_STEPS / steps, 64, CHECK_CYCLES))
     return trial(problem.survey.model, Crude(), key_for(0, PROBE, 0), cap, count)
@@ -191,7 +197,8 @@ def _no_cycles(crude: Trial) -> NoCycles:
 
 def _require_short_cycles(problem: Problem, region: Exploration | None, crude: Trial) -> None:
     model = problem.survey.model
-    if isinstance(model, Simulated) and (doubts := warnings_about(Claim(model))):
+    doubts = warnings_about(Claim(model)) if isinstance(model, Simulated) else []
+    if doubts:
         raise NoCycles("its is_regeneration marks no fresh start", *doubts)
     if isinstance(model, JumpModel):
         long = max(crude.steps, region.steps[0] if region else 0) > LONG_CYCLE
@@ -202,40 +209,53 @@ def _require_short_cycles(problem: Problem, region: Exploration | None, crude: T
         raise _no_cycles(crude)
 
 
+def _has_own_sampler(model: JumpModel | RegenerativeModel) -> bool:
+    if isinstance(model, JumpModel):
+        return defines(model, "log_guess")
+    return model.default_twist() is not None
+
+
+def _built_in_twist(problem: Problem) -> Candidate | None:
+    """Return the twist of a built-in model. It is tested against exact values, so it needs no witness."""
+    model = problem.survey.model
+    if isinstance(model, JumpModel) or has_own_code(model):
+        return None
+    own = _tried(problem, "the model's twist", *default_sampler(model))
+    works = own.opinion.error < WITNESS_ERROR or own.work < QUICK_ENOUGH
+    return own if works or not problem.may_split or own.work == np.inf else None
+
+
+def _is_biased(model: Model, sampler: Sampler) -> bool:
+    return isinstance(sampler, Twist) and any(wrong_weights(Setup(model, sampler, None)))
+
+
 def _pilot(
     problem: Problem, region: Exploration | None, budget: Budget, tick: Callable[[], object]
 ) -> Candidate:
+    built_in = _built_in_twist(problem)
+    if built_in is not None:
+        return built_in
+
     model = problem.survey.model
-    if not isinstance(model, JumpModel) and not has_own_code(model):
-        # A built-in twist is tested against exact values, so it needs no witness while it works.
-        own = _tried(problem, "the model's twist", *default_sampler(model))
-        works = own.opinion.error < WITNESS_ERROR or own.work < SLOW / 20
-        if works or not problem.may_split or own.work == np.inf:
-            return own
+    is_jump = isinstance(model, JumpModel)
+    may_split = problem.may_split or isinstance(model, Simulated)
     crude = _crude_trial(problem, region.steps[0] if region else 1.0)
     tick()
-    may_split = problem.may_split or isinstance(model, Simulated)
     if may_split:
         _require_short_cycles(problem, region, crude)
-    is_long = crude.steps > LONG_CYCLE and isinstance(model, JumpModel)
     is_common = crude.variance < GOOD_CRUDE
     reason = "the target is not rare" if is_common else "no other way to the target was found"
-    candidates = [
-        Candidate(
-            Crude(), reason, _opinion("crude simulation", crude), crude.variance * crude.steps
-        )
-    ]
-    has_own = defines(model, "log_guess") or (
-        not isinstance(model, JumpModel) and model.default_twist() is not None
-    )
-    if (is_common and is_long) or (not has_own and (is_common or not crude.returns)):
-        return candidates[0]
+    opinion = _opinion("crude simulation", crude)
+    plain = Candidate(Crude(), reason, opinion, crude.variance * crude.steps)
+    if is_common and is_jump and crude.steps > LONG_CYCLE:
+        return plain  # over so many steps, any change of measure would spread the weights
+    if not _has_own_sampler(model) and (is_common or not crude.returns):
+        return plain
 
+    candidates = [plain]
     for offered in _offered(problem, budget):
-        if isinstance(offered.sampler, Twist) and any(
-            wrong_weights(Setup(model, offered.sampler, None))
-        ):
-            return offered  # it is biased, so it cannot be compared, and the result will say so
+        if _is_biased(model, offered.sampler):
+            return offered  # it cannot be compared, and the result will say why
         candidates.append(offered)
         tick()
     if may_split and not is_common:
@@ -243,8 +263,10 @@ def _pilot(
     floor = float(region.least[0]) if region else 0.0
     best = _choose_among(candidates, floor)
     is_slow = best.work > (SLOW if problem.may_split else GOOD_CRUDE * crude.steps)
-    if is_slow and isinstance(model, JumpModel) and crude.ended and not budget.is_spent():
-        best = _choose_among([*candidates, *_last_resorts(problem, region, budget)], floor)
+    if is_slow and is_jump and crude.ended and not budget.is_spent():
+        candidates += _last_resorts(problem, region, budget)
+        best = _choose_among(candidates, floor)
+
     if best.work == np.inf and crude.ended:
         raise EstimationError(_no_way(model))
     if budget.is_spent() and best.witness is None and not is_common:
@@ -262,7 +284,7 @@ def _no_way(model: Model) -> str:
 
 
 def best_candidate(problem: Problem, region: Exploration | None, budget: Budget) -> Candidate:
-    """For a model that is not solved, nor held by its region. Its cycles begin where they end."""
+    """Choose for a model that is not solved, nor held by its region. Its cycles begin where they end."""
     name = f"candidate {problem.may_split} {problem.max_steps}"
 
     def pilot() -> Candidate:
@@ -284,8 +306,9 @@ def prefer_short_runs(problem: Problem, budget: Budget) -> None:
 
 
 def named_splitting(problem: Problem, sampler: Splitting, budget: Budget) -> Sampler:
-    """Splitting that the user asked for: fitted, unless it has been; and in cycles, if they are short."""
-    if not (crude := _crude_trial(problem)).ended:
+    """Fit the splitting that the user asked for, unless it has been. Long cycles raise `NoCycles`."""
+    crude = _crude_trial(problem)
+    if not crude.ended:
         raise _no_cycles(crude)
     _require_short_cycles(problem, None, crude)
     if isinstance(sampler, FittedSplitting):

@@ -1,28 +1,30 @@
 """What a front call wants simulated, before any method is chosen."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from regenjax.analysis.survey import Survey
+from regenjax.basics import valid
 from regenjax.basics.budget import Budget
 from regenjax.checks.warning import WarningText
 from regenjax.kernels.simulate import MAX_STEPS
 from regenjax.kernels.splitting.copies import Task
 from regenjax.kernels.splitting.walkers import walker_for
 from regenjax.models.general import RegenerativeModel, going_on
+from regenjax.models.jump import JumpModel
 from regenjax.planning.tuning.splitting_score import Watched, watch
 from regenjax.runner.ensembles import hosted_task
 from regenjax.samplers.splitting import Splitting
 
 SHORT_RUN = 5000
-"""A time that takes no more steps than this is cheap to simulate from the start."""
+"""A time that takes no more steps than this is cheap to simulate from the start: a few seconds."""
 NO_END = 1e300
 """As a horizon, it keeps copies running through their regenerations."""
 
 
 class Problem(NamedTuple):
-    """A model with its start, and what may be done with it."""
+    """A model with its start, where its runs stop, and what the library may decide about it."""
 
     survey: Survey
     may_move: bool = False
@@ -35,8 +37,34 @@ class Problem(NamedTuple):
     goes_on: bool = False
     """Whether the question is of the long run, so that the process goes on past its target."""
 
+    @classmethod
+    def of(
+        cls,
+        survey: Survey,
+        regeneration: object = None,
+        max_steps: int | None = None,
+        *,
+        may_split: bool = False,
+        horizon: float | None = None,
+    ) -> Self:
+        """Return the problem that a front call's arguments describe."""
+        if horizon is not None:
+            horizon = float(valid.positive("horizon", horizon))
+        may_move = regeneration is None
+        return cls(survey.regenerating_at(regeneration), may_move, may_split, max_steps, horizon)
+
+    def from_regeneration(self) -> Self:
+        """Return the same problem, started in the state in which its cycles end."""
+        survey = self.survey
+        if not isinstance(survey.model, JumpModel):
+            return self
+        start, regeneration = survey.landmarks
+        if np.array_equal(start, regeneration):
+            return self
+        return self._replace(survey=survey.between(regeneration, regeneration))
+
     def task(self, sampler: Splitting, horizon: float) -> Task:
-        """For ensembles that run to a horizon; or, if that is infinite, for one cycle."""
+        """Return what ensembles need to run to a horizon; or, if that is infinite, for one cycle."""
         model = self.survey.model
         if self.goes_on and isinstance(model, RegenerativeModel):
             model = going_on(model)
@@ -44,14 +72,14 @@ class Problem(NamedTuple):
         return hosted_task(walker, sampler, horizon, self.max_steps or MAX_STEPS)
 
     def watched(self, sampler: Splitting, budget: Budget) -> Watched:
-        """What a few ensembles show of the process, whatever the horizon."""
+        """Return what a few ensembles show of the process, whatever the horizon."""
+        plain = Splitting(sampler.copies)
 
         def look() -> Watched:
             task = self._replace(max_steps=np.iinfo(np.int32).max).task(plain, NO_END)
             with budget.bar(1, "pilots", "Fitting splitting"):
                 return watch(task, budget.share(0.2))
 
-        plain = Splitting(sampler.copies)
         return self.survey.recall_within(budget, f"watched {plain} {self.goes_on}", look)
 
 

@@ -17,22 +17,24 @@ from regenjax.kernels.simulate import work_of
 from regenjax.kernels.splitting.copies import Task
 from regenjax.kernels.stream import MAIN, PROBE, QUICK
 from regenjax.models.base import name_of
-from regenjax.planning.plan import CYCLES_PER_ENSEMBLE
 from regenjax.planning.problem import SHORT_RUN, NoCycles, Problem
-from regenjax.planning.spending import GOOD_ERROR, MOST_WORK, Limits, Rounds, spend
+from regenjax.planning.running import CYCLES_PER_ENSEMBLE
 from regenjax.planning.tuning.splitting_race import FEWEST, Heat, race
 from regenjax.runner.ensembles import EnsembleSupply, OutOfTime, run_ensembles
+from regenjax.runner.spending import GOOD_ERROR, MOST_WORK, Limits, Rounds, spend
 from regenjax.samplers.base import check_sampler
 from regenjax.samplers.splitting import Splitting
 
 FIRST_STEPS = 400
+"""The first horizon that is tried lasts at least so many steps of one copy."""
 MOST_STEPS = 20_000
-"""The first horizon that is tried lasts at least so many steps, and the last no more than so many."""
+"""The last horizon lasts no more than so many, at which one round of ensembles takes some seconds."""
 ENOUGH = 64
 """A default run has at least so many ensembles, where that is affordable, to know their spread."""
 NEGLIGIBLE = 1e-4
 """If less than this share of the mean is in the tail, its shape does not matter."""
 MISSION_WORK = MOST_WORK / 3
+"""What the ensembles for one short time may take, in the units of `step_work`: some ten seconds."""
 UNSURE = 0.12
 """A mission with a larger relative error is of no use. Its hits may rest on a few lucky ensembles, and
 at an error of 0.2 one was six times too low."""
@@ -43,13 +45,15 @@ class NotSettled(EstimationError):
 
 
 class TimedPlan(NamedTuple):
+    """Ensembles that are ready to run."""
+
     problem: Problem
     task: Task
     """Only for a long run may its horizon be infinite, so that it runs in cycles."""
     steps: float
-    """Of one ensemble's copies together."""
+    """The steps of one ensemble's copies together."""
     why: str
-    """There are no cycles, in words."""
+    """Why there are no cycles, in words."""
     warnings: tuple[WarningText, ...]
 
     @property
@@ -89,8 +93,11 @@ class TimedPlan(NamedTuple):
 def has_settled(plan: TimedPlan, found: Ensembles) -> bool:
     """Whether what holds in the horizon's second half may be taken to last, or nothing is left."""
     if found.stay is not None:
-        time, down_time, _ = (np.asarray(x).T for x in found.stay)
-        return not rates_differ(Rate(down_time[0], time[0]), Rate(down_time[1], time[1]))
+        time = np.asarray(found.stay.time)
+        down_time = np.asarray(found.stay.down_time)
+        earlier = Rate(down_time[:, 0], time[:, 0])
+        later = Rate(down_time[:, 1], time[:, 1])
+        return not rates_differ(earlier, later)
     law = plan.law(found)
     return law.tail_share < NEGLIGIBLE or law.has_flat_hazard()
 
@@ -116,7 +123,7 @@ def _raced(
 
 
 def splitting_for(problem: Problem, sampler: object, cause: NoCycles) -> Splitting:
-    """The one sampler that needs no cycles."""
+    """Return the one sampler that needs no cycles. Any other is an error."""
     if sampler is None or isinstance(sampler, Splitting):
         return sampler or Splitting()
     check_sampler(sampler)
@@ -128,7 +135,7 @@ def splitting_for(problem: Problem, sampler: object, cause: NoCycles) -> Splitti
 
 def plan_timed(problem: Problem, sampler: Splitting, cause: NoCycles, budget: Budget) -> TimedPlan:
     """Fit the score, and find the horizon if the user gave none."""
-    name = f"timed {sampler} {problem[2:]}"
+    name = f"timed {sampler} {problem.may_split} {problem.max_steps} {problem.horizon} {problem.goes_on}"
     return problem.survey.recall_within(
         budget, name, lambda: _planned(problem, sampler, cause, budget)
     )
@@ -171,7 +178,7 @@ def _planned(problem: Problem, sampler: Splitting, cause: NoCycles, budget: Budg
 
 
 def _error(plan: TimedPlan, found: Ensembles) -> float:
-    """The relative error of what the run is for."""
+    """Return the relative error of what the run is for."""
     if not np.any(found.gains):
         return np.inf
     if found.stay is not None:
@@ -186,7 +193,7 @@ def _spent(
     supply = EnsembleSupply(plan.task, path, limits.budget)
     affordable = work / work_of(plan.task, plan.steps)
     first = int(np.clip(affordable / 2, 2 * FEWEST, ENOUGH))
-    if limits.budget.deadline < np.inf:
+    if limits.is_timed:
         first = FEWEST
     if limits.by_default:
         most = int(max(affordable, 2 * FEWEST)) * CYCLES_PER_ENSEMBLE
@@ -199,12 +206,13 @@ def _spent(
             raise no_hit(plan)
         return _error(plan, supply.found)
 
-    def split(cycles: int) -> tuple[int]:
-        return (cycles // CYCLES_PER_ENSEMBLE,)
-
     with limits.budget.bar(None, "cycles", "Simulating") as bar:
+
+        def draw_up_to(cycles: int) -> None:
+            supply.draw(cycles // CYCLES_PER_ENSEMBLE - supply.count, bar.update)
+
         try:
-            spend(Rounds((supply,), split, error, first * CYCLES_PER_ENSEMBLE), limits, bar)
+            spend(Rounds(draw_up_to, error, first * CYCLES_PER_ENSEMBLE), limits, bar)
         except OutOfTime:
             if not supply.count:
                 raise
@@ -220,7 +228,10 @@ def no_hit(plan: TimedPlan) -> EstimationError:
 
 
 def run_timed(plan: TimedPlan, seed: int, limits: Limits) -> tuple[TimedPlan, Ensembles]:
-    """The ensembles that the estimates rest on; and the plan, whose horizon they may have doubled."""
+    """Return the plan and the ensembles that the estimates rest on.
+
+    They may have shown that the hazard has not settled, and the plan is then another, with a longer horizon.
+    """
     for attempt in range(MOST_STEPS):
         found = _spent(plan, (seed, MAIN, attempt), limits)
         _refuse_losses(plan, found)
@@ -235,12 +246,13 @@ def run_timed(plan: TimedPlan, seed: int, limits: Limits) -> tuple[TimedPlan, En
 def run_mission(
     problem: Problem, sampler: Splitting, seed: int, horizon: float, error: float
 ) -> Ensembles | None:
-    """Further ensembles for a short time, to about this relative error. None if it is not short."""
+    """Run further ensembles for a short time, to about this relative error; or none, if it is not short."""
     budget = Budget(problem.survey.budget.progress)
     if horizon > SHORT_RUN * problem.watched(sampler, budget).step_time:
         return None
     plan = plan_timed(
         problem._replace(horizon=horizon), Splitting(sampler.copies), NoCycles(""), budget
     )
-    path = seed, QUICK, int(np.float64(horizon).view(np.uint64))
-    return _spent(plan, path, Limits(None, error, budget, None, by_default=True), MISSION_WORK)
+    horizon_bits = int(np.float64(horizon).view(np.uint64))
+    limits = Limits(None, error, budget, by_default=True)
+    return _spent(plan, (seed, QUICK, horizon_bits), limits, MISSION_WORK)

@@ -14,13 +14,11 @@ import jax
 import numpy as np
 
 from regenjax.analysis.exploration.explore import Leftover
-from regenjax.analysis.survey import Survey
 from regenjax.basics.cores import core_count
 from regenjax.basics.pytree import replaced
 from regenjax.estimators.tally import Tally
-from regenjax.kernels.simulate import Program
-from regenjax.runner.source import Source
-from regenjax.samplers import Sampler
+from regenjax.runner.cycle_source import CycleSource
+from regenjax.runner.strata import Stratum
 
 LOOKS_PER_VARIANCE = 64
 """Looks for each unit of the squared share times the cycles. A look errs by about half the share, so
@@ -32,20 +30,11 @@ CYCLES_PER_LOOK = 50_000
 """No more looks than the first, and one for each so many cycles, which take about as long."""
 
 
-class CalibratedSource(Source):
-    """Its `final_tally` has the measured chance of a hit. Its records keep their own weights."""
+class CalibratedSource(CycleSource):
+    """Its `tally` has the measured chance of a hit. Its records keep their own weights."""
 
-    def __init__(
-        self,
-        survey: Survey,
-        sampler: Sampler,
-        holding: str,
-        step_cap: Callable[[Program], int],
-        path: tuple[int, ...],
-        long: bool,
-        leftover: Leftover,
-    ) -> None:
-        super().__init__(survey, sampler, holding, step_cap, path, misses=False, long=long)
+    def __init__(self, stratum: Stratum, path: tuple[int, ...], leftover: Leftover) -> None:
+        super().__init__(stratum, path)
         self.leftover = leftover
         self._looks: list[float] = []
 
@@ -83,9 +72,10 @@ class CalibratedSource(Source):
         self._look_further()
         self.seconds += time.perf_counter() - started
 
-    def final_tally(self) -> Tally:
-        if not (self._matters and self.tally.hits):
-            return self.tally
+    def tally(self) -> Tally:
+        own = super().tally()
+        if not (self._matters and self.hits):
+            return own
         chance = self.leftover.chance_inside * (1 + np.mean(self._shares))
-        drawn = self.tally.hit.mass.sum() / self.tally.count
-        return replaced(self.tally, log_scale=np.log(chance) - np.log(drawn))
+        drawn = own.hit.mass.sum() / own.count
+        return replaced(own, log_scale=np.log(chance) - np.log(drawn))

@@ -1,14 +1,12 @@
 """Running ensembles from the host, on every core."""
 
 import copy
-import functools
 import time
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec as Spec
+from jax.sharding import Mesh
 
 from regenjax.basics.budget import UNBOUNDED, Budget
 from regenjax.basics.programs import Jitted, jit
@@ -26,9 +24,8 @@ from regenjax.kernels.stream import Stream, key_for, stream_of
 from regenjax.models.base import name_of
 from regenjax.runner.devices import all_devices, constants_embedded
 from regenjax.runner.faults import explain_unsound
+from regenjax.runner.sharding import copied, mesh_of, on_each_device, one_each, part_on, spread
 from regenjax.samplers.splitting import Splitting
-
-T = TypeVar("T")
 
 SLOTS = 192
 """Hits are told apart by their time down to 2**-12 of the horizon."""
@@ -51,18 +48,16 @@ class TooManySteps(EstimationError):
 
 @jit("mesh")
 def _advance(task: Task, streams: Stream, runs: Run, rounds: int, mesh: Mesh) -> Run:
-    def one(task: Task, streams: Stream, runs: Run, rounds: int) -> Run:
-        stream, run = jax.tree.map(lambda x: x[0], (streams, runs))
-        return jax.tree.map(lambda x: x[None], kernel.advance(task, stream, run, rounds))
+    def one(fixed: tuple[Task, int], own: tuple[Stream, Run]) -> Run:
+        task, rounds = fixed
+        stream, run = own
+        return kernel.advance(task, stream, run, rounds)
 
-    each = Spec("batches")
-    specs = (Spec(), each, each, Spec())
-    on_each = jax.shard_map(one, mesh=mesh, in_specs=specs, out_specs=each, check_vma=False)
-    return on_each(task, streams, runs, rounds)
+    return on_each_device(one, mesh)((task, rounds), (streams, runs))
 
 
 def hosted_task(walker: Walker, sampler: Splitting, horizon: float, max_steps: int) -> Task:
-    """With every array given, so that one compilation serves a pilot and all that follows it."""
+    """Return the task with every array given, so that one compilation serves a pilot and the run."""
     task = task_for(walker, sampler, horizon, max_steps, SLOTS)
     if task.slopes is not None:
         return task
@@ -71,44 +66,42 @@ def hosted_task(walker: Walker, sampler: Splitting, horizon: float, max_steps: i
 
 
 def joined_ensembles(parts: Sequence[Ensembles]) -> Ensembles:
-    """One record of them all."""
+    """Return one record of them all."""
     return jax.tree.map(lambda *x: np.concatenate(x), *parts)
-
-
-def _on_host(device: int, tree: T) -> T:
-    return jax.tree.map(lambda x: np.asarray(x.addressable_data(device))[0], tree)
 
 
 class Batch:
     """Some ensembles, shared among the devices. Which device runs one makes no difference to it."""
 
     def __init__(self, task: Task, path: tuple[int, ...], counts: Sequence[int]) -> None:
-        self._mesh = Mesh(np.array(all_devices()), ("batches",))
-        self.task, self.counts = task, [*counts, *[0] * (self._mesh.size - len(counts))]
-        self._task = jax.device_put(jax.device_get(task), NamedSharding(self._mesh, Spec()))
+        self.task = task
+        self._mesh = mesh_of(all_devices())
+        idle = [0] * (self._mesh.size - len(counts))
+        self.counts = [*counts, *idle]
+        self._task = copied(task, self._mesh)
         stream = stream_of(key_for(*path), 1)
         firsts = np.cumsum([0, *self.counts[:-1]])
         with np.errstate(over="ignore"):
-            self._streams = self._shared([kernel.from_ensemble(stream, x) for x in firsts])
+            streams = [kernel.from_ensemble(stream, first) for first in firsts]
+        self._streams = one_each(streams, self._mesh)
         run = _new_run(task, kernel.side_by_side(task.copies, CAPACITY), CAPACITY, 0)
-        self._runs = self._shared([run._replace(wanted=np.int64(x)) for x in self.counts])
-
-    def _shared(self, parts: Sequence[T]) -> T:
-        stacked = jax.tree.map(lambda *x: np.stack(x), *parts)
-        return jax.device_put(stacked, NamedSharding(self._mesh, Spec("batches")))
+        runs = [run._replace(wanted=np.int64(count)) for count in self.counts]
+        self._runs = one_each(runs, self._mesh)
 
     def advance(self, rounds: int) -> None:
         with constants_embedded():
             self._runs = _advance(
                 self._task, self._streams, self._runs, np.int64(rounds), self._mesh
             )
-        for device in np.flatnonzero(np.asarray(self._runs.wanted) < self.counts).tolist():
-            raise self._fault(_on_host(device, self._runs))
+        halted = np.asarray(self._runs.wanted) < self.counts
+        if halted.any():
+            raise self._fault(part_on(int(halted.argmax()), self._runs))
 
     def _fault(self, run: Run) -> EstimationError:
         walker = self.task.walker
-        for lane in np.flatnonzero(run.copies.fate == UNSOUND)[:1]:
-            pieces = jax.tree.map(lambda x, lane=lane: x[..., lane], run.copies.state)
+        unsound = run.copies.fate == UNSOUND
+        if unsound.any():
+            pieces = jax.tree.map(lambda x: x[..., unsound.argmax()], run.copies.state)
             state = jax.device_get(joined(pieces, _start_shapes(walker)))
             return EstimationError(explain_unsound(walker.model, state))
         goal = "the end of their cycle" if self.task.horizon == np.inf else "the horizon"
@@ -124,17 +117,17 @@ class Batch:
         return bool(np.any(number.min(axis=1) < self.counts))
 
     def first_run(self) -> Run:
-        """The first device's, but for its records."""
-        return _on_host(0, self._runs._replace(found=None))  # type: ignore[arg-type]
+        """Return the first device's run, but for its records."""
+        return part_on(0, self._runs._replace(found=None))  # type: ignore[arg-type]
 
     def evenly_advanced(self) -> Run:
         """The first device's run after a round in which all copies count alike. This one stays as it is."""
         other = copy.copy(self)
         runs = jax.device_get(self._runs)
         runs = runs._replace(weight=1.0 * (runs.weight > 0))
-        other._runs = jax.device_put(runs, NamedSharding(self._mesh, Spec("batches")))
-        flat = jax.device_get(replaced(self.task, slopes=np.zeros_like(self.task.slopes)))
-        other._task = jax.device_put(flat, NamedSharding(self._mesh, Spec()))
+        other._runs = spread(runs, self._mesh)
+        flat = replaced(self.task, slopes=np.zeros_like(self.task.slopes))
+        other._task = copied(flat, self._mesh)
         other.advance(1)
         return other.first_run()
 
@@ -154,9 +147,11 @@ class Batch:
             done = int(np.count_nonzero(~np.asarray(self._runs.found.capped)))
             tick(done - told)
             told = done
-        records = map(functools.partial(_on_host, tree=self._runs.found), range(len(self.counts)))
-        pairs = zip(records, self.counts, strict=True)
-        return joined_ensembles([jax.tree.map(lambda x, n=n: x[:n], found) for found, n in pairs])
+        return joined_ensembles([self._found_on(device) for device in range(len(self.counts))])
+
+    def _found_on(self, device: int) -> Ensembles:
+        found = part_on(device, self._runs.found)
+        return jax.tree.map(lambda x: x[: self.counts[device]], found)
 
 
 def run_ensembles(
@@ -166,7 +161,7 @@ def run_ensembles(
     budget: Budget = UNBOUNDED,
     tick: Callable[[int], object] = int,
 ) -> Ensembles:
-    """So many fresh ensembles, from one place in a seed's tree of keys."""
+    """Run so many fresh ensembles, from one place in a seed's tree of keys."""
     devices = len(all_devices())
     parts = []
     for first in range(0, count, CAPACITY):

@@ -1,32 +1,33 @@
 """Saying why a cycle of a general model did not end."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jax import Array
 
 from regenjax.basics.programs import jit
+from regenjax.basics.types import PyTree
 from regenjax.kernels.steps.general_stepper import GeneralStepper
 from regenjax.models.base import name_of
+from regenjax.models.general import Step
 
 TRIES = 65_536
 """The kernel keeps the state in which it gave up, but not the inputs, so they are drawn anew."""
 
 
 @jit()
-def _try_steps(stepper: GeneralStepper, state: Any) -> Any:
-    def one(key: jax.Array) -> Any:
+def _try_steps(stepper: GeneralStepper, state: PyTree) -> tuple[Step, dict[str, Array]]:
+    def one(key: Array) -> tuple[Step, dict[str, Array]]:
         step = stepper.replay(state, stepper.draw(state, key))
         return step, stepper.rules(step)
 
     return jax.vmap(one)(jax.random.split(jax.random.key(0, impl="threefry2x32"), TRIES))
 
 
-def _plain(tree: Any) -> Any:
+def _plain(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: np.asarray(x).tolist(), tree)
 
 
-def broken_rule(stepper: GeneralStepper, state: Any) -> str | None:
+def broken_rule(stepper: GeneralStepper, state: PyTree) -> str | None:
     """What a step from this state does wrong, if many tries show it."""
     name = name_of(stepper.model)
     lead = stepper.lead()
@@ -44,7 +45,7 @@ def broken_rule(stepper: GeneralStepper, state: Any) -> str | None:
     return None
 
 
-def explain_general_cap(stepper: GeneralStepper, state: Any, max_steps: int, never: str) -> str:
+def explain_general_cap(stepper: GeneralStepper, state: PyTree, max_steps: int, never: str) -> str:
     """The cause and the remedy, given the state in which the kernel gave up."""
     name = name_of(stepper.model)
     return broken_rule(stepper, state) or (

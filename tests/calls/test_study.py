@@ -17,6 +17,7 @@ from regenjax.analysis.survey import Survey
 from regenjax.basics.pytree import replaced
 from regenjax.calls.study import design, replication, workers
 from regenjax.calls.study.moments import Moments
+from regenjax.calls.study.options import LAW_METHODS
 from regenjax.estimators import bootstrap
 from regenjax.estimators.sample import exact_sample
 from regenjax.kernels.lanes import lane_count
@@ -24,6 +25,8 @@ from regenjax.kernels.simulate import stepper_for
 from regenjax.kernels.tables.path_table import PathTable
 from regenjax.models import MM1, Cascade
 from regenjax.planning.plan import make_plan
+from regenjax.planning.problem import Problem
+from regenjax.runner.strata import Strata
 from regenjax.samplers import Crude, RateSwap
 
 CASE = CASES["mm1_0.5_5"]
@@ -274,22 +277,22 @@ def test_bad_options(options, message):
 @pytest.mark.parametrize("tabled", [True, False])
 @pytest.mark.slow
 def test_replications_lower_for_cuda_with_no_host_callback(x64, tabled):
-    plan = make_plan(Survey.of(CASE["model"]), RateSwap(), True, None)
+    plan = make_plan(Problem(Survey.of(CASE["model"])), RateSwap(), True)
     questions = design.Questions(
         1000,
         TIMES,
         np.array([0.5]),
-        {m: m for m in design.LAW_METHODS[: 6 if tabled else 1]},
+        {m: m for m in LAW_METHODS[: 6 if tabled else 1]},
         1.96,
         True,
     )
-    made = design.make_design(plan, design.run_pilot(plan, 0), 0, questions, 0.5)
-    assert isinstance(made.programs[0], PathTable)
+    made = design.make_design(plan, design.pilot_for(plan, 0), 0, questions, 0.5)
+    assert isinstance(made.programs.misses, PathTable)
     if not tabled:
         made = replaced(
             made,
-            programs=tuple(stepper_for(CASE["model"], s) for s in (Crude(), RateSwap())),
-            tables=(None, None),
+            programs=Strata(*(stepper_for(CASE["model"], s) for s in (Crude(), RateSwap()))),
+            tables=Strata(None, None),
         )
     exported = jax.export.export(
         jax.jit(lambda x: tuple(workers.replicate_many(made, x))), platforms=["cuda"]
@@ -305,11 +308,11 @@ def test_lanes_follow_the_back_end():
 
 @pytest.mark.slow
 def test_an_accelerators_chunk_fits_with_the_estimators_arrays(x64):
-    plan, device = make_plan(Survey.of(CASE["model"]), None, True, None), jax.devices()[0]
+    plan, device = make_plan(Problem(Survey.of(CASE["model"])), None, True), jax.devices()[0]
     questions = design.Questions(
         2000, np.geomspace(1, 1e4, 50), np.zeros(0), {"renewal": "renewal"}, 1.96, True
     )
-    made = design.make_design(plan, design.run_pilot(plan, 0), 0, questions, 0.5)
+    made = design.make_design(plan, design.pilot_for(plan, 0), 0, questions, 0.5)
     chunk = workers.fitting_chunk(made, device, 16 * 2**30)
     assert 2 * 2**30 < workers.planned_bytes(made, chunk, device) < 12 * 2**30
 

@@ -10,8 +10,9 @@ from reference import CASES
 from support import SIGMAS, assert_close
 
 import regenjax as rj
-from regenjax.calls.study import job, record, workers
+from regenjax.calls.study import record, workers
 from regenjax.calls.study.checkpoint import Checkpoint
+from regenjax.calls.study.options import identity
 from regenjax.distributions import Erlang
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -44,7 +45,7 @@ def test_trees_and_compiled_models_are_known_by_the_names_that_releases_gave_the
     files = FIXTURES.parent / "io" / "files"
     pumps = rj.load(files / "pumps.prism", "!up", constants="N=2,wear=0.1", listed=False)
     retry = rj.load(files / "retry.jani", "errors=2", constants="p=0.3", listed=False)
-    assert list(map(job._identity, (tree, pumps, retry))) == [
+    assert list(map(identity, (tree, pumps, retry))) == [
         "FaultTree 49c4a7632228363f",
         "CompiledModel e52144edadd9016c",
         "CompiledModel 19718e11af555dc9",

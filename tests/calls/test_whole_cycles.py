@@ -13,7 +13,8 @@ from support import SIGMAS, assert_close, assert_mean, lazy_chain, z_of_mean
 import regenjax as rj
 from regenjax.analysis.survey import Survey
 from regenjax.basics.pytree import replaced
-from regenjax.calls.study import design, replication, workers
+from regenjax.calls.study import design, workers
+from regenjax.calls.study.outcome import OFF_GRID
 from regenjax.estimators.grid import Grid
 from regenjax.estimators.reading import Method, read
 from regenjax.estimators.sample import CAPPED, exact_sample
@@ -24,6 +25,7 @@ from regenjax.kernels.tables import cycle_table, erlang
 from regenjax.kernels.tables.cycle_draws import Tables, draw_tallies
 from regenjax.models import HRMS, MM1, Chain
 from regenjax.planning.plan import make_plan
+from regenjax.planning.problem import Problem
 from regenjax.samplers import BalancedFailureBiasing, Crude, RateSwap
 from regenjax.samplers.base import listed_log_proposal
 
@@ -64,12 +66,11 @@ def chances(cells):
 
 
 def design_for(model, sampler=None, methods=("renewal",), times=(50.0,), **options):
-    plan = make_plan(
-        Survey.of(model), sampler, True, options.get("max_steps"), options.get("regeneration")
-    )
+    problem = Problem.of(Survey.of(model), options.get("regeneration"), options.get("max_steps"))
+    plan = make_plan(problem, sampler, True)
     named = {str(method): method for method in methods}
     questions = design.Questions(200, np.array(times), np.zeros(0), named, 1.96, False)
-    return design.make_design(plan, design.run_pilot(plan, 0), 0, questions, 0.5)
+    return design.make_design(plan, design.pilot_for(plan, 0), 0, questions, 0.5)
 
 
 def test_erlang_sums_have_both_tails_to_a_millionth(x64):
@@ -189,7 +190,8 @@ def test_tallies_add_up(x64):
 @pytest.mark.slow
 def test_whole_cycles_serve_only_where_they_are_right_and_pay(x64):
     def served(*args, **options):
-        return [table is not None for table in design_for(*args, **options).tables]
+        made = design_for(*args, **options)
+        return [getattr(made.tables, name) is not None for name in made.programs.present()]
 
     queue, lazy = MM1(0.5, 1.0, 10), lazy_chain()[0]
     assert served(queue, RateSwap()) == served(queue, RateSwap(), max_steps=10**6) == [True] * 2
@@ -203,11 +205,11 @@ def test_whole_cycles_serve_only_where_they_are_right_and_pay(x64):
 @pytest.mark.slow
 def test_failures_are_reported_and_an_accelerators_program_agrees(x64, monkeypatch):
     made, indices = design_for(SYSTEM, BIASING, ["exponential"]), np.arange(400).reshape(2, -1)
-    assert all(made.tables)
+    assert made.tables.present().keys() == made.programs.present().keys()
     run = jax.jit(workers.replicate_many)
     plain = run(made, indices)
     assert np.mean(plain.status == 0) > 0.99
-    for change, status in (({"top": 0.25}, replication.OFF_GRID), ({"max_steps": 0}, CAPPED)):
+    for change, status in (({"top": 0.25}, OFF_GRID), ({"max_steps": 0}, CAPPED)):
         outcome = run(replaced(made, **change), indices)
         assert np.any(outcome.status == status)
         assert np.all(np.isnan(outcome.value)[np.asarray(outcome.status) == status])

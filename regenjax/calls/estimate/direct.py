@@ -1,24 +1,24 @@
 """Simulating T itself, for the empirical estimator."""
 
-import dataclasses
-
 import numpy as np
 
 from regenjax.estimators.evaluate import EstimationError
 from regenjax.kernels.stream import DIRECT
 from regenjax.kernels.tables.path_table import PathTable
 from regenjax.planning.plan import Plan
+from regenjax.runner.cycle_source import CycleSource
+from regenjax.samplers import Crude
 
 MAX_TABLE_STEPS = 3e9
+"""The steps that a table takes in about half a minute."""
 MAX_SINGLE_STEPS = 1e8
-"""About half a minute of work for each kernel."""
+"""The same for the kernel that takes one step at a time."""
 
 
 def hitting_times(plan: Plan, seed: int, count: int, expected_steps: float) -> np.ndarray:
-    """`count` independent copies of T: crude cycles laid end to end, and cut after each hit."""
-    source = dataclasses.replace(plan.with_crude_misses(), holding="sampled").sources(seed, DIRECT)[
-        0
-    ]
+    """Return `count` independent copies of T: crude cycles laid end to end, and cut after each hit."""
+    crude = plan.stratum(plan.cycle, Crude(), keeps_misses=True)._replace(holding="sampled")
+    source = CycleSource(crude, (seed, DIRECT, 0))
     limit = MAX_TABLE_STEPS if isinstance(source.program, PathTable) else MAX_SINGLE_STEPS
     if expected_steps > limit:
         raise EstimationError(
@@ -32,7 +32,7 @@ def hitting_times(plan: Plan, seed: int, count: int, expected_steps: float) -> n
         clock = carried + np.cumsum(np.asarray(cycles.length))
         at_hits = np.concatenate([[0.0], clock[np.asarray(cycles.hit)]])
         times.append(np.diff(at_hits))
-        found = found + len(times[-1])
+        found += len(times[-1])
         carried = clock[-1] - at_hits[-1]
         if found >= count:
             break

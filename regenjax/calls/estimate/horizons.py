@@ -1,7 +1,6 @@
 """Mission times: estimates at horizons so short that few cycles, or none, are as short."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -16,10 +15,16 @@ from regenjax.estimators.tally import Tally
 from regenjax.estimators.weights import hit_weights
 from regenjax.kernels.stream import QUICK
 from regenjax.planning.plan import Plan
-from regenjax.runner.source import joined, tally_of
+from regenjax.runner.cycle_source import CycleSource
+from regenjax.runner.summing import joined, tally_of_hits
 from regenjax.samplers.quick_hits import quick_samplers
 
 ENOUGH = 10
+"""With so many hits by the fewest steps, a run is taken to have seen the shortest paths."""
+QUICK_SHARE = 0.2
+"""Each sampler for quick hits runs this share of the result's cycles."""
+QUICK_CYCLES = (500, 20_000)
+"""The fewest and the most of those: enough for an error of a few per cent, in under a second."""
 SHORT_SHARE = 0.1
 """A time is short if the hits that fit in it carry less than this share of the weight."""
 FAR = 2.0**20
@@ -27,7 +32,7 @@ FAR = 2.0**20
 
 
 def short_time(record: RunRecord) -> float:
-    """Below this, a time is short. It is 0 if the holding times cannot be sped up."""
+    """Return the time below which a time is short. It is 0 if the holding times cannot be sped up."""
     weighted = record.weighted
     opening = record.sample.opening
     if weighted.standard_rest is None or not weighted.hit.any():
@@ -37,33 +42,39 @@ def short_time(record: RunRecord) -> float:
     found = float(np.quantile(rest, SHORT_SHARE, weights=weights, method="inverted_cdf"))
     if opening is None:
         return found
-    points, mass, *_ = opening.weighted.hit
-    return max(found, float(points[np.argmax(np.cumsum(mass) >= SHORT_SHARE * mass.sum())]))
+    hits = opening.weighted.hit
+    is_past = np.cumsum(hits.mass) >= SHORT_SHARE * hits.mass.sum()
+    return max(found, float(hits.points[np.argmax(is_past)]))
 
 
 def quick_hits(record: RunRecord, plan: Plan | None) -> list[Rung]:
-    """Cycles along the routes that rule short times, where a region shows those."""
-    if record.quick or plan is None or (found := plan.choice.exploration) is None:
+    """Return cycles along the routes that rule short times, where a region shows those."""
+    found = None if plan is None else plan.choice.exploration
+    if record.quick or plan is None or found is None or not found.settled:
         return record.quick
-    if found.settled and (longest := short_time(record)) and plan.is_current():
-        count = int(np.clip(sum(x.count for x in record.sample.tallies) / 5, 500, 20_000))
-        rungs = []
-        for number, (times, sampler) in enumerate(quick_samplers(found, longest)):
-            paths = [(record.seed, QUICK, number, i) for i in range(len(plan.stages))]
-            sources = map(plan.source, plan.stages, [sampler] * len(paths), paths)
-            rungs.append((times, [source.take(count) for source in sources]))
-        return rungs
-    return record.quick
+    longest = short_time(record)
+    if not longest or not plan.is_current():
+        return record.quick
+    cycles = sum(tally.count for tally in record.sample.tallies)
+    count = int(np.clip(cycles * QUICK_SHARE, *QUICK_CYCLES))
+    rungs = []
+    for number, (times, sampler) in enumerate(quick_samplers(found, longest)):
+        by_stage = []
+        for place, stage in enumerate(plan.stages):
+            stratum = plan.stratum(stage, sampler, keeps_misses=False)
+            by_stage.append(CycleSource(stratum, (record.seed, QUICK, number, place)).take(count))
+        rungs.append((times, by_stage))
+    return rungs
 
 
 def _heaviest_below(cycles: Cycles, t: float) -> float:
-    """The largest weight of a hit shorter than t, over that of an average hit; or 1 if there is none."""
+    """Return the largest weight of a hit shorter than t, over an average hit's; or 1 if there is none."""
     weight, _ = hit_weights(cycles)
     return float(weight[cycles.rest < t].max(initial=0) / weight[cycles.hit].mean()) or 1.0
 
 
 def _up_to(cycles: Cycles, t: float, reach: float) -> Cycles:
-    """Sped up, to be good for times near t, and none beyond `reach` times it."""
+    """Return the cycles sped up, to be good for times near t, and none beyond `reach` times it."""
     cycles = sped_up(cycles, t)
     rest = np.where(cycles.rest < reach * t, cycles.rest, FAR * t)
     return replaced(cycles, rest=rest, expected_rest=np.zeros(len(rest)))
@@ -94,19 +105,23 @@ class Horizons:
         self.threshold = short_time(record)
         self._unexplored = record.uncalibrated_error
 
-    def _is_short(self, t: Any) -> bool:
+    def _is_short(self, t: float) -> bool:
         return 1e-200 < t < self.threshold and (not self.plain.sample.opening or bool(self.quick()))
 
     def _stage(self, sample: Sample, stage: int, t: float, reach: float) -> Sample:
         if not sample.weighted.hits:
             return sample
-        if rungs := self.quick():
-            _, quick = min(rungs, key=lambda rung: abs(np.log(rung[0][stage] / t)))
+        rungs = self.quick()
+        if rungs:
+            gaps = [abs(np.log(times[stage] / t)) for times, _ in rungs]
+            _, quick = rungs[int(np.argmin(gaps))]
             cycles = _completed(_up_to(quick[stage], t, reach), t, sample.weighted)
         else:
             cycles = _up_to(self.weighted, t, reach)
         heaviest = np.float64(_heaviest_below(cycles, t) if rungs or self.saw_shortest else 1.0)
-        return replaced(sample, weighted=tally_of(cycles, top=2 * FAR * t), short_weight=heaviest)
+        return replaced(
+            sample, weighted=tally_of_hits(cycles, top=2 * FAR * t), short_weight=heaviest
+        )
 
     def _sped_up(self, t: float, reach: float) -> Answers:
         sample = self._stage(self.plain.sample, 0, t, reach)
@@ -114,11 +129,12 @@ class Horizons:
         sample = replaced(sample, exact_weights=np.False_, unexplored=self._unexplored)
         return Answers(replaced(sample, opening=opening))
 
-    def estimate(self, at: Any, z: Any, quantity: str) -> Estimate:
+    def estimate(self, at: float, z: float, quantity: str) -> Estimate:
         if quantity in ("cdf", "sf") and self._is_short(at):
             return self._sped_up(float(at), 1.0).estimate(at, z, quantity, "renewal")
         found = self.plain.estimate(at, z, quantity, "renewal")
-        if quantity == "quantile" and self._is_short(t := float(found.value)):
+        t = float(found.value)
+        if quantity == "quantile" and self._is_short(t):
             # Each round can reach well below its own horizon, and a little above.
             for _ in range(60):
                 found = self._sped_up(t, 1.5).estimate(at, z, quantity, "renewal")

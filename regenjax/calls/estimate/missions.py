@@ -19,6 +19,8 @@ VAGUE = 1.5
 """A cdf whose relative error is so many times that calls for a mission."""
 MOST_TIMES = 8
 """A question about more times at once, as for a plot, takes no missions."""
+MOST_TRIES = 20
+"""The most missions for one quantile. It is only a guard: two or three as a rule suffice."""
 RUNGS_PER_OCTAVE = 8
 """A time is rounded up to a rung, which near times share. A mission's copies are split for hitting by
 its own horizon: at three quarters of that, a cdf was 4 standard errors low."""
@@ -49,7 +51,8 @@ class Missions:
         horizon = float(math.floor(horizon)) if self._discrete else horizon
         if horizon not in self._done and self._run is not None:
             self._done[horizon] = self._run(horizon, self._goal)
-        if (found := self._done.get(horizon)) is None or not found.gains.any():
+        found = self._done.get(horizon)
+        if found is None or not found.gains.any():
             return None
         return EnsembleLaw(found, horizon, self._discrete, continued=False)
 
@@ -68,20 +71,24 @@ class Missions:
     def estimate(self, at: float, z: float, quantity: str) -> Estimate:
         if quantity in ("cdf", "sf"):
             return self._best_at(float(at))(at, z, quantity)
-        found = self._main(at, z, quantity)
         if quantity == "quantile":
-            # Each mission reaches well below its own horizon, and not above it.
-            t = float(found.value)
-            tried = list[float]()
-            while (
-                t not in tried
-                and len(tried) < 20
-                and (best := self._best_at(1.2 * t)) is not self._main
-            ):
-                tried.append(t)
-                if (other := best(at, z, quantity)).high < np.inf:
-                    found = other
-                    t = float(other.value)
-                else:
-                    t *= 1.5
+            return self._quantile(at, z)
+        return self._main(at, z, quantity)
+
+    def _quantile(self, q: float, z: float) -> Estimate:
+        """Each mission reaches well below its own horizon, and not above it. So close in on it."""
+        found = self._main(q, z, "quantile")
+        t = float(found.value)
+        tried: list[float] = []
+        while t not in tried and len(tried) < MOST_TRIES:
+            best = self._best_at(1.2 * t)
+            if best is self._main:
+                break
+            tried.append(t)
+            other = best(q, z, "quantile")
+            if other.high < np.inf:
+                found = other
+                t = float(other.value)
+            else:
+                t *= 1.5
         return found

@@ -56,7 +56,7 @@ def by_simulation(record: RunRecord, plan: Plan | None) -> Callable[..., Estimat
     if plan is None or not plan.is_current():
         which = "A loaded result" if plan is None else "A result whose model has been edited"
         raise ValueError(f'{which} cannot simulate. Call rj.estimate again for method="empirical".')
-    (count, cycles) = _size(record, "empirical")
+    count, cycles = _size(record, "empirical")
     crude = record.sample.crude
     times = direct.hitting_times(plan, record.seed, count, cycles * crude.steps / crude.count)
     return functools.partial(_of_times, times)

@@ -223,19 +223,19 @@ class Result(Summary, Signposts):
         """Read a saved result. It answers as before, by every method but `"empirical"`."""
         return cls(RunRecord.load(path))
 
-    def _require_finite(self, quantity: str, at: Any) -> None:
+    def _require_finite(self, quantity: str, at: np.ndarray) -> None:
         reached = float(self.reach_probability().value)
         if quantity in ("mean", "cte"):
             raise infinite("mean time" if quantity == "mean" else "CTE", reached, 1 - reached)
         if quantity == "quantile" and np.any(at >= reached):
             raise infinite(f"quantile {np.max(at):g}", reached, 1 - reached)
 
-    def _estimate(self, quantity: str, at: Any, method: str, level: float, given: bool) -> Estimate:
+    def _estimate(
+        self, quantity: str, at: ArrayLike, method: str, level: float, given: bool
+    ) -> Estimate:
         check_method(method, "bootstrap", "empirical", mean=quantity == "mean")
         at = valid.argument_of(quantity, at)
-        z = z_score(valid.probability("level", level))
-        if self._record.ensembles:  # they are few enough for Student's law to matter
-            z = stdtrit(self.cycles - 1, (1 + level) / 2)
+        z = self._reach(valid.probability("level", level))
         if given and self._record.ensembles:
             self._require_known("law of the runs that reach the target", np.inf)
         if quantity != "quantile":
@@ -245,7 +245,8 @@ class Result(Summary, Signposts):
                 f"The {method} estimator assumes that the target is certain to be reached. "
                 'Use method="renewal".'
             )
-        if not (given := bool(given) or not may_miss(self)):
+        given = bool(given) or not may_miss(self)
+        if not given:
             self._require_finite(quantity, at)
         with jax.enable_x64(True):
             estimate, found = self._read(quantity, at, method, z, given)
@@ -259,8 +260,15 @@ class Result(Summary, Signposts):
         asked = {} if quantity == "mean" else {"t" if quantity in ("cdf", "sf") else "q": at}
         return annotated(estimate, asked, [*self._of_sample, *found])
 
+    def _reach(self, level: float) -> float:
+        """Return how many standard errors an interval reaches. Ensembles are few, so Student's law."""
+        if self._record.ensembles:
+            return stdtrit(self.cycles - 1, (1 + level) / 2)
+        return z_score(level)
+
     def _require_known(self, what: str, times: ArrayLike) -> None:
-        if (horizon := last_time(self)) is not None and np.any(np.asarray(times) > horizon):
+        horizon = last_time(self)
+        if horizon is not None and np.any(np.asarray(times) > horizon):
             raise ValueError(
                 f"The {what} that you asked for lies beyond, or depends on what happens beyond, the "
                 f"horizon of {horizon:g}. This result is the law up to that time only. Call "
@@ -289,12 +297,10 @@ class Result(Summary, Signposts):
         estimate = self._each(estimator, quantity, at, z)
         if quantity == "mean" or method in ("bootstrap", "empirical"):
             return estimate, []
-        read = (
-            at
-            if quantity in ("cdf", "sf")
-            else self._each(self._own(given), "quantile", at, z).value
-        )
-        if (law := self._record.law) is not None:
+        is_of_a_time = quantity in ("cdf", "sf")
+        read = at if is_of_a_time else self._each(self._own(given), "quantile", at, z).value
+        law = self._record.law
+        if law is not None:
             return estimate, warnings_about(TimedAnswer(law, quantity, np.ravel(read), estimate))
         renewal = estimate if method == "renewal" else self._each(self._own(given), quantity, at, z)
         times = [t for t in np.ravel(read) if 0 < t < np.inf]
@@ -304,7 +310,7 @@ class Result(Summary, Signposts):
         )
 
     @staticmethod
-    def _each(one: Callable[..., Estimate], quantity: str, at: Any, z: float) -> Estimate:
+    def _each(one: Callable[..., Estimate], quantity: str, at: ArrayLike, z: float) -> Estimate:
         with jax.enable_x64(True):
             each = jax.device_get([one(x, z, quantity) for x in np.ravel(at)])
         fields = np.array([jax.tree.leaves(estimate) for estimate in each], float).reshape(-1, 5).T
@@ -343,9 +349,10 @@ class Result(Summary, Signposts):
         return title, [["", "estimate", "std. error", "95% low", "95% high"], *rows], self.warnings
 
     def _headlines(self) -> dict[str, Estimate]:
-        if (horizon := last_time(self)) is not None:
+        horizon = last_time(self)
+        if horizon is not None:
             return {f"P(T <= {horizon:g})": self.cdf(horizon)}
-        given = ", if reached" * may_miss(self)
+        given = ", if reached" if may_miss(self) else ""
         estimates = {"chance that it is reached": self.reach_probability()} if given else {}
         estimates[f"mean{given}"] = self.mean(given_reached=True)
         estimates |= {
@@ -364,8 +371,19 @@ class _Values:
         quick = self.result._quick
         return _Values, (self.result._record._replace(model=None, sampler=None, quick=quick),)
 
-    def __call__(self, quantity: str, at: Any) -> np.ndarray:
+    def __call__(self, quantity: str, at: ArrayLike) -> np.ndarray:
         return self.result._each(self.result._own(True), quantity, at, 1.0).value
+
+
+def answer_of(result: Result, quantity: str, at: float, level: float, own_runs: bool) -> Estimate:
+    """Return an answer of the default method, with no checks.
+
+    The cdf is of all the runs, and the rest of those that reach the target. With `own_runs`, no
+    further ensembles are run for a short time.
+    """
+    given = quantity != "cdf" or not may_miss(result)
+    estimator = result._own(given) if own_runs else result._default(given, at)
+    return result._each(estimator, quantity, at, result._reach(level))
 
 
 def work_in_words(result: Result) -> str:
@@ -380,13 +398,13 @@ def may_miss(result: Result) -> bool:
 
 def last_time(law: object) -> float | None:
     """The horizon of a result that knows nothing beyond it."""
-    is_limited = isinstance(law, Result) and not law._record.continued
-    return law.horizon if is_limited else None  # type: ignore[attr-defined]
+    return law.horizon if isinstance(law, Result) and not law._record.continued else None
 
 
 def times_to_show(law: Any) -> tuple[float, float]:
     """The ends of a picture of a result, or of an exact law."""
-    if (horizon := last_time(law)) is not None:
+    horizon = last_time(law)
+    if horizon is not None:
         return horizon / 2, horizon
     mean = float(law.mean(given_reached=True))
     return 1e-3 * mean, 4 * mean

@@ -1,6 +1,6 @@
 """What `rj.long_run` returns, and its file format."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,27 +12,12 @@ from regenjax.basics.extras import to_frame
 from regenjax.basics.laws.report import INTERVAL, LONG_RUN, long_run_report, long_run_rows
 from regenjax.basics.pytree import replaced
 from regenjax.checks.warning import WarningText, kinds_of, restored
-from regenjax.estimators.interval import Estimate, annotated, positive_estimate
+from regenjax.estimators.interval import Estimate, annotated
+from regenjax.estimators.long_run import DOWN, ENTRIES, LENGTH, Means
 from regenjax.io.store import archive, export, stored
 
 FORMAT_VERSION = 1
-LENGTH, DOWN, ENTRIES = range(3)
 PLAIN = ("choice", "seed", "cycles", "crude_fraction", "seconds", "versions")
-
-
-class Means(NamedTuple):
-    """Of a cycle's length, its time in the target, and its entries."""
-
-    values: np.ndarray
-    covariance: np.ndarray
-    """Of their relative errors."""
-
-    def ratio(self, top: int, bottom: int, z: float = 1.0) -> Estimate:
-        slope = np.eye(3)[top] - np.eye(3)[bottom]
-        value = self.values[top] / self.values[bottom]
-        return positive_estimate(
-            value, value * max(slope @ self.covariance @ slope, 1e-17) ** 0.5, z
-        )
 
 
 class LongRun(Summary, Signposts):

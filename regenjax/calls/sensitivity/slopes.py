@@ -1,7 +1,7 @@
 """The derivatives of the law by a jump model's parameters, from likelihood ratios."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,33 +9,39 @@ import numpy as np
 from jax import Array, lax
 
 from regenjax.basics.programs import jit
-from regenjax.basics.pytree import replaced, split_floats
+from regenjax.basics.pytree import Node, replaced, split_floats, static
+from regenjax.basics.types import PyTree
 from regenjax.estimators import quantities
 from regenjax.estimators.cycles import Cycles
 from regenjax.estimators.evaluate import raise_if_failed
 from regenjax.estimators.reading import Method, read
-from regenjax.estimators.sample import Sample, exact_sample
+from regenjax.estimators.sample import Sample, over_all_runs
+from regenjax.estimators.tally import tally
 from regenjax.kernels.gradients import reweighted
 from regenjax.kernels.stream import SENSITIVITY, keys_for
 from regenjax.kernels.tables.layout import Layout, layout_of
-from regenjax.models.views import Rebased
+from regenjax.models.chain import has_random_start
+from regenjax.models.jump import JumpModel
 from regenjax.planning.plan import Plan
+from regenjax.runner.strata import Strata, Stratum, sample_of
+from regenjax.samplers import Sampler
 
 GROUPS = 32
-"""Independent estimates, whose spread gives the standard errors."""
+"""The independent estimates in one round, whose spread gives the standard errors."""
 CYCLES_TOGETHER = 16_384
+"""Small groups run side by side, up to this many cycles of a stratum, to fill the lanes."""
 CYCLES_ON_TABLES = 65_536
-"""Small groups run side by side, up to this many cycles of a kind, to fill the lanes."""
+"""The same on tables, whose cycles need less memory."""
 
 
 class Request(NamedTuple):
-    """What to differentiate, and from how many cycles."""
+    """What to differentiate in one round, and from how many cycles."""
 
     times: np.ndarray
     levels: np.ndarray
     cycles: int
     seed: int
-    advance: Callable[[float], Any]
+    advance: Callable[[float], object]
     """Takes each share of the work as it is done."""
 
 
@@ -44,40 +50,57 @@ class Slopes(NamedTuple):
 
     values: np.ndarray
     of_logs: list[np.ndarray]
-    """For each parameter, whose own shape comes last."""
+    """The derivatives of their logarithms by each parameter, whose own shape comes last."""
     weighted: Cycles
+    """For the checks."""
     faults: dict[str, str]
     """By parameter, why it has none."""
 
-    def followed_by(self, other: "Slopes") -> "Slopes":
-        """With the other's questions last."""
-        values, of_logs = jax.tree.map(lambda *x: np.concatenate(x, axis=1), self[:2], other[:2])
+    def _joined(self, other: "Slopes", axis: int) -> "Slopes":
+        values = np.concatenate([self.values, other.values], axis)
+        pairs = zip(self.of_logs, other.of_logs, strict=True)
+        of_logs = [np.concatenate(pair, axis) for pair in pairs]
         return Slopes(values, of_logs, self.weighted, other.faults | self.faults)
+
+    def with_questions(self, other: "Slopes") -> "Slopes":
+        """Return them with the other's questions last."""
+        return self._joined(other, axis=1)
+
+    def with_groups(self, other: "Slopes") -> "Slopes":
+        """Return them with another round's groups."""
+        return self._joined(other, axis=0)
 
 
 def law_values(sample: Sample, times: Array, levels: Array) -> Array:
-    """The answer to each question, with its gradient."""
+    """Return the answer to each question, with its gradient.
+
+    If the target may be missed, the cdf is of all the runs, and the rest of those that reach it.
+    """
     method = Method("renewal")
-    values = [jnp.exp(method.law(sample, sample.fit()).log_mean())[None]]
-    # A map over nothing is traced all the same, which takes seconds.
-    located = levels
-    slopes = levels
+    fit = sample.fit()
+    timed_share = over_all_runs(sample, fit, jnp.zeros(())).timed_share
+    mean = timed_share * jnp.exp(method.law(sample, fit).log_mean())
+    if not len(times) + len(levels):  # a map over nothing is traced all the same, for seconds
+        return mean[None]
+    located = slopes = levels
     if len(levels):
         located, slopes = lax.map(lambda q: quantities.locate(sample, q, method), levels)
-    if len(times) + len(levels):
-        hazards = lax.map(
-            lambda t: read(sample, t, method, ("hazard",)).spreads["hazard"].value,
-            jnp.append(times, located),
-        )
-        at_times = hazards[: len(times)]
-        at_levels = hazards[len(times) :]
-        # As a function of the hazard at a fixed time, a quantile moves by -t / slope times as much.
-        moved = located * (1 - (at_levels - lax.stop_gradient(at_levels)) / slopes)
-        values += [-jnp.expm1(-at_times), moved]
-    return jnp.concatenate(values)
+
+    def hazard(question: tuple[Array, Array]) -> Array:
+        t, given_reached = question
+        asked = replaced(sample, given_reached=given_reached)
+        return read(asked, t, method, ("hazard",)).spreads["hazard"].value
+
+    is_quantile = np.arange(len(times) + len(levels)) >= len(times)
+    hazards = lax.map(hazard, (jnp.append(times, located), is_quantile))
+    at_times = hazards[: len(times)]
+    at_levels = hazards[len(times) :]
+    # As a function of the hazard at a fixed time, a quantile moves by -t / slope times as much.
+    quantiles = located * (1 - (at_levels - lax.stop_gradient(at_levels)) / slopes)
+    return jnp.concatenate([mean[None], -jnp.expm1(-at_times), quantiles])
 
 
-def require_hits_in_time(log_values: Any) -> None:
+def require_hits_in_time(log_values: PyTree) -> None:
     """Refuse a group whose cdf is 0, since its logarithm has no slope."""
     if not all(np.isfinite(x).all() for x in jax.tree.leaves(log_values)):
         raise ValueError(
@@ -85,62 +108,91 @@ def require_hits_in_time(log_values: Any) -> None:
         )
 
 
+class _Traced(Node):
+    """A stratum, as the compiled program sees it."""
+
+    model: JumpModel
+    sampler: Sampler
+    layout: Layout | None
+    keeps_misses: bool = static()
+    picks_a_start: bool = static()
+    """Whether its first step only draws a random start, and takes no time."""
+
+    def cycles(self, floats: list[Array], key: Array, count: int, max_steps: int | None) -> Cycles:
+        """Run them with these values for the model's parameters."""
+        _, rebuild = split_floats(self.model)
+        model = rebuild(floats)
+        cycles = reweighted(model, self.sampler, key, count, max_steps, layout=self.layout).cycles
+        if not self.picks_a_start:
+            return cycles
+        if not cycles.discrete:
+            return replaced(cycles, length=cycles.rest, lead=jnp.zeros(()))
+        names = ("length", "rest", "expected_rest")
+        return replaced(cycles, **{name: getattr(cycles, name) - 1 for name in names})
+
+
+class _Group(NamedTuple):
+    values: Array
+    status: Array
+    weighted: Cycles
+
+
 @jit("cycles", "max_steps")
 def _groups(
-    model: Any,
-    regeneration: Any,
-    samplers: Any,
-    layouts: list[Layout | None],
+    strata: Strata[_Traced],
+    at_zero: float | None,
     keys: Array,
-    at: Any,
+    times: Array,
+    levels: Array,
     cycles: int,
-    max_steps: Any,
-) -> Any:
-    floats, rebuild = split_floats(model)
+    max_steps: int | None,
+) -> tuple[list[Array], _Group]:
+    """Return the slopes of each group's answers, and the group. Each stratum has so many cycles."""
 
-    def log_values(floats: list[Any], key: Array) -> tuple[Array, Any]:
-        own = rebuild(floats)
-        stages = [own]
-        if regeneration is not None:
-            starts = (regeneration, own.initial_state())
-            stages = [Rebased(own, begin, regeneration) for begin in starts]
-        records = [
-            reweighted(
-                stage,
-                each,
-                jax.random.fold_in(key, 2 * i + j),
-                cycles,
-                max_steps,
-                layout=layouts[i],
-            ).cycles
-            for i, stage in enumerate(stages)
-            for j, each in enumerate(samplers)
-        ]
-        sample = exact_sample(*records[:2])
-        if regeneration is not None:
-            sample = replaced(sample, opening=exact_sample(*records[2:]))
-        values = law_values(sample, *at)
-        return jnp.log(values), (values, sample.status(sample.fit()), lax.stop_gradient(records[1]))
+    def log_values(floats: list[Array], key: Array) -> tuple[Array, _Group]:
+        def run(stratum: _Traced, place: int) -> Cycles:
+            return stratum.cycles(floats, jax.random.fold_in(key, place), cycles, max_steps)
 
+        records = strata.map(run, strata.numbered())
+        tallies = records.map(lambda record, x: tally(record, misses=x.keeps_misses), strata)
+        sample = sample_of(tallies, False, 0.0, at_zero)
+        values = law_values(sample, times, levels)
+        group = _Group(values, sample.status(sample.fit()), lax.stop_gradient(records.hits))
+        return jnp.log(values), group
+
+    floats, _ = split_floats(strata.hits.model)  # a view adds none, so every stratum has the same
     return jax.vmap(jax.jacrev(log_values, has_aux=True), (None, 0))(floats, keys)
 
 
+def _traced(plan: Plan, cycles: int) -> Strata[_Traced]:
+    def one(stratum: Stratum) -> _Traced:
+        survey = stratum.survey
+        picks_a_start = survey.listing is not None and survey.listing.instant
+        layout = layout_of(survey, cycles)
+        return _Traced(survey.model, stratum.sampler, layout, stratum.keeps_misses, picks_a_start)
+
+    return plan.strata.map(one)
+
+
 def by_likelihood_ratios(plan: Plan, request: Request) -> Slopes:
-    """One run gives them all, however many parameters there are."""
-    model = plan.choice.survey.whole.model if plan.opens else plan.stages[0].model
-    size = request.cycles // (2 * len(plan.stages) * GROUPS)
-    layouts = [layout_of(stage, size) for stage in plan.stages]
-    fixed = (model, plan.regeneration, plan.samplers, layouts)
-    at = request[:2]
-    most = CYCLES_ON_TABLES if all(layouts) else CYCLES_TOGETHER
+    """Find them all in one run, however many parameters there are."""
+    size = request.cycles // (len(plan.strata.present()) * GROUPS)
+    strata = _traced(plan, size)
+    on_tables = all(stratum.layout for stratum in strata.present().values())
+    most = CYCLES_ON_TABLES if on_tables else CYCLES_TOGETHER
     together = max(n for n in (1, 2, 4, 8, 16, 32) if n == 1 or n * size <= most)
     run = _groups.for_calls(GROUPS // together)
     batches = []
     for first in range(0, GROUPS, together):
-        paths = [(request.seed, SENSITIVITY, i) for i in range(first, first + together)]
-        batches.append(run(*fixed, keys_for(paths), at, size, plan.least_cap))
+        keys = keys_for([(request.seed, SENSITIVITY, i) for i in range(first, first + together)])
+        batches.append(
+            run(strata, plan.at_zero, keys, request.times, request.levels, size, plan.least_cap)
+        )
         request.advance(together / GROUPS)
-    slopes, (values, status, weighted) = jax.tree.map(lambda *x: np.concatenate(x), *batches)
-    raise_if_failed(status)
+    slopes, groups = jax.tree.map(lambda *x: np.concatenate(x), *batches)
+    raise_if_failed(groups.status)
     require_hits_in_time(slopes)
-    return Slopes(values, slopes, jax.tree.map(np.ravel, weighted), {})
+    given = plan.choice.survey.given
+    if has_random_start(given):  # the chances of the starts come after the chain's own rates
+        slopes[0] = slopes[0][..., : len(given.rates)]
+    return Slopes(groups.values, slopes, jax.tree.map(np.ravel, groups.weighted), {})

@@ -2,20 +2,20 @@
 
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from tqdm import tqdm
 
 from regenjax.calls.study.hosts import Terminated, from_first_host
+from regenjax.calls.study.outcome import Outcome
 from regenjax.calls.study.record import Study, environment
-from regenjax.calls.study.replication import Outcome
 from regenjax.io.store import archive
 
 SECONDS_BETWEEN = 5.0
+"""The most work that a crash loses. Writing takes a few milliseconds."""
 
 
 class Checkpoint:
@@ -33,7 +33,8 @@ class Checkpoint:
 
     def content(self) -> bytes:
         """What the file holds, on every host; nothing if there is none yet."""
-        if (path := self.path) is None:
+        path = self.path
+        if path is None:
             return b""
         archive.refuse_table_name(path)  # before the run, and not after it
 
@@ -42,20 +43,24 @@ class Checkpoint:
                 raise ValueError(
                     f"Cannot write the checkpoint {path}. Check that its folder exists."
                 )
-            return archive.read_bytes(path) or b"empty" if path.exists() else b""
+            if not path.exists():
+                return b""
+            return archive.read_bytes(path) or b"empty"  # so that an empty file is refused
 
         return from_first_host(read)
 
     def stored(self) -> Study | None:
-        return Study._unpack(content, self.path) if (content := self.content()) else None
+        content = self.content()
+        return Study._unpack(content, self.path) if content and self.path else None
 
     def save(self, study: Study) -> None:
         assert self.path is not None
         study.save(self.path)
 
-    def read(self, settings: dict[str, Any], replications: int) -> Study | None:
+    def read(self, settings: Mapping[str, object], replications: int) -> Study | None:
         """The study so far, if there is one and it is this study."""
-        if (study := self.stored()) is None:
+        study = self.stored()
+        if study is None:
             return None
         for name, value in settings.items():
             if name != "model" and study.settings.get(name) != value:  # its wording may change

@@ -1,93 +1,41 @@
 """One study, from its options to its last replication. A sweep runs several."""
 
-import dataclasses
-import json
-from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from tqdm import tqdm
 
 from regenjax.analysis.survey import Survey
-from regenjax.basics import valid
-from regenjax.basics.backend import z_score
-from regenjax.basics.budget import Budget
-from regenjax.basics.pytree import digest
 from regenjax.calls.study.checkpoint import Checkpoint
-from regenjax.calls.study.design import (
-    Questions,
-    make_design,
-    named_methods,
-    run_pilot,
-    truth_vector,
-)
+from regenjax.calls.study.first_hit import FirstHit, Prepared
+from regenjax.calls.study.options import RATIO, Options, Settings
+from regenjax.calls.study.outcome import QUANTITIES, Outcome, Placed, side_by_side
+from regenjax.calls.study.parts import Part, TracedPart
 from regenjax.calls.study.record import Study
-from regenjax.calls.study.replication import Design
-from regenjax.calls.study.timed_job import TimedJob
-from regenjax.calls.study.workers import Workers
+from regenjax.calls.study.truth import true_law, true_values
+from regenjax.calls.study.unavailability import prepare_unavailability
 from regenjax.checks.every import warnings_about
 from regenjax.checks.gaps import Resumed
-from regenjax.checks.run import Region, Weights
 from regenjax.checks.warning import WarningText
-from regenjax.estimators.answers import Answers
-from regenjax.estimators.quantities import hit_probability
-from regenjax.models.trees.elements import Event
-from regenjax.planning.choice import choose
-from regenjax.planning.plan import Plan, plan_of
-from regenjax.planning.problem import NoCycles, Problem
-from regenjax.planning.timed import plan_timed, splitting_for
-from regenjax.runner.source import Source
-from regenjax.samplers import Crude
+from regenjax.planning.problem import Problem
 
 
-class Options(NamedTuple):
-    """Those of `rj.study`."""
+class Slot(NamedTuple):
+    """A part, and its place in the study."""
 
-    replications: int
-    cycles: int
-    times: Any
-    methods: Any
-    seed: int
-    quantiles: Any
-    truth: Any
-    level: float
-    coverage: bool
-    sampler: Any
-    crude_fraction: float | None
-    conditional: bool
-    max_steps: int | None
-    regeneration: Any
-    progress: bool | None
-    devices: Any
-    chunk: int | None
-
-    def checked(self) -> Self:
-        if (replications := valid.whole("replications", self.replications, least=2)) >= 2**31:
-            raise ValueError(
-                "replications must be below 2 ** 31. Run several studies with other seeds."
-            )
-        fraction = self.crude_fraction
-        chunk = self.chunk
-        return self._replace(
-            replications=replications,
-            seed=valid.whole("seed", self.seed, least=0),
-            crude_fraction=None
-            if fraction is None
-            else valid.probability("crude_fraction", fraction),
-            chunk=None if chunk is None else valid.whole("chunk", chunk),
-            times=np.ravel(valid.real("times", self.times)),
-            quantiles=np.ravel(valid.probabilities("quantiles", self.quantiles)),
-            cycles=valid.batch_size(valid.whole("cycles", self.cycles, least=4)),
-            level=valid.probability("level", self.level),
-        )
+    part: Part
+    first_column: int
+    allocation_name: str
+    """The setting that records its share of crude cycles, if it is traced."""
 
 
 class Job(NamedTuple):
     """A study that is ready to run."""
 
     options: Options
-    settings: dict[str, Any]
-    plan: Plan
-    design: Design
+    settings: Settings
+    slots: list[Slot]
     truth: np.ndarray
     notes: list[WarningText]
     file: Checkpoint
@@ -97,132 +45,88 @@ class Job(NamedTuple):
     def done(self) -> int:
         return self.so_far.replications if self.so_far else 0
 
-    def run(self, bar: Any, studies: int = 1) -> Study:
+    def run(self, bar: tqdm, studies: int = 1) -> Study:
         """Take the replications that are still to come. It is one of so many `studies`."""
-        options = self.options
-        design = self.design
-        file = self.file
-        if self.so_far is not None:  # a checkpoint goes on as it began
-            counts = self.plan.split(options.cycles, self.so_far.settings["allocation"])
-            design = dataclasses.replace(design, counts=counts)
-        workers = Workers(design, options.replications, options.chunk, options.devices, studies)
-        so_far = self._opening(workers)
-        rounds = workers.rounds(so_far.replications, options.replications)
-        return file.extend(so_far, options.replications, rounds, bar)
+        started = [self._as_begun(slot).start(self.options, studies) for slot in self.slots]
 
-    def _opening(self, workers: Workers) -> Study:
-        choice = self.plan.choice
-        counts = self.design.counts
+        def rounds(first: int, end: int) -> Iterator[Outcome]:
+            parts = [
+                Placed(part_rounds(first, end), slot.first_column)
+                for part_rounds, slot in zip(started, self.slots, strict=True)
+            ]
+            return side_by_side(parts, len(self.truth))
+
         if self.so_far is None:
-            settings = self.settings | {
-                "sampler": repr(choice.sampler),
-                "allocation": counts[0] / sum(counts[:2]),
-            }
-            if not isinstance(choice.misses, Crude):
-                settings["misses"] = repr(choice.misses)
-            return Study._empty(settings, self.notes, self.truth)
-        so_far = self.file.resume(self.so_far, self.truth, next(workers.rounds(0, 1)).value[0])
-        if self.options.sampler is None and so_far.replications < self.options.replications:
-            return so_far._noting(
-                warnings_about(Resumed(so_far.settings["sampler"], repr(choice.sampler)))
-            )
-        return so_far
+            study = Study._empty(self.settings | self._allocations(), self.notes, self.truth)
+        else:
+            study = self._resumed(self.so_far, next(rounds(0, 1)))
+        wanted = self.options.replications
+        return self.file.extend(study, wanted, rounds(study.replications, wanted), bar)
+
+    def _allocations(self) -> Settings:
+        traced = {
+            slot.allocation_name: slot.part.allocation
+            for slot in self.slots
+            if isinstance(slot.part, TracedPart)
+        }
+        return {"allocation": 0.0} | traced
+
+    def _as_begun(self, slot: Slot) -> Part:
+        """A checkpoint goes on with the allocation that it began with."""
+        if self.so_far is None or not isinstance(slot.part, TracedPart):
+            return slot.part
+        return slot.part.allocated(self.options.cycles, self.so_far.settings[slot.allocation_name])
+
+    def _resumed(self, so_far: Study, first: Outcome) -> Study:
+        study = self.file.resume(so_far, self.truth, np.asarray(first.value[0]))
+        if self.options.sampler is not None or study.replications == self.options.replications:
+            return study
+        samplers = Resumed(study.settings["sampler"], self.settings["sampler"])
+        return study._noting(warnings_about(samplers))
 
 
-def _settings(survey: Survey, options: Options, methods: Iterable[str]) -> dict[str, Any]:
-    return {
-        "model": repr(survey.given),
-        "model_digest": _identity(survey.given),
-        "sampler_digest": None if options.sampler is None else _identity(options.sampler),
-        "cycles": options.cycles,
-        "times": options.times.tolist(),
-        "quantiles": options.quantiles.tolist(),
-        "methods": list(methods),
-        "seed": options.seed,
-        "level": options.level,
-        "coverage": bool(options.coverage),
-        "crude_fraction": options.crude_fraction,
-        "conditional": bool(options.conditional),
-        "regeneration": np.asarray(options.regeneration).tolist(),
+def _truth(survey: Survey, options: Options) -> dict[str, np.ndarray]:
+    """Return the true values of each quantity, in the order of the columns."""
+    asked: dict[str, np.ndarray | None] = {
+        "cdf": options.times,
+        "quantile": options.quantiles,
+        "cte": options.quantiles,
     }
+    if options.scores_first_hit and options.horizon is None:
+        asked["mean"] = None
+    if options.unavailability:
+        asked["unavailability"] = None
+    optional = {"cte"} if options.mean_only else {"cte", "mean"}
+    values = true_values(true_law(survey, options.truth), asked, optional)
+    unscored = {"mean": np.full(1, np.nan), "unavailability": np.zeros(0)}
+    return {name: (unscored | values)[name] for name in QUANTITIES}
 
 
-def prepare(survey: Survey, options: Options, file: Checkpoint) -> Job | TimedJob:
-    """Make the choices, find the truth, and run the pilot."""
-    survey.require_one_start()
-    moved = survey.regenerating_at(options.regeneration)
-    problem = Problem(moved, options.regeneration is None, False, options.max_steps)
-    try:
-        choice = choose(problem, options.sampler, Budget(options.progress))
-    except NoCycles as cause:
-        return _without_cycles(problem, options, file, cause)
-    plan = plan_of(choice, options.conditional, options.max_steps)
-    times = options.times
-    levels = options.quantiles
-    named = named_methods(options.methods, not len(times) + len(levels), plan.opens)
-    z = float(z_score(options.level))
-    questions = Questions(options.cycles, times, levels, named, z, bool(options.coverage))
-    settings = _settings(survey, options, named)
+def _method_names(first_hit: FirstHit | None, options: Options) -> list[str]:
+    names = [*first_hit.traced, *first_hit.hosted] if first_hit else []
+    if not options.unavailability:
+        return names
+    if RATIO in names:
+        raise ValueError(f'"{RATIO}" is the method of the unavailability. Give yours another name.')
+    return [*names, RATIO]
+
+
+def prepare(survey: Survey, options: Options, file: Checkpoint) -> Job:
+    """Make the choices, find the truth, and run the pilots."""
+    problem = Problem.of(survey, options.regeneration, options.max_steps, horizon=options.horizon)
+    first_hit = FirstHit(problem, options) if options.scores_first_hit else None
+    settings = options.settings(survey.given, _method_names(first_hit, options))
     so_far = file.read(settings, options.replications)
-    truth = truth_vector(survey, options.truth, times, levels)
-    # Users' methods take crude cycles, and a checkpoint goes on as it began.
-    if any(map(callable, named.values())) or (so_far and "misses" not in so_far.settings):
-        plan = plan.with_crude_misses()
-    pilots = run_pilot(plan, options.seed)
-    design = make_design(plan, pilots, options.seed, questions, options.crude_fraction)
-    notes = [] if so_far else plan.warnings() + warnings_about(*_evidence(plan, pilots))
-    return Job(options, settings, plan, design, truth, notes, file, so_far)
+    truth = _truth(survey, options)
+    columns = np.concatenate(list(truth.values()))
 
-
-def _without_cycles(
-    problem: Problem, options: Options, file: Checkpoint, cause: NoCycles
-) -> TimedJob:
-    """If only the cdf is scored, the runs go to the last of its times, and no tail is assumed."""
-    survey = problem.survey.whole
-    times = options.times
-    sampler = splitting_for(problem, options.sampler, cause)
-    if named_methods(options.methods or "renewal", False, False) != {"renewal": "renewal"}:
-        raise ValueError(
-            f"The methods of a study work on cycles, and there are none, since {cause.why}. Leave "
-            "out methods, and the default is scored."
-        )
-    settings = _settings(survey, options, ["renewal"])
-    so_far = file.read(settings, options.replications)
-    truth = truth_vector(survey, options.truth, times, options.quantiles)
-    if np.isnan(truth[len(times) :]).all():
-        problem = problem._replace(horizon=float(times.max()))
-    plan = plan_timed(problem, sampler, cause, Budget(options.progress))
-    settings |= {"sampler": f"{sampler!r}: {plan.reason}", "allocation": 0.0}
-    opening = so_far or Study._empty(settings, [*plan.warnings], truth)
-    return TimedJob(options.replications, plan, truth, opening, file)
-
-
-def _evidence(plan: Plan, pilots: tuple[Source, ...]) -> list[Any]:
-    """What the pilot run shows of the sampler."""
-    choice = plan.choice
-    found: list[Any] = [
-        Weights(pilots[1].records(), choice.exact is not None, choice.is_own, choice.sampler)
-    ]
-    if choice.exploration and pilots[1].tally.hits:
-        sample = plan.sample(pilots)
-        mean = Answers(sample).estimate(0.0, 1.0, "mean", "renewal")
-        found.append(Region(mean, hit_probability(sample, 1.0), choice.exploration))
-    return found
-
-
-def _as_first_written(value: object) -> object:
-    """Without the fields that a tree's events have gained, if unused, so that old checkpoints still fit."""
-    if isinstance(value, Event):
-        is_plain = value.prob is None and value.life == "rate" and not value.repair_by_law
-        return value[: Event._fields.index("prob")] if is_plain else value
-    return list(map(_as_first_written, value)) if isinstance(value, tuple) else value
-
-
-def _identity(node: Any) -> str:
-    """The class, the sizes and other plain settings, and the values. Functions are left out."""
-    fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
-    fixed = [getattr(node, field.name) for field in fields if field.metadata.get("static")]
-    plain = json.dumps(
-        [_as_first_written(x) for x in fixed if x is not None], default=lambda _: None
-    )
-    return f"{type(node).__name__} {digest((node, np.array(plain)))[:16]}"
+    of_first_hit = of_long_run = Prepared([], {}, [])
+    if first_hit:
+        of_first_hit = first_hit.prepared(truth, so_far.settings if so_far else None)
+    if options.unavailability:
+        of_long_run = prepare_unavailability(problem, options)
+    slots = [Slot(part, 0, "allocation") for part in of_first_hit.parts]
+    slots += [Slot(part, len(columns) - 1, "long_run_allocation") for part in of_long_run.parts]
+    settings |= of_long_run.settings | of_first_hit.settings
+    notes = list(dict.fromkeys(of_first_hit.notes + of_long_run.notes))
+    return Job(options, settings, slots, columns, notes, file, so_far)

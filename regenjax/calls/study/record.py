@@ -12,7 +12,7 @@ from regenjax.basics.display import Summary, number
 from regenjax.basics.extras import Rows, to_frame
 from regenjax.basics.laws.report import INTERVAL
 from regenjax.calls.study.moments import Moments
-from regenjax.calls.study.replication import QUANTITIES, Outcome, columns
+from regenjax.calls.study.outcome import QUANTITIES, SINGLE, Outcome, columns
 from regenjax.calls.study.scores import METRICS, Scores, series
 from regenjax.checks.every import warnings_about
 from regenjax.checks.gaps import Replications
@@ -27,6 +27,7 @@ REASONS = {
     3: "the estimate was not finite",
     4: "the bootstrap was too slow",
     5: "a cycle was far longer than any in the pilot run",
+    6: "the call raised an EstimationError",
 }
 
 
@@ -39,7 +40,8 @@ class Study(Summary):
     """The findings of many independent replications.
 
     Attributes:
-        cdf, mean, quantile, cte: the `Scores` of each quantity.
+        cdf, mean, quantile, cte, unavailability: the `Scores` of each quantity. One that was not
+            asked for has no methods.
         bias, variance, mse, coverage: those of `cdf`; for each method, an array over `times`.
         failures: for each method, how many replications gave no estimate, by reason. They are
             left out of its scores.
@@ -59,7 +61,9 @@ class Study(Summary):
         self.times = np.array(self.settings["times"])
         self.quantiles = np.array(self.settings["quantiles"])
         self._moments = Moments(*(arrays[name] for name in Moments._fields))
-        self._spans = columns(len(self.times), len(self.quantiles))
+        self._spans = columns(
+            len(self.times), len(self.quantiles), bool(self.settings.get("unavailability"))
+        )
 
     @classmethod
     def _empty(
@@ -79,7 +83,8 @@ class Study(Summary):
             arrays = self._moments.merge(series(outcome, self._arrays["truth"]))._asdict()
         codes = np.arange(1 + len(REASONS))
         counted = (outcome.status[..., None] == codes).sum(axis=0)
-        arrays["statuses"] = self._arrays["statuses"] + counted
+        so_far = self._arrays["statuses"]  # an older file knows fewer reasons
+        arrays["statuses"] = np.pad(so_far, ((0, 0), (0, len(codes) - so_far.shape[1]))) + counted
         arrays["first"] = self._arrays.get("first", outcome.value[0])
         progress = {
             "replications": self.replications + len(outcome.value),
@@ -104,8 +109,12 @@ class Study(Summary):
         )
 
     def _scores(self, quantity: str) -> Scores:
-        span = self._spans[quantity].start if quantity == "mean" else self._spans[quantity]
-        at = {"cdf": self.times, "mean": None}.get(quantity, self.quantiles)
+        span: slice | int = self._spans[quantity]
+        at: np.ndarray | None = self.times if quantity == "cdf" else self.quantiles
+        if quantity in SINGLE:
+            places = range(len(self._arrays["truth"]))[self._spans[quantity]]
+            span = places[0] if places else span
+            at = None
         moments = Moments(*(x[..., span] for x in self._moments))
         return Scores(self.methods, at, self._arrays["truth"][span], moments)
 
@@ -113,6 +122,7 @@ class Study(Summary):
     mean = functools.cached_property(lambda self: self._scores("mean"))
     quantile = functools.cached_property(lambda self: self._scores("quantile"))
     cte = functools.cached_property(lambda self: self._scores("cte"))
+    unavailability = functools.cached_property(lambda self: self._scores("unavailability"))
     bias = property(lambda self: self.cdf.bias)
     variance = property(lambda self: self.cdf.variance)
     mse = property(lambda self: self.cdf.mse)
@@ -139,7 +149,7 @@ class Study(Summary):
         export.write_csv(path, score_rows(self) or [{"replications": self.replications}])
 
     @classmethod
-    def _unpack(cls, content: bytes, path: Any) -> "Study":
+    def _unpack(cls, content: bytes, path: archive.PathLike) -> "Study":
         return archive.unpack(content, path, "study", FORMAT_VERSION, cls)
 
     def save(self, path: archive.PathLike) -> None:
@@ -152,7 +162,8 @@ class Study(Summary):
         return cls._unpack(archive.read_bytes(path), path)
 
     def _summary(self) -> tuple[str, list[list[str]], list[WarningText]]:
-        scores = self.cdf if len(self.times) else self.mean
+        quantity = main_quantity(self)
+        scores = getattr(self, quantity)
         order = np.argsort(self.times) if len(self.times) else [0]
         places = list(dict.fromkeys([order[0], order[len(order) // 2], order[-1]]))
         rows = [["method", "t", "truth", "bias", "std. error", "MSE", "coverage"]]
@@ -165,7 +176,7 @@ class Study(Summary):
             rows.append([method, *shown])
         what = f"P(T <= t) at {len(places)} of {len(self.times)} times"
         if not len(self.times):
-            what = "the mean"
+            what = f"the {quantity}"
             rows = [row[:1] + row[2:] for row in rows]
         title = (
             f"Study of {self.settings['model']}: {self.replications:,} replications of "
@@ -174,10 +185,19 @@ class Study(Summary):
         return title, rows, self.warnings
 
 
+def main_quantity(study: Study) -> str:
+    """Return the quantity to show if only one can be."""
+    if len(study.times):
+        return "cdf"
+    return "unavailability" if study.settings.get("unavailability") else "mean"
+
+
 def progress_note(study: Study) -> str:
     """Words to add where it is shown, if it is the checkpoint of a run that did not end."""
     wanted = study._header.get("wanted", 0)
-    return f" (unfinished: {wanted:,} replications were asked for)" * (study.replications < wanted)
+    if study.replications >= wanted:
+        return ""
+    return f" (unfinished: {wanted:,} replications were asked for)"
 
 
 def score_rows(study: Study) -> Rows:

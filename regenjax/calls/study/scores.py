@@ -2,14 +2,13 @@
 
 import functools
 import itertools
-from typing import Any
 
 import numpy as np
 
 from regenjax.basics import valid
 from regenjax.basics.backend import z_score
 from regenjax.calls.study.moments import Moments
-from regenjax.calls.study.replication import Outcome
+from regenjax.calls.study.outcome import Outcome
 from regenjax.estimators.interval import Estimate
 
 METRICS = ("bias", "variance", "mse", "coverage")
@@ -30,7 +29,7 @@ def series(outcome: Outcome, truth: np.ndarray) -> Moments:
     The axes are those three series; the methods, then their pairs; and the columns.
     """
     starts = range(0, len(outcome.value), _BLOCK)
-    blocks = (Outcome(*(x[first : first + _BLOCK] for x in outcome)) for first in starts)
+    blocks = (outcome.rows(slice(first, first + _BLOCK)) for first in starts)
     return functools.reduce(Moments.merge, (_series(block, truth) for block in blocks))
 
 
@@ -44,16 +43,18 @@ def _series(outcome: Outcome, truth: np.ndarray) -> Moments:
 
 
 class Scores:
-    """A study's findings on the cdf, the mean, the quantiles or the CTE.
+    """A study's findings on the cdf, the mean, the quantiles, the CTE or the unavailability.
 
     Attributes:
-        at: the times or probabilities; None for the mean.
+        at: the times or probabilities; None for the mean and the unavailability.
         truth: the true values.
         bias, variance, mse, coverage: for each method by name, an array shaped like `truth`.
             A method is left out where it gave no estimate, or for coverage no interval.
     """
 
-    def __init__(self, names: list[str], at: Any, truth: Any, moments: Moments) -> None:
+    def __init__(
+        self, names: list[str], at: np.ndarray | None, truth: np.ndarray, moments: Moments
+    ) -> None:
         self.at = at
         self.truth = truth
         self._names = names

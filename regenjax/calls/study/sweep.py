@@ -1,8 +1,8 @@
 """`rj.sweep`: a study for each model and each number of cycles, run as one job."""
 
 import collections
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -13,21 +13,28 @@ from regenjax.basics import valid
 from regenjax.basics.budget import Budget
 from regenjax.basics.pytree import replaced
 from regenjax.calls.study.checkpoint import Checkpoint
-from regenjax.calls.study.design import true_law
 from regenjax.calls.study.hosts import stopping_on_sigterm
-from regenjax.calls.study.job import Job, Options, prepare
+from regenjax.calls.study.job import Job, prepare
+from regenjax.calls.study.options import Methods, Options
+from regenjax.calls.study.parts import TracedPart
 from regenjax.calls.study.record import Study
-from regenjax.calls.study.replication import Design
-from regenjax.calls.study.sweep_record import Sweep, plain_key
-from regenjax.calls.study.timed_job import TimedJob
+from regenjax.calls.study.replication import Design, Replicated
+from regenjax.calls.study.sweep_record import Key, Sweep, plain_key
+from regenjax.calls.study.truth import Truth, knows_the_mean, true_law, true_mean
 from regenjax.estimators.grid import Grid
 from regenjax.io.store.archive import PathLike
+from regenjax.kernels.tables.cycle_table import CycleTable
+from regenjax.models.base import Model
+from regenjax.runner.strata import Strata
+from regenjax.samplers import Sampler
+
+T = TypeVar("T")
 
 
 class _Cell(Checkpoint):
     """One study's part of a sweep's file."""
 
-    def __init__(self, path: PathLike | None, sweep: Sweep, place: tuple[Any, int]) -> None:
+    def __init__(self, path: PathLike | None, sweep: Sweep, place: tuple[Key, int]) -> None:
         super().__init__(path)
         self.sweep = sweep
         self.place = place
@@ -42,26 +49,28 @@ class _Cell(Checkpoint):
 
 
 def sweep(
-    models: Mapping[Any, Any],
+    models: Mapping[Key, Model],
     cycles: ArrayLike = 10_000,
     replications: int = 1000,
     times: ArrayLike = (),
-    methods: Any = None,
+    methods: Methods | None = None,
     seed: int = 0,
     *,
     in_means: bool = False,
     quantiles: ArrayLike = (),
-    truth: Mapping[Any, Any] | None = None,
+    unavailability: bool = False,
+    horizon: float | None = None,
+    truth: Mapping[Key, Truth] | None = None,
     level: float = 0.95,
     coverage: bool = True,
-    sampler: Any = None,
+    sampler: Sampler | Mapping[Key, Sampler] | None = None,
     crude_fraction: float | None = None,
     conditional: bool = True,
     max_steps: int | None = None,
-    regeneration: Any = None,
+    regeneration: object = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-    devices: Any = None,
+    devices: Sequence[jax.Device] | None = None,
     chunk: int | None = None,
 ) -> Sweep:
     """Run a study for each of the models, at each number of cycles.
@@ -75,41 +84,47 @@ def sweep(
         in_means: whether `times` are in units of each model's true mean.
         truth: for each key, what `rj.study` takes. By default `rj.solve`.
         sampler: one for all the models, or one for each key.
-        replications, times, methods, seed, quantiles, level, coverage, crude_fraction, conditional,
-            max_steps, regeneration, checkpoint, progress, devices, chunk: as in `rj.study`.
+        replications, times, methods, seed, quantiles, unavailability, horizon, level, coverage,
+            crude_fraction, conditional, max_steps, regeneration, checkpoint, progress, devices,
+            chunk: as in `rj.study`.
+
+    Returns:
+        A `Sweep`, which holds a `Study` for each model and each number of cycles.
     """
     if not isinstance(models, Mapping) or not models:
         raise ValueError("models must be a dict, such as {0.1: model_a, 0.01: model_b}.")
     valid.on_host("rj.sweep", list(models.values()), cycles, seed, times)
     sizes = list(dict.fromkeys(valid.wholes("cycles", np.ravel(cycles).tolist(), least=4)))
-    given = locals()
-    options = Options(**{name: given[name] for name in Options._fields})
-    options = options._replace(cycles=sizes[0]).checked()
+    options = Options.among(locals() | {"cycles": sizes[0]})
     found = Sweep(list(map(plain_key, models)), sizes, options.times.tolist() if in_means else None)
-    if content := (file := Checkpoint(checkpoint)).content():
+    file = Checkpoint(checkpoint)
+    content = file.content()
+    if content:
         found = found._resuming(content, file)
     jobs = {}
     with jax.enable_x64(True), stopping_on_sigterm():
         for key, model in models.items():
-            own = {
-                name: _of_key(name, getattr(options, name), key) for name in ("truth", "sampler")
-            }
             survey = Survey.of(model, progress)
+            own = options._replace(
+                truth=_of_key("truth", truth, key), sampler=_of_key("sampler", sampler, key)
+            )
             if in_means:
-                own["times"] = options.times * _true_mean(true_law(survey, own["truth"]))
+                own = own._replace(times=own.times * _mean_of(survey, own.truth))
             for size in sizes:
                 cell = _Cell(checkpoint, found, (plain_key(key), size))
-                jobs[cell.place] = prepare(survey, options._replace(cycles=size, **own), cell)
+                jobs[cell.place] = prepare(survey, own._replace(cycles=size), cell)
+        _share_programs(jobs.values())
         total = options.replications * len(jobs)
         done = sum(job.done for job in jobs.values())
         with Budget(progress).bar(total, "replications", initial=done) as bar:
-            for place, job in _sharing_programs(jobs).items():
+            for place, job in jobs.items():
                 found.studies[place] = job.run(bar, len(jobs))
     return found
 
 
-def _of_key(name: str, value: Any, key: Any) -> Any:
-    if value is None or (name == "sampler" and not isinstance(value, Mapping)):
+def _of_key(name: str, value: T | Mapping[Key, T] | None, key: Key) -> T | None:
+    """Return one model's truth or sampler. One sampler may serve them all."""
+    if not isinstance(value, Mapping) and (value is None or name == "sampler"):
         return value
     if not isinstance(value, Mapping) or key not in value:
         raise ValueError(
@@ -118,41 +133,45 @@ def _of_key(name: str, value: Any, key: Any) -> Any:
     return value[key]
 
 
-def _true_mean(truth: Any) -> float:
-    if isinstance(truth, Mapping) and "mean" not in truth:
+def _mean_of(survey: Survey, truth: Truth) -> float:
+    if not knows_the_mean(truth):
         raise ValueError('With in_means, each truth needs a "mean".')
-    return float(truth["mean"] if isinstance(truth, Mapping) else truth.mean())
+    return true_mean(true_law(survey, truth))
 
 
-def _sharing_programs(every: dict[Any, Job | TimedJob]) -> dict[Any, Job | TimedJob]:
-    """The jobs whose kernels have the same shapes, given the same static settings as well."""
+def _share_programs(jobs: Iterable[Job]) -> None:
+    """Give the parts whose kernels have the same shapes the same static settings as well."""
     groups = collections.defaultdict(list)
-    jobs = {place: job for place, job in every.items() if isinstance(job, Job)}
-    for place, job in jobs.items():
-        leaves, structure = jax.tree.flatten(job.design.programs)
-        groups[job.options.cycles, structure, *map(np.shape, leaves)].append(place)
-    shared: dict[Any, Job] = {}
-    for places in groups.values():
-        designs = _alike([jobs[place].design for place in places])
-        shared |= {
-            place: jobs[place]._replace(design=x) for place, x in zip(places, designs, strict=True)
-        }
-    return every | shared
+    for job in jobs:
+        for number, slot in enumerate(job.slots):
+            if isinstance(slot.part, TracedPart):
+                leaves, structure = jax.tree.flatten(slot.part.design.programs)
+                shapes = tuple(map(np.shape, leaves))
+                groups[number, job.options.cycles, structure, shapes].append((job, slot.part))
+    for (number, *_), members in groups.items():
+        designs = _alike([part.design for _, part in members])
+        for (job, part), design in zip(members, designs, strict=True):
+            job.slots[number] = job.slots[number]._replace(part=part._replace(design=design))
 
 
-def _alike(designs: list[Design]) -> list[Design]:
-    """Each as fine as the finest, and with the tables of whole cycles that all can have."""
-    kept = [all(tables) for tables in zip(*(x.tables for x in designs), strict=True)]
-    grids = [x.grid for x in designs if x.grid is not None]
+def _alike(designs: list[Replicated]) -> list[Replicated]:
+    """Return each with the median allocation, as fine as the finest, and with the tables that all have."""
+    by_misses = sorted((design.counts for design in designs), key=lambda counts: counts.misses)
+    designs = [replaced(design, counts=by_misses[len(designs) // 2]) for design in designs]
+    of_laws = [design for design in designs if isinstance(design, Design)]
+    if not of_laws:
+        return designs
+    tabled = [all(tables) for tables in zip(*(x.tables for x in of_laws), strict=True)]
+    grids = [design.grid for design in of_laws if design.grid is not None]
     common = {
-        "counts": sorted(x.counts for x in designs)[len(designs) // 2],
         "grid": Grid(*map(max, zip(*grids, strict=True))) if grids else None,
-        "terms": max(x.terms for x in designs),
-        "crude_misses": all(x.crude_misses for x in designs),
-        "erlang": designs[0].erlang if any(kept) else None,
+        "terms": max(design.terms for design in of_laws),
+        "crude_misses": all(design.crude_misses for design in of_laws),
+        "erlang": of_laws[0].erlang if any(tabled) else None,
     }
-    tables = [
-        tuple(x if keep else None for x, keep in zip(each.tables, kept, strict=True))
-        for each in designs
-    ]
-    return [replaced(x, tables=own, **common) for x, own in zip(designs, tables, strict=True)]
+
+    def shared_tables(design: Design) -> Strata[CycleTable | None]:
+        pairs = zip(design.tables, tabled, strict=True)
+        return Strata(*(table if is_shared else None for table, is_shared in pairs))
+
+    return [replaced(design, tables=shared_tables(design), **common) for design in of_laws]

@@ -10,14 +10,17 @@ from regenjax.basics import valid
 from regenjax.basics.display import Summary, number
 from regenjax.basics.extras import Rows, to_frame
 from regenjax.calls.study.checkpoint import Checkpoint
-from regenjax.calls.study.record import Study, progress_note, score_rows
+from regenjax.calls.study.outcome import SINGLE
+from regenjax.calls.study.record import Study, main_quantity, progress_note, score_rows
 from regenjax.checks.warning import WarningText, warning
 from regenjax.io.store import archive, export
 
 FORMAT_VERSION = 1
+Key = Any
+"""Of a model: a number, a text, or a tuple of keys."""
 
 
-def plain_key(key: Any) -> Any:
+def plain_key(key: object) -> Key:
     """A model's key, as a file can hold it."""
     if isinstance(key, tuple | list):
         return tuple(map(plain_key, key))
@@ -38,13 +41,13 @@ class Sweep(Summary):
         warnings: those of the studies, each saying which it is of.
     """
 
-    def __init__(self, models: list[Any], cycles: list[int], multiples: list[float] | None) -> None:
+    def __init__(self, models: list[Key], cycles: list[int], multiples: list[float] | None) -> None:
         self.models = models
         self.cycles = cycles
         self._multiples = multiples
-        self.studies: dict[tuple[Any, int], Study] = {}
+        self.studies: dict[tuple[Key, int], Study] = {}
 
-    def _places(self) -> list[tuple[Any, int]]:
+    def _places(self) -> list[tuple[Key, int]]:
         return list(itertools.product(self.models, self.cycles))
 
     @property
@@ -79,7 +82,7 @@ class Sweep(Summary):
         archive.save(path, "sweep", FORMAT_VERSION, header, arrays)
 
     @classmethod
-    def _unpack(cls, content: bytes, path: Any) -> "Sweep":
+    def _unpack(cls, content: bytes, path: archive.PathLike) -> "Sweep":
         def build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Sweep:
             found = cls(
                 list(map(plain_key, header["models"])), header["cycles"], header["multiples"]
@@ -100,6 +103,7 @@ class Sweep(Summary):
         return cls._unpack(archive.read_bytes(path), path)
 
     def _resuming(self, content: bytes, file: Checkpoint) -> "Sweep":
+        assert file.path is not None
         stored = self._unpack(content, file.path)
         for name in ("models", "cycles", "_multiples"):
             if getattr(stored, name) != getattr(self, name):
@@ -113,9 +117,9 @@ class Sweep(Summary):
         rows = [["model", "cycles", *methods]]
         what = "mean"
         for (key, cycles), study in self.studies.items():
-            scores, what = (
-                (study.cdf, "cdf at the last time") if len(study.times) else (study.mean, what)
-            )
+            quantity = main_quantity(study)
+            scores = getattr(study, quantity)
+            what = "cdf at the last time" if quantity == "cdf" else quantity
             with np.errstate(all="ignore"):
                 errors = [
                     np.ravel(scores.mse.get(x, np.nan) ** 0.5 / scores.truth)[-1] for x in methods
@@ -133,7 +137,7 @@ def unfinished_note(sweep: Sweep) -> str:
     """Words to add where it is shown, if studies are still to come."""
     done = sum(not progress_note(x) for x in sweep.studies.values())
     total = len(sweep._places())
-    return f" (unfinished: {done} of {total} studies are done)" * (done < total)
+    return f" (unfinished: {done} of {total} studies are done)" if done < total else ""
 
 
 def sweep_rows(sweep: Sweep) -> Rows:
@@ -152,19 +156,15 @@ def rows_about(sweep: Sweep, quantity: str | None, at: float | None) -> tuple[Ro
     """The rows for one question, by default the last; its quantity; and words for its argument."""
     rows = sweep_rows(sweep)
     quantities = list(dict.fromkeys(row["quantity"] for row in rows))
-    quantity = valid.choice(
-        "quantity", quantity or ("cdf" if "cdf" in quantities else "mean"), quantities
-    )
+    default = next((x for x in ("cdf", "unavailability") if x in quantities), "mean")
+    quantity = valid.choice("quantity", quantity or default, quantities)
     rows = [row for row in rows if row["quantity"] == quantity]
-    if quantity == "mean":
+    if quantity in SINGLE:
         return rows, quantity, ""
     column = "at_in_means" if quantity == "cdf" and sweep._multiples is not None else "at"
-    if (at := rows[-1][column] if at is None else at) not in (
-        asked := {row[column] for row in rows}
-    ):
+    at = rows[-1][column] if at is None else at
+    asked = {row[column] for row in rows}
+    if at not in asked:
         raise ValueError(f"The sweep has no {quantity} at {at:g}. Choose from {sorted(asked)}.")
-    return (
-        [row for row in rows if row[column] == at],
-        quantity,
-        f" at {at:g}{' means' * (column != 'at')}",
-    )
+    words = f" at {at:g}" if column == "at" else f" at {at:g} means"
+    return [row for row in rows if row[column] == at], quantity, words

@@ -5,27 +5,31 @@ replications, sharded across its devices. The hosts then exchange their estimate
 """
 
 import contextlib
-import functools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec as Spec
+from jax.sharding import Mesh
 
 from regenjax.basics.programs import Jitted, jit
 from regenjax.calls.study.hosts import from_every_host, from_first_host
-from regenjax.calls.study.replication import Design, Outcome, replicate
+from regenjax.calls.study.outcome import Outcome
+from regenjax.calls.study.replication import Replicated
 from regenjax.kernels.simulate import Program
 from regenjax.kernels.splitting.copies import Task
 from regenjax.kernels.steps.step_kernel import CHEAP_STEP, step_work
 from regenjax.kernels.steps.stepper import Stepper
 from regenjax.kernels.tables.path_table import PathTable
 from regenjax.runner.devices import all_devices, constants_embedded
+from regenjax.runner.sharding import copied, mesh_of, on_each_share, spread
 
 ROWS = 16
 """One call runs up to this many chunks on each device."""
+FEWEST_CALLS = 8
+"""A study is cut into at least so many calls where it can be, for the bar and the checkpoint."""
+ASSUMED_MEMORY = 2**33
+"""The bytes of an accelerator that does not say."""
 TRIAL_CHUNK = 16
 """An accelerator's chunk is sized from the memory that XLA plans for so many replications."""
 CPU_CYCLES = 320_000
@@ -43,41 +47,38 @@ def cpu_chunk(cycles: int, light: bool) -> int:
     return max(CPU_CYCLES // (1 if light else 10) // max(cycles, 2000), 1)
 
 
-def planned_bytes(design: Design, chunk: int, device: Any) -> int:
+def planned_bytes(design: Replicated, chunk: int, device: jax.Device) -> int:
     """What XLA plans for one chunk, the estimators' arrays included."""
-    mesh = Mesh(np.array([device]), ("seeds",))
-    given = jax.device_put(
-        (jax.device_get(design), np.zeros((1, chunk), np.uint32)), NamedSharding(mesh, Spec())
-    )
+    mesh = mesh_of([device])
+    given = copied((design, np.zeros((1, chunk), np.uint32)), mesh)
     with constants_embedded():
-        plan: Any = _sharded.lower(*given, mesh).compile().memory_analysis()
+        plan = _sharded.lower(*given, mesh).compile().memory_analysis()
+    assert plan is not None
     return plan.temp_size_in_bytes + plan.output_size_in_bytes
 
 
-def fitting_chunk(design: Design, device: Any, memory: int) -> int:
+def fitting_chunk(design: Replicated, device: jax.Device, memory: int) -> int:
     """The replications that half fill so much memory."""
     each = planned_bytes(design, TRIAL_CHUNK, device) / TRIAL_CHUNK
     return int(np.clip(memory / 2 / each, 1, 16_384))
 
 
-def replicate_many(design: Design, indices: jax.Array) -> Outcome:
+def replicate_many(design: Replicated, indices: jax.Array) -> Outcome:
     """The outcomes of replications, with a row of `indices` to each `vmap`.
 
     Taking many rows in one call allocates the working memory once, and not for each.
     """
-    return jax.lax.map(jax.vmap(functools.partial(replicate, design)), indices)
+    return jax.lax.map(jax.vmap(design.replicate), indices)
 
 
 _unsharded = Jitted(replicate_many)
 
 
 @jit("mesh")
-def _sharded(design: Design, indices: jax.Array, mesh: Mesh) -> Outcome:
+def _sharded(design: Replicated, indices: jax.Array, mesh: Mesh) -> Outcome:
     if mesh.size == 1:
         return replicate_many(design, indices)
-    # Each device runs its own loops, and never waits for another's slowest lane.
-    specs: dict[str, Any] = {"in_specs": (Spec(), Spec("seeds")), "out_specs": Spec("seeds")}
-    return jax.shard_map(replicate_many, mesh=mesh, check_vma=False, **specs)(design, indices)
+    return on_each_share(replicate_many, mesh)(design, indices)
 
 
 def _is_cheap(program: Program) -> bool:
@@ -86,55 +87,66 @@ def _is_cheap(program: Program) -> bool:
     return not isinstance(program, Stepper) or step_work(program) < CHEAP_STEP
 
 
+def _checked_devices(devices: object) -> Sequence[jax.Device]:
+    if devices is None:
+        return all_devices()
+    listed = list(devices) if isinstance(devices, list | tuple) else []
+    if listed and all(isinstance(device, jax.Device) for device in listed):
+        return listed
+    raise ValueError("devices must be a list of some of jax.local_devices().")
+
+
+def _default_chunk(design: Replicated, device: jax.Device, is_light: bool) -> int:
+    if device.platform != "cpu":
+        memory = (device.memory_stats() or {}).get("bytes_limit")
+        return fitting_chunk(design, device, memory or ASSUMED_MEMORY)
+    if any(isinstance(program, Task) for program in design.programs):
+        return 1  # ensembles fill the lanes by themselves
+    return cpu_chunk(design.cycles, is_light)
+
+
 class Workers:
-    """This host's devices and threads."""
+    """This host's devices, running one design.
+
+    Attributes:
+        shape: of the replications in one call: its rows on all the devices, and the chunk in each.
+    """
 
     def __init__(
-        self, design: Design, replications: int, chunk: int | None, devices: Any, studies: int = 1
+        self,
+        design: Replicated,
+        replications: int,
+        chunk: int | None,
+        devices: Sequence[jax.Device] | None,
+        studies: int = 1,
     ) -> None:
         """`studies` is how many like this one are to be run, which would share a compilation."""
-        cycles = studies * replications * sum(design.counts)
-        on_tables = all(isinstance(program, PathTable) for program in design.programs)
-        left_to_us = chunk is None and devices is None and jax.process_count() == 1
-        self._in_numpy = left_to_us and on_tables and cycles <= SMALL_STUDY
-        self._on_host = jax.device_get(design)
+        programs = design.programs.present().values()
         self._replications = studies * replications
-        if devices is None:
-            devices = all_devices()
-        elif (
-            not isinstance(devices, list | tuple)
-            or not devices
-            or not all(isinstance(d, jax.Device) for d in devices)
-        ):
-            raise ValueError("devices must be a list of some of jax.local_devices().")
-        platform = devices[0].platform
-        memory = (devices[0].memory_stats() or {}).get("bytes_limit")
-        self.mesh = Mesh(np.array(devices), ("seeds",))
-        light = (
-            all(map(_is_cheap, design.programs))
-            and (design.grid is not None or design.holding == "expected")
-            and not any(map(callable, design.methods))
-        )
-        each = -(-replications // (len(devices) * jax.process_count()))
-        if chunk is None and platform == "cpu":
-            chunk = min(cpu_chunk(sum(design.counts), light), each)
-            # Ensembles fill the lanes by themselves.
-            chunk = 1 if any(isinstance(x, Task) for x in design.programs) else chunk
-        chunk = chunk or min(fitting_chunk(design, devices[0], memory or 2**33), each)
-        rows = int(np.clip(each // chunk // 8, 1, ROWS if light else 1))
+        is_small = self._replications * design.cycles <= SMALL_STUDY
+        on_tables = all(isinstance(program, PathTable) for program in programs)
+        left_to_us = chunk is None and devices is None and jax.process_count() == 1
+        self._in_numpy = left_to_us and on_tables and is_small
+        self._on_host = jax.device_get(design)
+
+        devices = _checked_devices(devices)
+        is_light = all(map(_is_cheap, programs)) and design.has_light_estimators
+        per_device = math.ceil(replications / (len(devices) * jax.process_count()))
+        chunk = chunk or min(_default_chunk(design, devices[0], is_light), per_device)
+        rows = int(np.clip(per_device // chunk // FEWEST_CALLS, 1, ROWS if is_light else 1))
         self.shape = (len(devices) * rows, chunk)
-        self.design = jax.device_put(self._on_host, NamedSharding(self.mesh, Spec()))
+        self.mesh = mesh_of(devices)
+        self.design = copied(self._on_host, self.mesh)
 
     def _start(self, first: int, count: int) -> list[Outcome]:
         """Begin `count` replications or a few more, without waiting for them."""
         size = math.prod(self.shape)
-        spread = NamedSharding(self.mesh, Spec("seeds"))
-        calls = (np.arange(i, i + size, dtype=np.uint32) for i in range(first, first + count, size))
-        with constants_embedded():
-            return [
-                _sharded(self.design, jax.device_put(x.reshape(self.shape), spread), self.mesh)
-                for x in calls
-            ]
+        running = []
+        for start in range(first, first + count, size):
+            indices = np.arange(start, start + size, dtype=np.uint32).reshape(self.shape)
+            with constants_embedded():
+                running.append(_sharded(self.design, spread(indices, self.mesh), self.mesh))
+        return running
 
     def _started(self, first: int, count: int) -> list[Outcome] | None:
         """None if there is not the memory."""
@@ -161,12 +173,8 @@ class Workers:
         while True:
             with self._making_room():
                 done = jax.device_get(running or self._start(first, count))
-                return jax.tree.map(
-                    lambda *parts: np.concatenate([x.reshape(-1, *x.shape[2:]) for x in parts])[
-                        :count
-                    ],
-                    *done,
-                )
+                in_a_row = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), done)
+                return jax.tree.map(lambda *x: np.concatenate(x), *in_a_row).rows(slice(count))
             running = None
 
     def rounds(self, first: int, end: int) -> Iterator[Outcome]:
@@ -189,4 +197,4 @@ class Workers:
             if start + step < end:  # keep the devices busy while the host adds up
                 running = self._started(start + step + offset, share)
             outcome = from_every_host(self._finished(done, start + offset, share))
-            yield Outcome(*(x[: end - start] for x in outcome))
+            yield outcome.rows(slice(end - start))

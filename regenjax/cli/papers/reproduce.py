@@ -17,7 +17,7 @@ from regenjax.basics.extras import Rows
 from regenjax.calls.estimate import direct
 from regenjax.calls.estimate.estimate import estimate
 from regenjax.calls.solve.law import solve
-from regenjax.calls.study.design import LAW_METHODS
+from regenjax.calls.study.options import LAW_METHODS
 from regenjax.calls.study.record import score_rows
 from regenjax.calls.study.study import study
 from regenjax.checks.warning import WarningText, warning
@@ -25,6 +25,7 @@ from regenjax.cli.outputs import SCORES
 from regenjax.cli.papers import published
 from regenjax.models import HRMS, MM1, Cascade
 from regenjax.planning.plan import make_plan
+from regenjax.planning.problem import Problem
 from regenjax.samplers import BalancedFailureBiasing, RateSwap, ZeroVarianceApprox
 
 MULTIPLES = np.linspace(0.15, 3, 20)
@@ -55,7 +56,7 @@ def _tail_table(quantity: str, values: dict[Any, Any], full: bool, seed: int) ->
         copies = np.zeros(0)
         if epsilon == 1e-2:
             with jax.enable_x64(True):
-                plan = make_plan(Survey.of(model), ZeroVarianceApprox(), False, None)
+                plan = make_plan(Problem(Survey.of(model)), ZeroVarianceApprox(), False)
                 copies = direct.hitting_times(plan, seed, 10_000 if full else 200, 0.0)
         for q in (0.1, 0.5, 0.9):
             for method, paper in zip(methods, (*values[epsilon, q], None), strict=True):

@@ -1,6 +1,6 @@
 """One step of a jump model, straight from its `transitions`."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ class JumpStepper(Stepper):
 
     model: JumpModel
     sampler: Sampler
-    known_lead: Any = None
+    known_lead: Array | None = None
     """The `lead`, if it has been worked out. A kernel then has one copy fewer of `transitions`."""
 
     def start(self) -> Array:
@@ -57,29 +57,31 @@ class JumpStepper(Stepper):
     def move_count(self) -> int:
         return len(next_states(self.model))
 
-    def adds_to(self) -> set[str]:
-        crude = type(self.sampler) is Crude
-        discrete = self.model.time == "discrete"
-        unused = {"log_weight": crude, "standard": discrete}
-        return {name for name in Sums._fields if not unused.get(name)}
+    def is_weighted(self) -> bool:
+        return type(self.sampler) is not Crude
+
+    def no_sums(self) -> Sums:
+        zero = jnp.zeros(())
+        standard = None if self.model.time == "discrete" else zero
+        return Sums(zero, zero, standard, zero if self.is_weighted() else None)
 
     def held_fixed(self) -> Self:
         """A move has no derivative, so the sampler stays as it is, and its odds are found once."""
         return replaced(self, model=lax.stop_gradient(self.model))
 
-    def _log_odds(self, state: Array, moves: Moves, allowed: Any) -> Array:
-        """Of which the greatest is 0."""
+    def _log_odds(self, state: Array, moves: Moves, allowed: Array | bool) -> Array:
+        """Return the log odds of each move, shifted so that the greatest is 0."""
         logs = jnp.where(allowed, log_odds_of(self.model, self.sampler, state, moves), -jnp.inf)
         return logs - lax.stop_gradient(jnp.max(logs))
 
-    def odds(self, state: Array, moves: Moves, allowed: Any = True) -> Array:
-        """Of drawing each move, up to a factor."""
+    def odds(self, state: Array, moves: Moves, allowed: Array | bool = True) -> Array:
+        """Return the chance of drawing each move, up to a factor."""
         if type(self.sampler) is Crude:
             return jnp.where(allowed, moves.rates, 0.0)
         return jnp.exp(self._log_odds(state, moves, allowed))
 
-    def _log_chance(self, state: Array, draw: Draw, allowed: Any = True) -> Array:
-        """Of drawing that move. It stays finite where the odds themselves would underflow."""
+    def _log_chance(self, state: Array, draw: Draw, allowed: Array | bool = True) -> Array:
+        """Return the log chance of drawing that move. It stays finite where the odds underflow."""
         odds = self.odds(state, draw.moves, allowed)
         if type(self.sampler) is Crude:
             return _log_share(odds, draw.move)
@@ -93,14 +95,14 @@ class JumpStepper(Stepper):
             sound &= staying >= -ROW_SUM_TOLERANCE
         return sound
 
-    def _draw(self, state: Array, key: Array, allowed: Any = True) -> Draw:
+    def _draw(self, state: Array, key: Array, allowed: Array | bool = True) -> Draw:
         moves, staying = moves_from(self.model, state)
         share, wait = uniform(jax.random.bits(key, (2,), U64))
         odds = lax.stop_gradient(self.odds(state, moves, allowed))
         return Draw(moves, staying, choice(odds, share), -jnp.log(wait))
 
     def _holding(self, draw: Draw, first: Array) -> tuple[Array, Array]:
-        """The mean of the holding time, and its value."""
+        """Return the mean of the holding time, and its value."""
         total = jnp.sum(draw.moves.rates)
         staying = draw.staying
         if self.model.time != "discrete":
@@ -110,7 +112,7 @@ class JumpStepper(Stepper):
         waited = jnp.where(staying > 0, jnp.floor(draw.wait / jnp.log1p(odds)), 0.0)
         return 1 + staying / total, 1 + waited
 
-    def step(self, state: Array, first: Array, key: Array, allowed: Any = True) -> Stride:
+    def step(self, state: Array, first: Array, key: Array, allowed: Array | bool = True) -> Stride:
         """`allowed` marks the moves to draw from. The weight counts the others as ruled out."""
         draw = self._draw(state, key, allowed)
         sound = self.is_sound(draw.moves, draw.staying)
@@ -123,17 +125,18 @@ class JumpStepper(Stepper):
         following = draw.moves.states[draw.move]
         hit = jnp.asarray(self.model.is_target(following), bool)
         back = jnp.array_equal(following, as_state(self.model.regeneration_state()))
-        gained = Sums(*self._holding(draw, first), standard, log_weight)
+        expected, sampled = self._holding(draw, first)
+        gained = Sums(expected, sampled, standard, log_weight)
         return Stride(following, gained, hit, back, sound)
 
     def log_weight_under(
-        self, other: Any, state: Array, first: Array, key: Array, timed: bool = True
+        self, other: Self, state: Array, first: Array, key: Array, timed: bool = True
     ) -> Array:
         """If `timed`, the holding time's ratio counts too. The sampler of `other` sees our rates."""
         draw = self._draw(state, key)
-        (theirs, staying) = moves_from(other.model, state)
+        theirs, staying = moves_from(other.model, state)
         drawn = replaced(self, sampler=other.sampler)._log_chance(state, draw)
-        held = self._holding(draw, first)[1]
+        _, held = self._holding(draw, first)
         holding = self._log_holding(theirs, staying, first, held)
         holding -= self._log_holding(draw.moves, draw.staying, first, held)
         return _log_share(theirs.rates, draw.move) - drawn + (holding if timed else 0.0)

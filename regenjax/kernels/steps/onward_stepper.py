@@ -1,28 +1,47 @@
-"""One step of a process that goes on past its target (Goyal et al., 1992).
+"""One step of a process that goes on past its target, for the long run.
 
 A cycle runs under the sampler until it hits, and as it is from there, until it regenerates.
 """
 
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from regenjax.basics.pytree import replaced, static
-from regenjax.kernels.outcome import Sums
+from regenjax.basics.types import PyTree
+from regenjax.kernels.outcome import LongRunSums
 from regenjax.kernels.steps.general_stepper import GeneralStepper
 from regenjax.kernels.steps.jump_stepper import JumpStepper
 from regenjax.kernels.steps.stepper import Stepper, Stride
+from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel, Moves
 from regenjax.models.shapes import checked_time_in_target
 from regenjax.samplers.base import Sampler, log_odds_of, log_rates
 from regenjax.samplers.classic import Crude
+from regenjax.samplers.twist import Twist
+
+
+class OnwardState(NamedTuple):
+    """The model's state, and whether the cycle has been in the target."""
+
+    state: PyTree
+    has_hit: Array
+
+
+class _Taken(NamedTuple):
+    """A step of the model, and what it adds to the long run."""
+
+    stride: Stride
+    time: Array
+    down_time: Array
+    was_inside: Array
 
 
 class _UntilHit(Sampler):
     sampler: Sampler
-    has_hit: Any
+    has_hit: Array
 
     def log_odds(self, model: JumpModel, state: Array, moves: Moves) -> Array:
         steered = log_odds_of(model, self.sampler, state, moves)
@@ -30,60 +49,80 @@ class _UntilHit(Sampler):
 
 
 class OnwardStepper(Stepper):
-    """Its state is the model's, and whether the cycle has hit. A cycle that has ends as a hit.
+    """A cycle that has been in the target ends as a hit, when it regenerates."""
 
-    Its three sums of times are put to other uses: the time, that in the target, and the entries.
-    """
-
-    model: Any
-    sampler: Sampler
     conditional: bool = static()
+    """Whether a jump model's holding times are replaced by their means."""
 
     @property
-    def inner(self) -> Any:
-        """The stepper that stops at the target."""
-        kind = JumpStepper if isinstance(self.model, JumpModel) else GeneralStepper
-        return kind(self.model, self.sampler)
+    def _is_crude(self) -> bool:
+        return type(self.sampler) is Crude
 
-    def start(self) -> Any:
-        return self.inner.start(), jnp.zeros((), bool)
+    @property
+    def inner(self) -> Stepper:
+        """The stepper that stops at the target."""
+        if isinstance(self.model, JumpModel):
+            return JumpStepper(self.model, self.sampler)
+        return GeneralStepper(self.model, self.sampler)
+
+    def start(self) -> OnwardState:
+        return OnwardState(self.inner.start(), jnp.zeros((), bool))
 
     def lead(self) -> Array | None:
         return self.inner.lead()
 
-    def adds_to(self) -> set[str]:
-        return set(Sums._fields) - ({"log_weight"} if type(self.sampler) is Crude else set())
+    def is_weighted(self) -> bool:
+        return not self._is_crude
 
-    def _jump(self, state: Any, has_hit: Array, first: Array, key: Array) -> tuple[Any, ...]:
-        crude = type(self.sampler) is Crude
-        inner = JumpStepper(self.model, self.sampler if crude else _UntilHit(self.sampler, has_hit))
-        stride = inner.step(state, first, key)
-        inside = self.model.is_target(state)
+    def no_sums(self) -> LongRunSums:
+        zero = jnp.zeros(())
+        return LongRunSums(zero, zero, zero, None if self._is_crude else zero)
+
+    def _jump(self, model: JumpModel, here: OnwardState, first: Array, key: Array) -> _Taken:
+        sampler = self.sampler if self._is_crude else _UntilHit(self.sampler, here.has_hit)
+        stride = JumpStepper(model, sampler).step(here.state, first, key)
+        inside = jnp.asarray(model.is_target(here.state))
         time = stride.gained.expected if self.conditional else stride.gained.sampled
-        return stride, time, jnp.where(inside, time, 0.0), inside
+        return _Taken(stride, time, jnp.where(inside, time, 0.0), inside)
 
-    def _general(self, state: Any, has_hit: Array, first: Array, key: Array) -> tuple[Any, ...]:
-        inner = self.inner
-        if type(self.sampler) is not Crude:
-            pair = self.model.untwisted(), inner.sampler.parameters
-            twist = jax.tree.map(lambda *x: jnp.where(has_hit, *x), *pair)
-            inner = replaced(inner, sampler=replaced(inner.sampler, parameters=twist))
-        step = inner.replay(state, inputs := inner.draw(state, key))
-        inside, down = checked_time_in_target(self.model, state, inputs, step.duration)
-        stride = inner.stride_of(step)
-        sound = stride.sound & (down >= 0) & (down <= step.duration * (1 + 1e-9))
-        return stride._replace(sound=sound), step.duration, down, inside
+    def _general(self, model: RegenerativeModel, here: OnwardState, key: Array) -> _Taken:
+        sampler = self.sampler
+        if isinstance(sampler, Twist):
+            parameters = jax.tree.map(
+                lambda plain, twisted: jnp.where(here.has_hit, plain, twisted),
+                model.untwisted(),
+                sampler.parameters,
+            )
+            sampler = replaced(sampler, parameters=parameters)
+        stepper = GeneralStepper(model, sampler)
+        inputs = stepper.draw(here.state, key)
+        step = stepper.replay(here.state, inputs)
+        duration = jnp.asarray(step.duration)
+        inside, down_time = checked_time_in_target(model, here.state, inputs, duration)
+        stride = stepper.stride_of(step)
+        is_possible = (down_time >= 0) & (down_time <= duration * (1 + 1e-9))
+        return _Taken(
+            stride._replace(sound=stride.sound & is_possible), duration, down_time, inside
+        )
 
-    def step(self, state: Any, first: Array, key: Array) -> Stride:
-        take = self._jump if isinstance(self.model, JumpModel) else self._general
-        stride, time, down, inside = take(state[0], state[1], first, key)
-        has_hit = state[1] | stride.hit
-        entered = stride.hit & ~inside
-        gained = Sums(time, down, entered.astype(float), stride.gained.log_weight)
-        hit = has_hit & stride.regenerated
-        return stride._replace(state=(stride.state, has_hit), gained=gained, hit=hit)
+    def step(self, state: OnwardState, first: Array, key: Array) -> Stride:
+        if isinstance(self.model, JumpModel):
+            taken = self._jump(self.model, state, first, key)
+        else:
+            taken = self._general(self.model, state, key)
+        stride = taken.stride
+        has_hit = state.has_hit | stride.hit
+        entered = stride.hit & ~taken.was_inside
+        gained = LongRunSums(
+            taken.time, taken.down_time, entered.astype(float), stride.gained.log_weight
+        )
+        return stride._replace(
+            state=OnwardState(stride.state, has_hit),
+            gained=gained,
+            hit=has_hit & stride.regenerated,
+        )
 
-    def log_weight_under(self, other: Any, state: Any, first: Array, key: Array) -> Array:
+    def log_weight_under(self, other: Stepper, state: PyTree, first: Array, key: Array) -> Array:
         raise NotImplementedError("Long-run cycles are not replayed.")
 
     def held_fixed(self) -> Self:

@@ -66,8 +66,8 @@ class _Scoring(Stepper):
     def lead(self) -> Array | None:
         return self.plain.lead()
 
-    def adds_to(self) -> set[str]:
-        return self.plain.adds_to()
+    def is_weighted(self) -> bool:
+        return self.plain.is_weighted()
 
     def no_sums(self) -> Any:
         return _WithScores(self.plain.no_sums(), (jnp.zeros(()),) * self.scores.size)
@@ -75,7 +75,7 @@ class _Scoring(Stepper):
     def step(self, state: Any, first: Array, key: Array) -> Stride:
         stride = self.plain.step(state, first, key)
         scores = self.scores.of_step(self.plain, self.plain, state, first, key)
-        return stride._replace(gained=_WithScores(stride.gained, scores))  # type: ignore[arg-type]
+        return stride._replace(gained=_WithScores(stride.gained, scores))
 
     def log_weight_under(self, other: Any, state: Any, first: Array, key: Array) -> Array:
         return self.plain.log_weight_under(other, state, first, key)
@@ -126,6 +126,6 @@ def _scored(scores: Terms, walk: Walk, other: Stepper) -> tuple[Ledger, Any, lis
     plain = walk.stepper
     scoring = _Scoring(None, None, plain, scores)
     (links, both), culprit = run_steps(replaced(walk, stepper=scoring))
-    sums, values = both  # type: ignore[misc]
+    sums, values = both
     curvature = path_slopes(scores, walk, other)
     return Ledger(links, sums), culprit, list(map(jnp.add, values, curvature))

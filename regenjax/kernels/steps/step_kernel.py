@@ -137,7 +137,7 @@ def _run(walk: dispatch.Walk, streams: Stream) -> tuple[Ledger, Any]:
     walk = replaced(walk, streams=streams)
     first, later = _programs(walk)
     overhead = (BOOKKEEPING + (first.work if first else 0)) / later.work
-    crude = "log_weight" not in walk.stepper.adds_to()
+    crude = not walk.stepper.is_weighted()
     sums = jax.tree.map(lambda _: jnp.zeros(walk.size), dispatch.opening(walk.stepper).sums)
     record = _Record(jnp.full(walk.size, OPEN, dispatch.U32), sums)
     waiting = None

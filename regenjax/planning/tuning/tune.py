@@ -1,4 +1,4 @@
-"""`rj.tune`: finding a good change of measure."""
+"""Optimising a sampler, and judging whether that made it better."""
 
 import functools
 import time
@@ -19,7 +19,6 @@ from regenjax.checks.sampler import Hurried, Tuned
 from regenjax.kernels.stream import TUNING, key_for
 from regenjax.kernels.tables.layout import layout_of
 from regenjax.models.jump import JumpModel, defines, next_states
-from regenjax.models.simulator import Simulator
 from regenjax.planning.tuning import bellman, train
 from regenjax.planning.tuning.ramps import fit_ramps, held_back
 from regenjax.planning.tuning.record import Tuning
@@ -113,55 +112,6 @@ def _starting_sampler(survey: Survey) -> Any:
         return Learned(*untrained(survey))
     twist = model.default_twist()
     return Twist(model.untwisted() if twist is None else twist)
-
-
-def tune(
-    model: Any,
-    sampler: Any = None,
-    seed: int = 0,
-    *,
-    objective: str | None = None,
-    optimiser: optax.GradientTransformation | None = None,
-    steps: int | None = None,
-    cycles: int = 1024,
-    max_steps: int = CHECK_STEPS,
-    regeneration: Any = None,
-    progress: bool | None = None,
-) -> Tuning:
-    """Optimise a sampler's parameters. Pass the result's `.sampler` to `rj.estimate`.
-
-    Tuning has random numbers of its own, so no estimate reuses its cycles, whatever the seeds.
-
-    Args:
-        model: the process.
-        sampler: where to start. By default `Learned.over(model)` for a jump model, which needs
-            no guess, and a general model's own default.
-        seed: the same seed gives the same result.
-        objective: `"variance"`; `"cross_entropy"`, which is steadier from a poor start; or
-            `"bellman"`, for samplers built on a guess. The default is the last for `Learned` and
-            `Tabular`, and otherwise the first.
-        optimiser: any optax optimiser. By default Adam, with a cosine schedule.
-        steps: by default 300 to 20,000 for the residual, and 200 for the others.
-        cycles: for each step of the first two objectives.
-        max_steps: a sampler with longer cycles counts as a failure.
-        regeneration: for a jump model, the state whose visits end cycles; by default the start.
-            Give `rj.estimate` the same.
-        progress: whether to show a bar. By default, in a terminal or a notebook.
-    """
-    valid.on_host("rj.tune", model, sampler, seed)
-    seed = valid.whole("seed", seed, least=0)
-    options = Options(objective, optimiser, steps, cycles, valid.whole("max_steps", max_steps))
-    if isinstance(model, Simulator):
-        raise ValueError(
-            f"{type(model).__name__} is a simulator, which has no sampler to tune. rj.estimate fits "
-            "its splitting by itself."
-        )
-    with jax.enable_x64(True):
-        survey = Survey.of(model, progress).regenerating_at(regeneration)
-        survey.require_one_start()
-        if defines(model, "is_avoided"):
-            survey.require_certain(survey.listing)
-        return tuned(survey, sampler, seed, options, Budget(progress))
 
 
 def tuned(
