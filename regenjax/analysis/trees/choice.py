@@ -12,7 +12,9 @@ from regenjax.models.trees.parts import Parts, specification_of
 
 
 def solved_or_chain(tree: Parts, budget: Budget) -> Times | JumpModel:
-    """Its law, if that needs no chain of the whole tree; or else that chain."""
+    """Return a tree's law, if that needs no chain of the whole tree; or else that chain, still to be
+    solved.
+    """
     given = specification_of(tree)
     structure = given.structure
     is_undone = any(event.res and event.phases > 1 for event in structure.events.values())

@@ -13,8 +13,9 @@ import numpy as np
 FALSE = 0
 TRUE = 1
 MOST_NODES = 1_000_000
+"""The most results of `choose` that a diagram may hold, which bounds its nodes. It is a round number."""
 MOST_NUMBERS = 20_000_000
-"""Of nodes times the times at which they are worked out at once."""
+"""The most floats to hold at once, one for each node and time: a round 160 MB."""
 LAST = 2**31
 """The variable of the two constants, which come after all the others."""
 
@@ -26,7 +27,10 @@ class Node(NamedTuple):
 
 
 class Diagram:
-    """A function is known by the place of its node. Equal functions have the same place."""
+    """A store of Boolean functions.
+
+    Each is known by the place of its node, and equal ones have one place.
+    """
 
     def __init__(self) -> None:
         self.nodes = [Node(LAST, ()), Node(LAST, ())]
@@ -34,7 +38,9 @@ class Diagram:
         self._chosen: dict[tuple[int, int, int], int] = {}
 
     def node(self, variable: int, children: Sequence[int]) -> int:
-        """The children's variables must come after this one."""
+        """Return the function that branches on `variable` to these children, whose variables must come
+        later.
+        """
         if len(set(children)) == 1:
             return children[0]
         node = Node(variable, tuple(children))
@@ -44,16 +50,20 @@ class Diagram:
         return self._places[node]
 
     def _known(self, test: int, then: int, otherwise: int) -> int | None:
-        if test <= TRUE or then == otherwise:
-            return then if test else otherwise
-        return (
-            test
-            if (then, otherwise) == (TRUE, FALSE)
-            else self._chosen.get((test, then, otherwise))
-        )
+        """Return what `choose` would, if that is trivial or has been worked out; and otherwise None."""
+        if test == FALSE:
+            return otherwise
+        if test == TRUE or then == otherwise:
+            return then
+        if then == TRUE and otherwise == FALSE:
+            return test
+        return self._chosen.get((test, then, otherwise))
 
     def choose(self, test: int, then: int, otherwise: int) -> int:
-        """`then` where the test is true, and elsewhere `otherwise`."""
+        """Return the function that is `then` where `test` is true, and elsewhere `otherwise`.
+
+        It keeps its own stack, since a diagram may be deeper than Python lets calls nest.
+        """
         waiting = [(test, then, otherwise)]
         while waiting:
             three = waiting[-1]
@@ -67,7 +77,8 @@ class Diagram:
                 for x, node in zip(three, nodes, strict=True)
             ]
             cases = list(zip(*parts, strict=True))
-            known = [x for case in cases if (x := self._known(*case)) is not None]
+            results = [self._known(*case) for case in cases]
+            known = [x for x in results if x is not None]
             if len(known) < len(cases):
                 waiting += cases
             elif len(self._chosen) > MOST_NODES:
@@ -82,11 +93,10 @@ class Diagram:
         return found
 
     def at_least(self, count: int, functions: Sequence[int]) -> int:
-        """True where so many of the functions are."""
+        """Return the function that is true where `count` or more of the functions are."""
         ordered = sorted(functions, key=lambda x: -self.nodes[x].variable)
-        more = [TRUE] + [
-            FALSE
-        ] * count  # for each number: that so many are true, of those taken so far
+        # Entry k is true where k or more are, of the functions taken so far.
+        more = [TRUE] + [FALSE] * count
         for taken, function in enumerate(ordered, 1):
             fewest = max(count - (len(ordered) - taken), 1)
             for number in range(min(count, taken), fewest - 1, -1):
@@ -101,14 +111,15 @@ class Functions:
         used = {FALSE, TRUE}
         waiting = list(roots)
         while waiting:
-            if (place := waiting.pop()) not in used:
+            place = waiting.pop()
+            if place not in used:
                 used.add(place)
                 waiting += diagram.nodes[place].children
         number = {place: count for count, place in enumerate(sorted(used))}
         self._roots = [number[root] for root in roots]
         self._size = len(used)
         rows: dict[int, list[list[int]]] = {}
-        for place in sorted(used)[2:]:
+        for place in sorted(used - {FALSE, TRUE}):
             variable, children = diagram.nodes[place]
             rows.setdefault(variable, []).append([number[x] for x in (place, *children)])
         self._levels = {
@@ -117,11 +128,14 @@ class Functions:
 
     @functools.cached_property
     def variables(self) -> list[int]:
-        """Those that they depend on."""
+        """The variables that the functions depend on."""
         return list(self._levels)
 
     def chances(self, outcomes: dict[int, np.ndarray], cases: int) -> np.ndarray:
-        """A row for each function, from a row for each outcome of each variable. Columns are cases."""
+        """Return the chance that each function is true, in a row with a column for each of the `cases`.
+
+        `outcomes` has, for each variable, such a row for each of its outcomes.
+        """
         width = max(MOST_NUMBERS // self._size, 1)
         found = []
         for first in range(0, cases, width):

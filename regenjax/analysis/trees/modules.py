@@ -13,11 +13,14 @@ from regenjax.models.trees.elements import DEPENDENCIES, Element
 from regenjax.models.trees.structure import Structure
 
 DYNAMIC = ("pand", "por", "spare", "seq", "mutex")
+"""The kinds of gate that heed the order of failures."""
 JOINED = "\0"
-"""It joins names into one that no user's element has."""
+"""The character that joins names into one that no user's element has."""
 
 
 class Module(NamedTuple):
+    """A part of a tree that shares no event with the rest, which looks only at its `outputs`."""
+
     structure: Structure
     outputs: tuple[str, ...]
     wider: frozenset[str]
@@ -25,15 +28,17 @@ class Module(NamedTuple):
 
 
 class Parted(NamedTuple):
+    """A tree, split into its modules and what lies above them."""
+
     modules: list[Module]
     gates: dict[str, Element]
     """The votes that are in no module, with children first."""
     dependencies: list[Element]
-    """With only the dependents that are in no module."""
+    """The dependencies, each with only those of its dependents that are in no module."""
 
 
 def bearing_on_top(tree: Structure) -> set[str]:
-    """The elements that can change when the top goes down."""
+    """Return the elements that can change when the top goes down."""
     needed = tree.within([tree.top])
     while True:
         acting = [x for x in tree.of("spare", "seq", "mutex") if tree.under(x.children) & needed]
@@ -53,7 +58,9 @@ def bearing_on_top(tree: Structure) -> set[str]:
 def _tied(
     groups: Iterable[frozenset[str]], dependencies: list[Element], tree: Structure
 ) -> list[set[str]]:
-    """The events of each module."""
+    """Return the events of each module: the `groups`, joined where they overlap or a dependency links
+    them.
+    """
     sets = DisjointSet()
 
     def tie(events: frozenset[str]) -> None:
@@ -63,18 +70,22 @@ def _tied(
 
     for group in groups:
         tie(group)
-    sizes = None
-    while sizes != (sizes := (len(sets), sets.n_subsets)):
+    while True:
+        sizes = (len(sets), sets.n_subsets)
         for gate in dependencies:
             trigger, *dependents = gate.children
             inside = [name for name in dependents if name in sets]
             if inside:  # a pdep's dependents share one chance, so they stay together
                 tie(tree.below[trigger].union(dependents if gate.kind == "pdep" else inside))
-    return sets.subsets()
+        if sizes == (len(sets), sets.n_subsets):
+            return sets.subsets()
 
 
 def _grouped(gate: Element, home: dict[str, int]) -> list[Element]:
-    """An `and` or an `or`, after one new gate for each module that has several of its children."""
+    """Return an `and` or an `or`, after one new gate for each module that has several of its children.
+
+    `home` gives the module of each element that is in one, and the new gates are added to it.
+    """
     by_module: dict[int, list[str]] = {}
     for child in (x for x in gate.children if x in home):
         by_module.setdefault(home[child], []).append(child)
@@ -91,12 +102,14 @@ def _grouped(gate: Element, home: dict[str, int]) -> list[Element]:
 
 
 def parted(tree: Structure, together: Iterable[frozenset[str]]) -> Parted:
-    """The events of each set that is to stay `together` are in one module."""
+    """Return the tree split into modules.
+
+    The events of each set that is to stay `together` are in one.
+    """
     needed = bearing_on_top(tree)
     dependencies = [
-        gate._replace(name=gate.name + JOINED, children=(gate.children[0], *own))
-        for gate in tree.of(*DEPENDENCIES)
-        if (own := [x for x in gate.children[1:] if x in needed])
+        gate._replace(name=gate.name + JOINED)
+        for gate in _with_dependents(tree.of(*DEPENDENCIES), needed)
     ]
     dynamic = [gate for gate in tree.of(*DYNAMIC) if gate.name in needed]
     groups = _tied([*(tree.under(x.children) for x in dynamic), *together], dependencies, tree)
@@ -107,7 +120,8 @@ def parted(tree: Structure, together: Iterable[frozenset[str]]) -> Parted:
         if not tree.below[gate.name]:  # a dependency as a child, or a gate of such: never down
             gate = Element(gate.name, "vote", (), 1)
         homes = {home.get(name) for name in tree.below[gate.name]}
-        if len(homes) == 1 and (number := homes.pop()) is not None:
+        number = homes.pop() if len(homes) == 1 else None
+        if number is not None:
             home[gate.name] = number
         is_plain = gate.name not in home and gate.number in (1, len(gate.children))
         gates += _grouped(gate, home) if is_plain else [gate]
@@ -135,13 +149,15 @@ def parted(tree: Structure, together: Iterable[frozenset[str]]) -> Parted:
         )
         return Module(Structure(outputs[0], elements, in_order, tree), outputs, wider | events)
 
-    return Parted([module(*pair) for pair in enumerate(groups)], static, outer)
+    return Parted([module(number, events) for number, events in enumerate(groups)], static, outer)
 
 
 def _with_dependents(dependencies: list[Element], events: set[str]) -> list[Element]:
-    """Each with only these of its dependents, if it has any."""
-    return [
-        gate._replace(children=(gate.children[0], *own))
-        for gate in dependencies
-        if (own := [name for name in gate.children[1:] if name in events])
-    ]
+    """Return each dependency with only its dependents among `events`, unless it has none of them."""
+    kept = []
+    for gate in dependencies:
+        trigger, *dependents = gate.children
+        own = [name for name in dependents if name in events]
+        if own:
+            kept.append(gate._replace(children=(trigger, *own)))
+    return kept

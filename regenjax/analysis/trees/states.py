@@ -14,12 +14,14 @@ from regenjax.models.trees.moves import TreeProgram
 from regenjax.models.trees.structure import Structure
 
 BATCH_NUMBERS = 4_000_000
-"""Of the next states that are worked out at once."""
+"""The most coordinates of next states that are worked out at once. It is a round number."""
 Flags = dict[str, np.ndarray]
-"""By element, for each of some states."""
+"""For each element, a bool for each of some states."""
 
 
 class Listed(NamedTuple):
+    """A chain: a row for each of its states, and the rate from each to each."""
+
     states: np.ndarray
     rates: sp.csr_array
     starts: np.ndarray
@@ -32,7 +34,10 @@ def list_states(
     essence: Callable[[np.ndarray], np.ndarray],
     budget: Budget,
 ) -> Listed:
-    """States with the same `essence` count as one, which the first that is met stands for."""
+    """Return the chain of all states that a compiled tree can reach, under these rates of its clocks.
+
+    States with the same `essence` count as one, which the first that is met stands for.
+    """
     numbers: dict[bytes, int] = {}
     states: list[np.ndarray] = []
 
@@ -40,8 +45,9 @@ def list_states(
         _, first, same = np.unique(keys_of(rows), return_index=True, return_inverse=True)
         found = []
         for row, key in zip(rows[first], essence(rows[first]).astype(np.int16), strict=True):
-            found.append(numbers.setdefault(key.tobytes(), len(states)))
-            if found[-1] == len(states):
+            number = numbers.setdefault(key.tobytes(), len(states))
+            found.append(number)
+            if number == len(states):
                 states.append(row.astype(np.int16))
         return np.array(found, np.int32)[same]
 
@@ -85,12 +91,11 @@ class Essence:
         self._places = {part: place for place, part in enumerate(compiled.parts)}
 
     def _is_safe(self, gate: Element, states: np.ndarray, down: Flags, safe: Flags) -> np.ndarray:
-        """Whether it can never go down."""
+        """Return, for each state, whether the gate can never go down."""
         never = np.zeros(len(states), bool)
         if gate.kind == "vote":
-            return (
-                sum((safe[x] for x in gate.children), 0 * never) > len(gate.children) - gate.number
-            )
+            safe_children = sum((safe[x] for x in gate.children), np.zeros(len(states), int))
+            return safe_children > len(gate.children) - gate.number
         if gate.kind == "spare":
             return never
         mark = states[:, self._places[gate.kind, gate.name]]
@@ -101,6 +106,7 @@ class Essence:
         return np.any([*too_early, *(safe[x] for x in gate.children)], axis=0)
 
     def _watched(self, settled: Flags) -> Flags:
+        """Return which elements are watched in each state, by spreading out from the outputs."""
         tree = self.tree
         never = np.zeros_like(settled[self.outputs[0]])
         watched = dict.fromkeys(settled, never) | dict.fromkeys(self.outputs, ~never)
@@ -111,12 +117,15 @@ class Essence:
         def any_open(events: frozenset[str] | tuple[str, ...]) -> np.ndarray:
             return np.any([never, *map(is_open, events)], axis=0)
 
-        count = -1
-        while count != (count := sum(map(np.count_nonzero, watched.values()))):
+        def count() -> int:
+            return sum(int(np.count_nonzero(flags)) for flags in watched.values())
+
+        count_before = -1
+        while count() != count_before:
+            count_before = count()
             for gate in reversed(tree.gates.values()):
-                if (
-                    gate.kind == "spare"
-                ):  # its claims wake the events under it, and deny them to others
+                # A spare gate's claims wake the events under it, and deny them to others.
+                if gate.kind == "spare":
                     watched[gate.name] = watched[gate.name] | any_open(tree.below[gate.name])
                 for child in gate.children:
                     watched[child] = watched[child] | is_open(gate.name)
@@ -128,6 +137,7 @@ class Essence:
         return watched
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
+        """Return a row for each state, which is equal for states whose outputs have the same future."""
         down = self.compiled.statuses(states)
         safe = dict.fromkeys(self.tree.events, np.zeros(len(states), bool))
         for name, gate in self.tree.gates.items():

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,20 +15,30 @@ from regenjax.basics.budget import Budget
 from regenjax.models.trees.parts import Specification
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(12)
+"""The Gauss-Legendre rule for each interval of an integral."""
 TOLERANCE = 1e-11
-"""Of an integral, for each interval that it is cut into."""
+"""The error allowed in each interval, relative to the whole integral: a tenth of what `ExactLaw`
+states.
+"""
 MOST_HALVINGS = 60
+"""The most times that an interval is halved, which is more than a float's 53 bits can tell apart."""
 MOST_LANDMARKS = 100
-"""Up to so many become ends of intervals. Halving finds a bend without them, but more slowly."""
+"""The most landmarks that become ends of intervals. Halving finds a bend without them, but more slowly.
+
+It is a round number.
+"""
 LATEST = 1e300
+"""The latest time that is looked at, which is near the largest float."""
 
 
 def _solved_modules(tree: Specification, budget: Budget) -> tuple[Parted, list[Variable]]:
-    """A module that is large and has several outputs grows, until it has one."""
+    """Return the tree's split, and a variable for each module.
+
+    A module that is large and has several outputs grows, until it has one.
+    """
     together: list[frozenset[str]] = []
-    if (
-        dict(tree.rules).get("erlang") == "last"
-    ):  # a dependency's effect then depends on when it acts
+    # Under this rule a dependency's effect depends on when it acts.
+    if dict(tree.rules).get("erlang") == "last":
         needed = filter(tree.structure.is_dependent, sorted(bearing_on_top(tree.structure)))
         together += [frozenset([x]) for x in needed if tree.structure.events[x].phases > 1]
     solved: dict[tuple[frozenset[str], tuple[str, ...]], Variable | None] = {}
@@ -35,10 +46,11 @@ def _solved_modules(tree: Specification, budget: Budget) -> tuple[Parted, list[V
         parts = parted(tree.structure, together)
         variables = []
         for module in parts.modules:
-            name = frozenset(module.structure.events), module.outputs
-            if name not in solved:
-                solved[name] = of_module(tree, module, budget)
-            if (variable := solved[name]) is None:
+            key = (frozenset(module.structure.events), module.outputs)
+            if key not in solved:
+                solved[key] = of_module(tree, module, budget)
+            variable = solved[key]
+            if variable is None:
                 together.append(module.wider)
                 break
             variables.append(variable)
@@ -47,13 +59,14 @@ def _solved_modules(tree: Specification, budget: Budget) -> tuple[Parted, list[V
 
 
 def _in_order(tree: Specification, parts: Parted, modules: list[Variable]) -> list[Variable]:
-    """All the variables, as a walk down from the top meets them. That keeps the diagram small."""
+    """Return all the variables, as a walk down from the top meets them. That keeps the diagram small."""
     by_output = {name: module for module in modules for name in module.outputs}
     variables = []
     waiting = [tree.structure.top]
     seen = set()
     while waiting:
-        if (name := waiting.pop()) in seen:
+        name = waiting.pop()
+        if name in seen:
             continue
         seen.add(name)
         if name in parts.gates:
@@ -61,9 +74,9 @@ def _in_order(tree: Specification, parts: Parted, modules: list[Variable]) -> li
             continue
         variables.append(by_output.get(name) or of_event(tree, name))
         seen.update(variables[-1].outputs)
-        for gate in (
-            x for x in parts.dependencies if name in x.children[1:] and x.name not in seen
-        ):
+        for gate in parts.dependencies:
+            if name not in gate.children[1:] or gate.name in seen:
+                continue
             seen.add(gate.name)
             variables.append(coin(gate.name, gate.number if gate.kind == "pdep" else 1.0))
             waiting.append(gate.children[0])
@@ -77,7 +90,11 @@ def _top(
     variables: list[Variable],
     which: Callable[[Outcome], frozenset[str]],
 ) -> int:
-    """The function that the top is down. A trigger may lie above its own dependent, so it is iterated."""
+    """Return the function that is true where the top is down, if `which` gives the outputs that are
+    down.
+
+    A trigger may lie above its own dependent, so the gates are worked out until nothing changes.
+    """
     own = {
         name: diagram.node(number, [int(name in which(outcome)) for outcome in variable.outcomes])
         for number, variable in enumerate(variables)
@@ -97,30 +114,42 @@ def _top(
     return down[top]
 
 
+class _Chances(NamedTuple):
+    """The chances that the top is down, that it will be later, and that it never will, at each time."""
+
+    down: np.ndarray
+    later: np.ndarray
+    never: np.ndarray
+
+
 class ModularTimes(Times):
-    """With no repair, the top has gone down by a time just if it is down then."""
+    """The law of a tree with no repair, whose top has gone down by a time just if it is down then."""
 
     discrete = False
 
     def __init__(
         self, variables: list[Variable], diagram: Diagram, now: int, in_the_end: int
     ) -> None:
-        """`now` and `in_the_end` are the functions that the top is down."""
+        """`now` and `in_the_end` are the diagram's functions for the top being down at a time, and
+        ever.
+        """
         later = diagram.choose(now, FALSE, in_the_end)
         never = diagram.choose(in_the_end, FALSE, TRUE)
         self._functions = Functions(diagram, [now, later, never])
         self._variables = {number: variables[number] for number in self._functions.variables}
         self.states = sum(variable.states for variable in variables)
-        at_once, later_on, self._missed = self._chances(np.zeros(1))[:, 0].tolist()
+        at_start = self._chances(np.zeros(1))
+        self._missed = at_start.never.item()
         self.may_miss = self._missed > 0
-        self._reached = min(at_once + later_on, 1.0) if self.may_miss else 1.0
+        self._reached = (
+            min(at_start.down.item() + at_start.later.item(), 1.0) if self.may_miss else 1.0
+        )
 
-    def _chances(self, times: np.ndarray) -> np.ndarray:
-        """Three rows: that the top is down, that it will be later, and that it never will."""
+    def _chances(self, times: np.ndarray) -> _Chances:
         times = np.minimum(times, LATEST)
         with np.errstate(over="ignore"):
             outcomes = {number: own.chances(times) for number, own in self._variables.items()}
-        return self._functions.chances(outcomes, len(times))
+        return _Chances(*self._functions.chances(outcomes, len(times)))
 
     @property
     def reached(self) -> float:
@@ -139,34 +168,43 @@ class ModularTimes(Times):
         return self._reached
 
     def at(self, t: float, given_reached: bool) -> Tails:
-        down, later, never = self._chances(np.array([t]))[:, 0].tolist()
-        share, never = (self._require_reached(), 0.0) if given_reached else (1.0, never)
-        return Tails(min(down / share, 1.0), min((later + never) / share, 1.0), np.nan, np.nan)
+        chances = self._chances(np.array([t]))
+        cdf = chances.down.item()
+        sf = chances.later.item()
+        if given_reached:
+            cdf /= self._require_reached()
+            sf /= self._reached
+        else:
+            sf += chances.never.item()
+        return Tails(cdf=min(cdf, 1.0), sf=min(sf, 1.0), excess=np.nan, density=np.nan)
 
     @functools.cached_property
     def _landmarks(self) -> np.ndarray:
         return np.unique([t for own in self._variables.values() for t in own.landmarks] or [1.0])
 
     def _integrals(self, lows: np.ndarray, highs: np.ndarray, order: int) -> np.ndarray:
-        """Over each interval, of the slope of t ** order times the chance that the top fails later."""
+        """Return, for each interval, the integral of order * t ** (order - 1) * P(t < T < infinity)."""
         halves = (highs - lows)[:, None] / 2
         times = lows[:, None] + halves * (1 + NODES[None])
-        later = self._chances(times.ravel())[1].reshape(times.shape)
+        later = self._chances(times.ravel()).later.reshape(times.shape)
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.where(later > 0, order * times ** (order - 1) * later * halves, 0.0)
         return values @ WEIGHTS
 
     def _beyond(self, start: float, order: int) -> float:
-        """E[T ** order - start ** order; start < T < infinity]. Intervals are halved until they agree."""
+        """Return E[T ** order - start ** order; start < T < infinity].
+
+        Intervals that grow fourfold are added until the last is negligible. Then each is halved until
+        its halves agree with it.
+        """
         marks = self._landmarks
-        edges = start + marks[0] * 4.0 ** np.arange(
-            -2, np.log(marks[-1] / marks[0]) / np.log(4) + 3
-        )
+        powers = np.arange(-2, np.log(marks[-1] / marks[0]) / np.log(4) + 3)
+        edges = start + marks[0] * 4.0**powers
         if len(marks) <= MOST_LANDMARKS:
             edges = np.append(edges, marks[marks > start])
         edges = np.unique([start, *edges])
         found = self._integrals(edges[:-1], edges[1:], order)
-        while found[-1:].sum() > TOLERANCE**1.5 * found.sum() or not len(found):
+        while len(found) == 0 or found[-1] > TOLERANCE**1.5 * found.sum():
             if edges[-1] > LATEST or not np.isfinite(found.sum()):
                 raise ValueError(
                     f"Moment {order} of the time is infinite, or too large for a 64-bit float: a lifetime "
@@ -187,7 +225,9 @@ class ModularTimes(Times):
             halves = self._integrals(lows.ravel(), highs.ravel(), order).reshape(2, -1)
             rough = np.abs(halves.sum(axis=0) - found) > allowed
             total += halves[:, ~rough].sum()
-            lows, highs, found = (x[:, rough].ravel() for x in (lows, highs, halves))
+            lows = lows[:, rough].ravel()
+            highs = highs[:, rough].ravel()
+            found = halves[:, rough].ravel()
             if not rough.any():
                 break
         return float(total + found.sum())
@@ -203,7 +243,7 @@ class ModularTimes(Times):
         return self._mean
 
     def overshoot(self, t: float) -> float:
-        later = float(self._chances(np.array([t]))[1, 0])
+        later = self._chances(np.array([t])).later.item()
         return self._beyond(t, 1) / later if later else 0.0
 
     def typical(self) -> float:
@@ -211,7 +251,7 @@ class ModularTimes(Times):
 
 
 def by_modules(tree: Specification, budget: Budget) -> ModularTimes:
-    """Of a tree in which nothing is mended."""
+    """Return the law of a tree in which nothing is mended."""
     parts, modules = _solved_modules(tree, budget)
     variables = _in_order(tree, parts, modules)
     diagram = Diagram()
@@ -220,5 +260,5 @@ def by_modules(tree: Specification, budget: Budget) -> ModularTimes:
 
 
 def constant(is_down: bool) -> ModularTimes:
-    """Of a top that is down from the start, or never."""
+    """Return the law of a top that is down from the start, or never."""
     return ModularTimes([], Diagram(), int(is_down), int(is_down))

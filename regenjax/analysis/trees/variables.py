@@ -19,7 +19,7 @@ from regenjax.models.trees.moves import compile_structure
 from regenjax.models.trees.parts import Specification
 
 MOST_DENSE = 600
-"""The states of a module whose matrices are squared. At so many, that takes about half a second."""
+"""The most states of a module whose matrices are squared. At so many, that takes about half a second."""
 
 
 class Outcome(NamedTuple):
@@ -30,10 +30,14 @@ class Outcome(NamedTuple):
 
 
 class Variable(NamedTuple):
+    """One independent part of a tree, as the decision diagram sees it: by which of its outputs are
+    down.
+    """
+
     outputs: tuple[str, ...]
     outcomes: list[Outcome]
     chances: Callable[[np.ndarray], np.ndarray]
-    """A row for each outcome, and a column for each of the times."""
+    """A function that gives a row for each outcome, with its chance at each of some times."""
     landmarks: tuple[float, ...]
     """Times that show its scales, and those at which its chances jump or bend."""
     states: int = 1
@@ -46,7 +50,10 @@ def _single(
     missed: float,
     landmarks: tuple[float, ...] = (),
 ) -> Variable:
-    """With one output. `tails` gives its cdf and its survival function, given that it ever goes down."""
+    """Return a variable with one output.
+
+    `tails` gives its cdf and survival function, given that it goes down.
+    """
     down = frozenset([name])
     up = frozenset[str]()
     outcomes = [Outcome(down, down), Outcome(up, down), Outcome(up, up)]
@@ -60,56 +67,65 @@ def _single(
 
 
 def coin(name: str, chance: float) -> Variable:
-    """Down from the start with this chance, and otherwise never."""
+    """Return a variable that is down from the start with this chance, and otherwise never."""
     return _single(
         name, lambda times: np.outer([1.0, 0.0], np.ones(len(times))), chance, 1 - chance
     )
 
 
 def of_event(tree: Specification, name: str) -> Variable:
-    """That is in no module."""
+    """Return the variable for a basic event that is in no module."""
     event = tree.structure.events[name]
     chance = 1.0 if event.prob is None else event.prob
     if event.life is None:
         return coin(name, chance)
-    if law := tree.laws.get(f"failure {name}"):
+    law = tree.laws.get(f"failure {name}")
+    if law is not None:
         landmarks = (*law.support(), law.mean())
         finite = tuple(float(x) for x in landmarks if 0 < x < np.inf) or (1.0,)
         return _single(name, lambda times: tails_at(law, times), chance, 1 - chance, finite)
-    if not (rate := tree.rates[f"failure {name}"] * (1 - event.res)):
+    rate = tree.rates[f"failure {name}"] * (1 - event.res)
+    if rate == 0:
         return coin(name, 0.0)
 
     def tails(times: np.ndarray) -> np.ndarray:
-        passed = event.phases, rate * times
-        return np.stack([special.gammainc(*passed), special.gammaincc(*passed)])
+        cdf = special.gammainc(event.phases, rate * times)
+        sf = special.gammaincc(event.phases, rate * times)
+        return np.stack([cdf, sf])
 
     return _single(name, tails, chance, 1 - chance, (event.phases / rate,))
 
 
 def as_chain(listed: Listed, target: np.ndarray) -> Chain:
-    """For the solver of any chain."""
+    """Return listed states as a `Chain` with this mask as its target, for the general solver."""
     starts = {int(state): float(listed.starts[state]) for state in np.flatnonzero(listed.starts)}
     return Chain.from_rates(listed.rates, target, starts)
 
 
 def _stays(rates: sp.csr_array) -> tuple[float, ...]:
-    """The shortest and the longest mean."""
+    """Return the shortest and the longest mean stay in a state, or nothing if the chain never moves."""
     leaving = rates.sum(axis=1)
     return (1 / leaving.max(), 1 / leaving[leaving > 0].min()) if leaving.any() else ()
 
 
 def _of_large(name: str, listed: Listed, down: np.ndarray, budget: Budget) -> Variable:
+    """Return the variable for a large module with one output, which the general solver works out."""
     if not down.any():
         return coin(name, 0.0)
     law = ListedTimes(Survey.of(as_chain(listed, down), budget.progress))
 
     def tails(times: np.ndarray) -> np.ndarray:
-        return np.array([law.at(t, True)[:2] for t in times.tolist()]).T
+        found = [law.at(t, given_reached=True) for t in times.tolist()]
+        return np.array([[each.cdf for each in found], [each.sf for each in found]])
 
     return _single(name, tails, law.reached, law.missed, _stays(listed.rates))
 
 
 def _of_small(outputs: tuple[str, ...], listed: Listed, down: np.ndarray) -> Variable:
+    """Return the variable for a small module.
+
+    `down` has a row for each state and a column for each output.
+    """
     patterns, pattern = np.unique(down, axis=0, return_inverse=True)
     names = [
         frozenset(x for x, is_down in zip(outputs, row, strict=True) if is_down) for row in patterns
@@ -126,7 +142,8 @@ def _of_small(outputs: tuple[str, ...], listed: Listed, down: np.ndarray) -> Var
 
 
 def _merged(listed: Listed, classes: np.ndarray) -> Listed:
-    first = np.unique(classes, return_index=True)[1]
+    """Return the chain with the states of each class made one."""
+    _, first = np.unique(classes, return_index=True)
     into = sp.csr_array((np.ones(len(classes)), (np.arange(len(classes)), classes)))
     return Listed(
         listed.states[first], sp.csr_array(listed.rates[first] @ into), listed.starts @ into
@@ -134,7 +151,7 @@ def _merged(listed: Listed, classes: np.ndarray) -> Listed:
 
 
 def of_module(tree: Specification, module: Module, budget: Budget) -> Variable | None:
-    """None if it is large and has several outputs."""
+    """Return the variable for a module, or None if it is large and has several outputs."""
     for name in module.structure.events:
         if f"failure {name}" in tree.laws:
             raise ValueError(
@@ -149,8 +166,8 @@ def of_module(tree: Specification, module: Module, budget: Budget) -> Variable |
 
     essence = Essence(module.structure, compiled, module.outputs)
     listed = list_states(compiled, tree.rates, essence, budget)
-    patterns = np.unique(outputs(listed), axis=0, return_inverse=True)[1].ravel()
-    listed = _merged(listed, lumped(listed.rates, patterns))
+    _, patterns = np.unique(outputs(listed), axis=0, return_inverse=True)
+    listed = _merged(listed, lumped(listed.rates, patterns.ravel()))
     if len(listed.states) <= MOST_DENSE:
         found = _of_small(module.outputs, listed, outputs(listed))
     elif len(module.outputs) == 1:

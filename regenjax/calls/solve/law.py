@@ -247,7 +247,7 @@ class _OfTree(ExactLaw):
             return Survey.of(self.model, self._progress)
 
     def hit_probability(self) -> float:
-        """No run comes back to its start, so this is the chance of ever reaching the target."""
+        """Return the chance of ever reaching the target, since no run comes back to its start."""
         return self._times.reached
 
 

@@ -11,11 +11,17 @@ from regenjax.models.compiled.program import Change, Check, Move, changes_from
 from regenjax.models.compiled.terms import Terms
 
 MOST_MOVES = 20_000
+"""The most moves that a state may have, counting each branch of each combination.
+
+It is a round number.
+"""
 WIDEST = 2**31 - 100
-"""An integer with no bound of its own has this one."""
+"""The bound of an integer that has none of its own: just inside what 32 bits hold."""
 
 
 class Variable(NamedTuple):
+    """A coordinate of the state, whose `kind` is `"bool"` or `"int"`, with its declared range."""
+
     name: str
     kind: str
     low: int
@@ -27,9 +33,11 @@ class Variable(NamedTuple):
 
 
 class Assignment(NamedTuple):
+    """An update that sets the variable `name` to the term `value`."""
+
     name: str
     place: int
-    """That of a transient variable is negative."""
+    """The variable's place in the state, which is negative for a transient variable."""
     kind: str
     value: int
     order: int = 0
@@ -37,7 +45,7 @@ class Assignment(NamedTuple):
 
 
 def checked_assignments(assignments: list[Assignment]) -> list[Assignment]:
-    """Of one branch."""
+    """Return one branch's assignments, or raise a `ValueError` if two set one variable at once."""
     seen = set()
     for each in assignments:
         if (each.place, each.order) in seen:
@@ -47,12 +55,16 @@ def checked_assignments(assignments: list[Assignment]) -> list[Assignment]:
 
 
 class Branch(NamedTuple):
+    """One outcome of a command."""
+
     weight: int
     """The term for its rate or probability."""
     assignments: list[Assignment]
 
 
 class Command(NamedTuple):
+    """A guarded command, from this `line` of the file. Its `guard` and its `rate` are terms."""
+
     guard: int
     rate: int | None
     """If it has one of its own, or time is discrete, the branches have probabilities."""
@@ -65,7 +77,7 @@ Action = list[list[Command]]
 
 
 def _within(terms: Terms, term: int, variable: int, own: Variable, guard: int) -> int:
-    """The test that a value is in a variable's range, less what the guard proves."""
+    """Return the test that a term is in a variable's range, without what the guard already proves."""
     if own.kind == "bool":
         return terms.true
     low, high = terms.bounds(guard).get(variable, (own.low, own.high))
@@ -80,6 +92,15 @@ def _within(terms: Terms, term: int, variable: int, own: Variable, guard: int) -
     return terms.all(tests)
 
 
+class _Chosen(NamedTuple):
+    """One command's share in a move."""
+
+    command: Command
+    branch: Branch
+    weight: int
+    """The term for the branch's rate or probability, which is NaN where that is faulty."""
+
+
 class _Compiler:
     def __init__(
         self, terms: Terms, variables: Sequence[Variable], discrete: bool, resting: dict[int, int]
@@ -92,14 +113,13 @@ class _Compiler:
         self.tried = 0.0
 
     def _combinations(self, action: Action) -> Iterator[tuple[int, tuple[Command, ...]]]:
-        """With their guards, in order; but for those that plainly contradict each other."""
+        """Yield the guard and the commands of each way to do an action, unless they plainly contradict."""
         waiting: list[tuple[int, tuple[Command, ...]]] = [(self.terms.true, ())]
         while waiting:
             guard, chosen = waiting.pop()
             self._count(0.05)
-            if guard == self.terms.false or any(
-                a > b for a, b in self.terms.bounds(guard).values()
-            ):
+            ranges = self.terms.bounds(guard).values()
+            if guard == self.terms.false or any(x.low > x.high for x in ranges):
                 continue
             if len(chosen) == len(action):
                 yield guard, chosen
@@ -110,6 +130,7 @@ class _Compiler:
                 ]
 
     def _count(self, moves: float) -> None:
+        """Count this much work, in moves, and raise a `ValueError` once it passes the limit."""
         self.tried += moves
         if self.tried > MOST_MOVES:
             raise ValueError(
@@ -118,12 +139,13 @@ class _Compiler:
             )
 
     def _checked(self, weight: int, when: int, rule: int, value: int, message: str) -> int:
-        """The weight, or NaN where it breaks the rule."""
+        """Return the weight, as NaN where it breaks the rule; and record the check that says why."""
         if rule != self.terms.true:
             self.checks[self.terms("&", when, self.terms("!", rule)), value, message] = None
         return self.terms("provided", rule, weight)
 
     def _size(self, term: int, guard: int, what: str, line: int) -> int:
+        """Return a rate or a probability, checked to be finite and not negative."""
         terms = self.terms
         sound = terms(
             "&", terms("<=", terms.zero, term), terms("<", term, terms.constant(math.inf))
@@ -134,22 +156,19 @@ class _Compiler:
         return self._checked(term, guard, sound, term, message)
 
     def _weights(self, command: Command, guard: int) -> list[int]:
-        """Of a command's branches."""
+        """Return the checked rate or probability of each of a command's branches."""
         terms = self.terms
         weights = [branch.weight for branch in command.branches]
         if not self.discrete and command.rate is None:
             return [self._size(weight, guard, "rate", command.line) for weight in weights]
-        rate = (
-            terms.one
-            if command.rate is None
-            else self._size(command.rate, guard, "rate", command.line)
-        )
+        rate = terms.one
+        if command.rate is not None:
+            rate = self._size(command.rate, guard, "rate", command.line)
         idle = terms("=", rate, terms.zero)
         guard = terms("&", guard, terms("!", idle))
         total = terms.sum(weights)
-        whole = terms(
-            "<=", terms("abs", terms("-", total, terms.one)), terms.constant(ROW_SUM_TOLERANCE)
-        )
+        gap = terms("abs", terms("-", total, terms.one))
+        whole = terms("<=", gap, terms.constant(ROW_SUM_TOLERANCE))
         weights = [self._size(weight, guard, "probability", command.line) for weight in weights]
         message = f"The probabilities of the command on line {command.line} sum to {{}}, not 1. Correct them."
         weights = [self._checked(weight, guard, whole, total, message) for weight in weights]
@@ -157,18 +176,18 @@ class _Compiler:
             return [rate]
         return [terms("if", idle, terms.zero, terms("*", rate, weight)) for weight in weights]
 
-    def _effects(self, parts: Sequence[tuple[Command, Branch, int]]) -> dict[int, tuple[int, int]]:
-        """By the place of each variable that is set: its last value, and the line that gives it."""
-        every = [
-            (each, command.line) for command, branch, _ in parts for each in branch.assignments
-        ]
+    def _effects(self, parts: Sequence[_Chosen]) -> dict[int, tuple[int, int]]:
+        """Return, by the place of each variable that is set, its last value and the line that gives it."""
+        every = [(each, part.command.line) for part in parts for each in part.branch.assignments]
         values = dict(self.resting)
         effects = {}
         earlier: dict[int, Assignment] = {}
         for order in sorted({each.order for each, _ in every}):
             values |= {self.terms.variable(x.place, x.kind): x.value for x in earlier.values()}
             earlier = {}
-            for each, line in (pair for pair in every if pair[0].order == order):
+            for each, line in every:
+                if each.order != order:
+                    continue
                 if each.place in earlier:
                     raise ValueError(
                         f"Line {line}: This command and one that acts with it both set "
@@ -179,12 +198,12 @@ class _Compiler:
                 effects[each.place] = (value, line)
         return {place: effect for place, effect in effects.items() if place >= 0}
 
-    def _move(self, guard: int, parts: Sequence[tuple[Command, Branch, int]]) -> Move:
+    def _move(self, guard: int, parts: Sequence[_Chosen]) -> Move:
         terms = self.terms
         rate = self.terms.one
         assignments: dict[int, int] = {}
-        for *_, weight in parts:
-            rate = terms("*", rate, weight)
+        for part in parts:
+            rate = terms("*", rate, part.weight)
         taken = terms("&", guard, terms("!=", rate, terms.zero))
         in_range = terms.true
         for variable, (term, line) in self._effects(parts).items():
@@ -206,26 +225,29 @@ class _Compiler:
         return terms("if", guard, rate, terms.zero), changes_from(terms, guard, assignments)
 
     def moves(self, actions: Sequence[Action]) -> tuple[list[Move], list[int]]:
-        """And the guard of each combination of commands."""
+        """Return the moves of these actions, and the guard of each combination of commands."""
         found = []
         moves = []
         for guard, commands in itertools.chain.from_iterable(map(self._combinations, actions)):
             self._count(math.prod(len(command.branches) for command in commands))
             found.append((guard, commands))
         for guard, commands in found:
-            choices = [
-                [(x, *pair) for pair in zip(x.branches, self._weights(x, guard), strict=True)]
-                for x in commands
-            ]
+            choices = []
+            for command in commands:
+                weighted = zip(command.branches, self._weights(command, guard), strict=True)
+                choices.append([_Chosen(command, branch, weight) for branch, weight in weighted])
             moves += [self._move(guard, parts) for parts in itertools.product(*choices)]
         return moves, [guard for guard, _ in found]
 
 
 class Compiled(NamedTuple):
+    """What a model's commands come to."""
+
     moves: list[Move]
     """In the order in which Storm follows them."""
     checks: list[Check]
     deadlock: int
+    """The test that no combination of commands is enabled."""
 
 
 def compile_commands(
@@ -235,9 +257,10 @@ def compile_commands(
     discrete: bool,
     resting: dict[int, int],
 ) -> Compiled:
-    """In discrete time, one of the enabled combinations is taken at random; or, if none is, it waits.
+    """Return the moves that these actions make, with the checks on them.
 
-    `resting` has the value of each transient variable until an assignment sets it.
+    In discrete time, one of the enabled combinations is taken at random; or, if none is, the chain
+    waits. `resting` has the value of each transient variable until an assignment sets it.
     """
     compiler = _Compiler(terms, variables, discrete, resting)
     moves, guards = compiler.moves(actions)
@@ -251,7 +274,7 @@ def compile_commands(
 
 
 def merged(terms: Terms, moves: Sequence[Move]) -> list[Move]:
-    """One move for all those that make the same changes, so that a step has fewer to look at."""
+    """Return one move for all those that make the same changes, so that a step has fewer to look at."""
     rates: dict[tuple[Change, ...], list[int]] = {}
     for rate, changes in moves:
         rates.setdefault(changes, []).append(rate)

@@ -8,27 +8,33 @@ import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
+from regenjax.basics.types import Numbers
 from regenjax.models.compiled import rounding
 
 Term = tuple[Any, ...]
+"""An operation's name, and then its arguments."""
+Value: TypeAlias = Any
+"""What a term works out to: a bool or a number, in Python, NumPy or JAX, for one state or for many."""
 LEAVES = ("constant", "variable", "flag", "parameter")
-"""Their one argument is a value, or a place in the state or among the parameters."""
+"""The operations whose one argument is no term, but a value, or a place in the state or the parameters.
+"""
 
 
 def _modulo(xp: ModuleType, a: ArrayLike, b: ArrayLike) -> ArrayLike:
-    """As in Storm, which unlike PRISM takes a negative divisor."""
+    """Return the remainder as Storm does, which unlike PRISM takes a negative divisor."""
     remainder = xp.fmod(a, b)
     return xp.where(remainder < 0, remainder + b, remainder)
 
 
-ARITHMETIC: dict[str, Callable[..., Any]] = {
+ARITHMETIC: dict[str, Callable[..., Value]] = {
     "+": lambda _, a, b: a + b,
     "-": lambda _, a, b: a - b,
     "*": lambda _, a, b: a * b,
@@ -45,7 +51,7 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "sign": lambda xp, a: xp.sign(a),
 }
 COMPARISONS = {"<": operator.lt, "<=": operator.le, "=": operator.eq}
-LOGIC: dict[str, Callable[..., Any]] = {
+LOGIC: dict[str, Callable[..., Value]] = {
     "&": lambda xp, a, b: xp.logical_and(a, b),
     "|": lambda xp, a, b: xp.logical_or(a, b),
     "!": lambda xp, a: xp.logical_not(a),
@@ -53,21 +59,30 @@ LOGIC: dict[str, Callable[..., Any]] = {
     "provided": lambda xp, test, a: xp.where(test, a, np.nan),
 }
 SINGULAR = ("/", "pow", "log")
+"""The operations whose value or slope can be infinite at finite arguments."""
 ROUNDED = ("+", "-", "*", *SINGULAR)
+"""The operations that may round their result."""
 WHOLE = ("floor", "ceil", "trunc", "sign")
-"""These give whole numbers. All but `/` and `log` do too, if they are given those."""
+"""The operations that always give whole numbers.
+
+All others but `/` and `log` do, if they are given those.
+"""
 STEPPING = (*WHOLE, *COMPARISONS, "mod")
-"""The last digit of an argument can change their result by a whole step."""
+"""The operations whose result the last digit of an argument can change by a whole step."""
 
 
 def needed(terms: Sequence[Term], roots: Iterable[int]) -> list[int]:
-    """The places of the terms that these are made of, in order."""
+    """Return the places of the `roots` and of all the terms that they are made of, in order."""
     found = set()
     waiting = list(roots)
     while waiting:
-        if (place := waiting.pop()) not in found:
-            found.add(place)
-            waiting += () if terms[place][0] in LEAVES else terms[place][1:]
+        place = waiting.pop()
+        if place in found:
+            continue
+        found.add(place)
+        name, *arguments = terms[place]
+        if name not in LEAVES:
+            waiting += arguments
     return sorted(found)
 
 
@@ -77,10 +92,14 @@ def _is_small_power(term: Term, terms: Sequence[Term]) -> bool:
 
 
 def _to_round_exactly(terms: Sequence[Term], roots: Sequence[int], places: list[int]) -> set[int]:
-    """The terms that may round, and on which a step depends. `places` are those that the roots need."""
+    """Return the terms that may round, and on which a step depends.
+
+    `places` are those that the roots need.
+    """
     fractional: set[int] = set()
     for place in places:
-        name, *arguments = term = terms[place]
+        term = terms[place]
+        name, *arguments = term
         if name in LEAVES:
             is_fraction = name == "parameter" or (name == "constant" and arguments[0] % 1 != 0)
         elif name in (*WHOLE, *COMPARISONS):
@@ -106,22 +125,25 @@ def _to_round_exactly(terms: Sequence[Term], roots: Sequence[int], places: list[
 
 
 @functools.cache
-def _with_finite_slopes(name: str, exactly: bool) -> Callable[..., Any]:
-    """A rate may be infinite where its guard is false. Zero times its slope would then be NaN."""
+def _with_finite_slopes(name: str, exactly: bool) -> Callable[..., Value]:
+    """Return an operation of two arguments whose infinite slopes count as 0.
+
+    A rate may be infinite where its guard is false, and zero times its slope would then be NaN.
+    """
     plain = functools.partial(ARITHMETIC[name], jnp)
     value = functools.partial(rounding.traced, name) if exactly else plain
     function = jax.custom_jvp(lambda a, b: value(a, b))
 
     @function.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
+    def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Value, Value]:
         slopes = (jnp.where(jnp.isfinite(x), x, 0.0) for x in jax.grad(plain, (0, 1))(*primals))
         return value(*primals), sum(map(operator.mul, slopes, tangents))
 
     return function
 
 
-def apply(xp: Any, name: str, *arguments: Any) -> Any:
-    """One operation."""
+def apply(xp: ModuleType, name: str, *arguments: Value) -> Value:
+    """Return the result of one operation. `xp` is `numpy` or `jax.numpy`."""
     if name in COMPARISONS:
         return COMPARISONS[name](*arguments)
     if name in LOGIC:
@@ -134,23 +156,37 @@ def apply(xp: Any, name: str, *arguments: Any) -> Any:
     return ARITHMETIC[name](xp, *floats)
 
 
+def _leaf(term: Term, state: Numbers | Sequence[Value], parameters: Sequence[Value]) -> Value:
+    name, argument = term
+    if name == "variable":
+        return state[argument]
+    if name == "flag":
+        return state[argument] != 0
+    if name == "parameter":
+        return parameters[argument]
+    return argument
+
+
 def evaluate(
-    xp: Any, terms: Sequence[Term], roots: Sequence[int], state: Any, parameters: Sequence[Any]
-) -> list[Any]:
-    """The values of the `roots`. In NumPy, each coordinate of `state` may be an array."""
-    values: dict[int, Any] = {}
-    varies: set[int] = set()
+    xp: ModuleType,
+    terms: Sequence[Term],
+    roots: Sequence[int],
+    state: Numbers | Sequence[Value],
+    parameters: Sequence[Value],
+) -> list[Value]:
+    """Return the values of the `roots`. In NumPy, each coordinate of `state` may be an array."""
+    values: dict[int, Value] = {}
+    varies: set[int] = set()  # with the parameters
     singular: set[int] = set()
     places = needed(terms, roots)
     exact = _to_round_exactly(terms, roots, places) if xp is jnp else set()
     with np.errstate(all="ignore"):
         for place in places:
             name, *arguments = terms[place]
+            if name == "parameter":
+                varies.add(place)
             if name in LEAVES:
-                source = {"variable": state, "flag": state, "parameter": parameters}.get(name)
-                value = arguments[0] if source is None else source[arguments[0]]
-                values[place] = value != 0 if name == "flag" else value
-                varies |= {place} if name == "parameter" else set()
+                values[place] = _leaf(terms[place], state, parameters)
                 continue
             inputs = [values[x] for x in arguments]
             if name in SINGULAR or singular.intersection(arguments):

@@ -1,6 +1,6 @@
 """The jump model that `rj.load` compiles from the PRISM language or JANI."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 from jax import Array
@@ -13,21 +13,21 @@ from regenjax.models.search.breadth_first import Rows
 
 
 class CompiledModel(JumpModel):
-    """A state holds the values of the `variables`, with 1 for true.
+    """A jump model that runs a `Program`. A state holds the values of the `variables`, with 1 for true.
 
     Attributes:
         constants: by name, the real constants that only rates and probabilities depend on.
-        variables: their names.
+        variables: the name of each coordinate of a state.
     """
 
-    constants: dict[str, Any]
+    constants: Mapping[str, Array | float]
     variables: tuple[str, ...] = static()
     start: tuple[int, ...] = static()
     time: str = static()  # type: ignore[misc]
     program: Program = static()
 
     @property
-    def _parameters(self) -> list[Any]:
+    def _parameters(self) -> list[Array | float]:
         return [self.constants[name] for name in self.program.parameters]
 
     def initial_state(self) -> np.ndarray:
@@ -48,17 +48,20 @@ class CompiledModel(JumpModel):
         stays = np.all(following == states[:, None], axis=2)
         return Rows(following, rates, hits.reshape(rates.shape), stays)
 
-    def is_avoided(self, state: Array) -> Any:
-        return self.program.avoid is not None and self.program.holds(self.program.avoid, state)
+    def is_avoided(self, state: Array) -> Array | bool:
+        if self.program.avoid is None:
+            return False
+        return self.program.holds(self.program.avoid, state)
 
     def _defines(self, method: str) -> bool:
         return method == "is_avoided" and self.program.avoid is not None
 
-    def _name(self, state: Any) -> str:
+    def _name(self, state: np.ndarray) -> str:
         return valuation(self.variables, state)
 
-    def _fault(self, state: Any) -> str | None:
-        if (message := self.program.fault(state, self._parameters)) is None:
+    def _fault(self, state: np.ndarray) -> str | None:
+        message = self.program.fault(state, self._parameters)
+        if message is None:
             return None
         cause, _, remedy = message.partition(". ")
         return f"{cause}, in state {self._name(state)}. {remedy}"

@@ -1,13 +1,18 @@
-"""A model's moves as plain data, and running them."""
+"""A model's moves as plain data, and running them.
+
+A `Change`, a `Move` and a `Check` are plain tuples, because stored files and checkpoints hold them as
+such.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from regenjax.models.compiled.evaluate import LEAVES, Term, evaluate, needed
+from regenjax.basics.types import Numbers
+from regenjax.models.compiled.evaluate import LEAVES, Term, Value, evaluate, needed
 from regenjax.models.compiled.terms import Terms
 
 Change = tuple[int, str, int]
@@ -24,11 +29,15 @@ class _Steps(NamedTuple):
     keep: np.ndarray
     add: np.ndarray
     worked: dict[int, dict[int, int]]
-    """The terms for those entries that are worked out instead."""
+    """By move and then variable, the terms for the entries that are worked out instead."""
 
 
 class Program(NamedTuple):
-    """It can be hashed and stored. A faulty move has the rate NaN, and the `checks` say why."""
+    """A compiled model, which can be hashed and stored.
+
+    A faulty move has the rate NaN, and the `checks` say why. `target` and `avoid` are the places of
+    two tests in `terms`, and `parameters` names the constants whose values are passed in.
+    """
 
     terms: tuple[Term, ...]
     moves: tuple[Move, ...]
@@ -53,12 +62,10 @@ class Program(NamedTuple):
     def transitions_in_numpy(
         self, states: np.ndarray, parameters: Sequence[float]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of `states`. Nothing is traced or compiled."""
+        """Return the next states and the rates from each row of `states`, with no tracing."""
         keep, add, worked = self._steps(states.shape[1])
-        roots = [
-            *(term for row in worked.values() for term in row.values()),
-            *(x for x, _ in self.moves),
-        ]
+        roots = [term for row in worked.values() for term in row.values()]
+        roots += [rate for rate, _ in self.moves]
         values = dict(zip(roots, self.on_rows(roots, states, parameters), strict=True))
         following = states[:, None] * keep[None] + add[None]
         with np.errstate(invalid="ignore"):  # a faulty value has a rate of NaN too
@@ -70,17 +77,21 @@ class Program(NamedTuple):
     def on_rows(
         self, roots: Sequence[int], states: np.ndarray, parameters: Sequence[float] = ()
     ) -> list[np.ndarray]:
-        """The value of each term, in each row of `states`."""
+        """Return the value of each of the `roots`, in each row of `states`."""
         found = evaluate(np, self.terms, roots, np.ascontiguousarray(states.T), parameters)
         return [x if np.ndim(x) else np.full(len(states), x) for x in found]
 
-    def transitions(self, state: Array, parameters: Sequence[Any]) -> tuple[Array, Array]:
-        """Most moves add a constant to the state, in a form that the kernel sees through."""
+    def transitions(self, state: Numbers, parameters: Sequence[Value]) -> tuple[Array, Array]:
+        """Return the next states and the rates from one traced state.
+
+        Most moves add a constant to the state, in a form that the kernel sees through.
+        """
         keep, add, worked = self._steps(len(state))
         roots = list({term for row in worked.values() for term in row.values()})
         found = evaluate(jnp, self.terms, roots + [x for x, _ in self.moves], state, parameters)
         rates = jnp.stack([jnp.asarray(x, float) for x in found[len(roots) :]])
-        following = (state[None] if keep.all() else state[None] * keep) + add
+        kept = state[None] if keep.all() else state[None] * keep
+        following = jnp.asarray(kept + add)
         if not worked:
             return following, rates
         values = {
@@ -88,12 +99,14 @@ class Program(NamedTuple):
         }
         return _with_entries(following, worked, values), rates
 
-    def holds(self, test: int, state: Array) -> Array:
-        return jnp.asarray(evaluate(jnp, self.terms, [test], state, ())[0], bool)
+    def holds(self, test: int, state: Numbers) -> Array:
+        """Return whether the test at this place in `terms` holds in `state`."""
+        (value,) = evaluate(jnp, self.terms, [test], state, ())
+        return jnp.asarray(value, bool)
 
-    def fault(self, state: np.ndarray, parameters: Sequence[Any]) -> str | None:
-        """The message of the first check that fails."""
-        roots = [term for check in self.checks for term in check[:2]]
+    def fault(self, state: np.ndarray, parameters: Sequence[Value]) -> str | None:
+        """Return the message of the first check that fails in `state`, or None if none does."""
+        roots = [term for test, value, _ in self.checks for term in (test, value)]
         found = evaluate(np, self.terms, roots, state, list(map(np.asarray, parameters)))
         for (*_, message), fails, value in zip(self.checks, found[::2], found[1::2], strict=True):
             if fails:
@@ -104,71 +117,95 @@ class Program(NamedTuple):
 def _with_entries(
     rows: Array, worked: dict[int, dict[int, int]], values: dict[int, Array]
 ) -> Array:
-    """A column at a time, since few variables are worked out, and each by few distinct terms."""
+    """Return the next states, with the entries that are worked out put in.
+
+    It goes a column at a time, since few variables are worked out, and each by few distinct terms.
+    """
     columns: dict[int, dict[int, np.ndarray]] = {}
     for row, entries in worked.items():
         for variable, term in entries.items():
-            columns.setdefault(variable, {}).setdefault(term, np.zeros(len(rows), bool))[row] = True
+            rows_by_term = columns.setdefault(variable, {})
+            where = rows_by_term.setdefault(term, np.zeros(len(rows), bool))
+            where[row] = True
     parts = []
     done = 0
     for variable in sorted(columns):
         column = rows[:, variable]
         for term, where in columns[variable].items():
             column = jnp.where(where, values[term], column)
-        parts += [rows[:, done:variable]] * (done < variable) + [column[:, None]]
+        before = rows[:, done:variable]
+        if done < variable:
+            parts.append(before)
+        parts.append(column[:, None])
         done = variable + 1
-    return jnp.concatenate(parts + [rows[:, done:]] * (done < rows.shape[1]), axis=1)
+    rest = rows[:, done:]
+    if done < rows.shape[1]:
+        parts.append(rest)
+    return jnp.concatenate(parts, axis=1)
 
 
 def changes_from(terms: Terms, guard: int, assignments: Mapping[int, int]) -> tuple[Change, ...]:
-    """In the simplest form that the guard allows."""
+    """Return the changes that set each variable to its term, in the simplest form that the guard
+    allows.
+    """
     bounds = terms.bounds(guard)
     changes = []
     for variable, term in sorted(assignments.items()):
-        (low, high) = bounds.get(variable, (0, -1))
+        before = bounds.get(variable)
         value = terms.known(term)
         shift = terms.shift(term, variable)
-        if isinstance(value, int) and low == high:
-            shift = int(value - low)
-        if shift is None or abs(shift) >= 2**31:
-            changes.append(
-                (variable, "set", int(value))
-                if isinstance(value, int)
-                else (variable, "work out", term)
-            )
-        elif shift:
+        if isinstance(value, int) and before is not None and before.low == before.high:
+            shift = int(value - before.low)
+        if shift == 0:
+            continue
+        if shift is not None and abs(shift) < 2**31:
             changes.append((variable, "add", shift))
+        elif isinstance(value, int):
+            changes.append((variable, "set", int(value)))
+        else:
+            changes.append((variable, "work out", term))
     return tuple(changes)
 
 
 def program_of(
     terms: Terms, moves: Sequence[Move], target: int, avoid: int | None, checks: Sequence[Check]
 ) -> Program:
-    """With only the terms that it needs. A parameter that was fixed becomes a constant."""
+    """Return the program of these moves, with only the terms that it needs.
+
+    Fixed parameters become constants.
+    """
     worked = [value for _, changes in moves for _, how, value in changes if how == "work out"]
-    ends = [target, *([] if avoid is None else [avoid])]
+    ends = [target] if avoid is None else [target, avoid]
     terms.fix([*worked, *ends])
-    roots = [*worked, *ends, *(x for x, _ in moves), *(x for check in checks for x in check[:2])]
-    place = {old: new for new, old in enumerate(needed(terms.terms, roots))}
+    rates = [rate for rate, _ in moves]
+    checked = [term for test, value, _ in checks for term in (test, value)]
+    used = needed(terms.terms, [*worked, *ends, *rates, *checked])
+    place = {old: new for new, old in enumerate(used)}
+
     names = list(terms.parameters)
-    free = []
-
-    def moved(name: str, *arguments: Any) -> Term:
-        if name == "parameter" and terms.is_fixed(arguments[0]):
-            return "constant", terms.parameters[names[arguments[0]]]
-        if name == "parameter":
+    free: list[str] = []
+    kept: list[Term] = []
+    for old in used:
+        name, *arguments = terms.terms[old]
+        if name not in LEAVES:
+            kept.append((name, *(place[x] for x in arguments)))
+        elif name != "parameter":
+            kept.append(terms.terms[old])
+        elif terms.is_fixed(arguments[0]):
+            kept.append(("constant", terms.parameters[names[arguments[0]]]))
+        else:
+            kept.append(("parameter", len(free)))
             free.append(names[arguments[0]])
-            return name, len(free) - 1
-        return name, *(arguments if name in LEAVES else map(place.get, arguments))
 
-    kept = tuple(moved(*terms.terms[old]) for old in place)
-    moves = [
-        (
-            place[rate],
-            tuple((x, how, place[y] if how == "work out" else y) for x, how, y in changes),
-        )
-        for rate, changes in moves
-    ]
-    checks = [(place[test], place[value], text) for test, value, text in checks]
-    avoid = None if avoid is None else place[avoid]
-    return Program(kept, tuple(moves), place[target], avoid, tuple(checks), tuple(free))
+    def renumbered(change: Change) -> Change:
+        variable, how, value = change
+        return (variable, how, place[value]) if how == "work out" else change
+
+    return Program(
+        terms=tuple(kept),
+        moves=tuple((place[rate], tuple(map(renumbered, changes))) for rate, changes in moves),
+        target=place[target],
+        avoid=None if avoid is None else place[avoid],
+        checks=tuple((place[test], place[value], text) for test, value, text in checks),
+        parameters=tuple(free),
+    )

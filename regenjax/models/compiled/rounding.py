@@ -17,11 +17,11 @@ from scipy import special
 
 OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 NEVER = -1.2345678901234567e300
-"""No model has this value, but no compiler can know that. A test for NaN would be folded away."""
+"""A value that no model has, though no compiler can know that. A test for NaN would be folded away."""
 
 
 def sealed(value: ArrayLike, beside: ArrayLike | None = None) -> Array:
-    """The same number, in a form that no compiler rewrites together with its use.
+    """Return the same number, in a form that no compiler rewrites together with its use.
 
     A constant needs a number `beside` it that varies.
     """
@@ -30,12 +30,15 @@ def sealed(value: ArrayLike, beside: ArrayLike | None = None) -> Array:
 
 
 def _by_c_library(function: Callable[..., Array], *arguments: Array) -> Array:
-    """The kernels leave what is inside a checkpoint to XLA, which on a CPU calls the C library."""
+    """Call a function inside a checkpoint.
+
+    The kernels leave that to XLA, which on a CPU calls the C library.
+    """
     return jax.checkpoint(function, prevent_cse=False)(*arguments)
 
 
 def traced(name: str, first: ArrayLike, second: ArrayLike) -> Array:
-    """One of `+`, `-`, `*`, `/`, `pow` and `log`."""
+    """Return the result of `+`, `-`, `*`, `/`, `pow` or `log`, traced so that it is rounded by itself."""
     a = sealed(first, second)
     b = sealed(second, first)
     if name == "pow":
@@ -46,7 +49,9 @@ def traced(name: str, first: ArrayLike, second: ArrayLike) -> Array:
 
 
 def in_numpy(name: str, first: ArrayLike, second: ArrayLike) -> np.ndarray:
-    """`pow` or `log`. These two call the C library, where `np.power` and `np.log` may not."""
+    """Return the result of `pow` or `log` from the C library, which `np.power` and `np.log` may not
+    call.
+    """
     a = np.asarray(first, float)
     b = np.asarray(second, float)
     if name == "pow":

@@ -139,7 +139,7 @@ class GeneralHRMS(System, RegenerativeModel):
         return {name: float(f"{strength * odds:.3g}") for name, odds in FULL_TWIST.items()}
 
     def _sway_of_laws(self) -> list[tuple[Distribution, float]]:
-        """Where the sampler draws long repairs, they are lacking only in the crude cycles' lengths."""
+        """Return less for a law whose long repairs the sampler draws, as only crude cycles lack them."""
         busy = min(self._load(), 1.0)
         return [(law, 1.0 if long_draws(law) is None else busy) for law, _ in self._types_by_law]
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from regenjax.basics.pytree import settle
+from regenjax.basics.types import Numbers
 from regenjax.distributions import Deterministic, Distribution, draws
 from regenjax.distributions.base import check_law
 from regenjax.distributions.untiltable import ByHazard, later_than
@@ -23,14 +24,19 @@ from regenjax.models.trees.parts import Parts, read_parts
 
 
 class Aged(NamedTuple):
-    parts: Array
+    """The state of an `AgeingTree`."""
+
+    parts: Numbers
     """The state of a `FaultTree`."""
-    ages: Array
-    """Of the clocks that have a law, in the order of their groups."""
-    limits: Array
-    """Of those whose law cannot be drawn given an age: the age at which each will run out."""
-    tossed: Array
-    """How many of the steps that draw the start have been taken. They take no time."""
+    ages: Numbers
+    """The age of each clock that has a law, in the order of their groups."""
+    limits: Numbers
+    """For each clock whose law cannot be drawn given an age, the age at which it will run out."""
+    tossed: Numbers
+    """How many steps have gone to drawing the start.
+
+    They take no time. It is empty if the start is fixed.
+    """
 
 
 class _Group(NamedTuple):
@@ -38,7 +44,7 @@ class _Group(NamedTuple):
 
     clocks: list[str]
     laws: Distribution
-    """With a row of parameters for each."""
+    """One law, with a row of parameters for each clock."""
 
     @property
     def is_drawn_ahead(self) -> bool:
@@ -49,7 +55,7 @@ class AgeingTree(Parts, Simulator):
     """What `FaultTree` gives if a time has a law other than the exponential, or an event has a `prob`.
 
     Attributes:
-        laws: by clock, such as `"failure pump"` or `"repair pump"`.
+        laws: the law of each clock that has one, by a name such as `"failure pump"` or `"repair pump"`.
     """
 
     _: dataclasses.KW_ONLY
@@ -88,24 +94,26 @@ class AgeingTree(Parts, Simulator):
         ahead = sum(len(group.clocks) for group in self._groups() if group.is_drawn_ahead)
         blank = np.array(self._compiled.blank)
         ages = np.zeros(len(self._laws()))
-        return Aged(blank, ages, np.zeros(ahead), np.zeros(min(len(self._compiled.coins), 1), int))  # type: ignore[arg-type]
+        tossed = np.zeros(1 if self._compiled.coins else 0, int)
+        return Aged(blank, ages, np.zeros(ahead), tossed)
 
     def is_target(self, state: Aged) -> Array:  # type: ignore[override]
         return self._is_down(state.parts)
 
     def is_regeneration(self, state: Aged) -> Array:  # type: ignore[override]
-        """Everything is as new again only if each part that ages is renewed while it is up."""
+        """Return whether all is as new, which it can be only if each part that ages is renewed while
+        up.
+        """
         tree = self._structure
         ageing = [name for name, event in tree.events.items() if event.life == "law"]
         renewed = all(("renewed", name) in self._compiled.parts for name in ageing)
         if self._compiled.coins or not renewed or not all(map(tree.is_mended, tree.events)):
             return jnp.zeros((), bool)
-        return jnp.array_equal(state.parts, np.array(self._compiled.blank)) & jnp.all(
-            state.ages == 0
-        )
+        is_blank = jnp.array_equal(state.parts, np.array(self._compiled.blank))
+        return is_blank & jnp.all(state.ages == 0)
 
     def _ends(self, state: Aged, key: Array) -> tuple[Array, Array]:
-        """The age at which each clock that has a law will run out; and those of them to keep."""
+        """Return the age at which each clock that has a law will run out, and the new `limits`."""
         ends = [jnp.zeros(0)]
         limits = [jnp.zeros(0)]
         for number, group in enumerate(self._groups()):
@@ -115,21 +123,20 @@ class AgeingTree(Parts, Simulator):
             if isinstance(group.laws, Deterministic):
                 ends.append(group.laws.value)
             elif isinstance(group.laws, ByHazard):
-                ends.append(
-                    jax.vmap(later_than)(group.laws, ages, draws.exponential(own_key, (count,)))
-                )
+                hazards = draws.exponential(own_key, (count,))
+                ends.append(jax.vmap(later_than)(group.laws, ages, hazards))
             else:
-                drawn = jax.vmap(type(group.laws).sample)(
-                    group.laws, jax.random.split(own_key, count)
-                )
+                keys = jax.random.split(own_key, count)
+                drawn = jax.vmap(type(group.laws).sample)(group.laws, keys)
                 kept = state.limits[sum(map(len, limits)) :][:count]
                 limits.append(jnp.where(ages > 0, kept, drawn))
                 ends.append(limits[-1])
         return jnp.concatenate(ends), jnp.concatenate(limits)
 
     def _run_clocks(self, state: Aged, key: Array) -> tuple[Aged, Array]:
+        """Return the state after the first clock runs out, and the time until then."""
         compiled = self._compiled
-        (law_key, rate_key, move_key) = jax.random.split(key, 3)
+        law_key, rate_key, move_key = jax.random.split(key, 3)
         groups = list(self._groups())
         with_law = [clock for group in groups for clock in group.clocks]
         clocks = list(dict.fromkeys([*with_law, *compiled.clocks]))
@@ -148,9 +155,8 @@ class AgeingTree(Parts, Simulator):
         if len(clocks) == len(owners):
             move = jnp.asarray(np.argsort(owners))[first]
         else:
-            move = draws.choice(
-                jnp.where(owners == first, rates, 0.0), draws.open_uniform(move_key, ())
-            )
+            own_rates = jnp.where(owners == first, rates, 0.0)
+            move = draws.choice(own_rates, draws.open_uniform(move_key, ()))
         parts = jnp.where(wait < jnp.inf, following[move], state.parts)
 
         ages = state.ages + speeds[: len(with_law)] * jnp.where(wait < jnp.inf, wait, 0.0)
@@ -162,20 +168,19 @@ class AgeingTree(Parts, Simulator):
         return Aged(jnp.where(is_marker, 0, parts), ages, limits, state.tossed), wait
 
     def _are_renewed(self, clocks: list[str], parts: Array) -> Array:
-        """A life begins again at 0 once its event has failed, by any cause, or has been made new."""
+        """Return which clocks are lives that begin again, as their event has failed or been made new."""
         by_part = self._by_part(parts)
-        found = []
-        for kind, name in (clock.split(" ", 1) for clock in clocks):
-            is_over = (
-                by_part["phase", name] + by_part.get(("renewed", name), 0)
-                if kind == "failure"
-                else 0
-            )
-            found.append(is_over > 0)
-        return jnp.array(found, bool)
+        renewed: list[Array | bool] = []
+        for clock in clocks:
+            kind, name = clock.split(" ", 1)
+            if kind == "failure":
+                renewed.append(by_part["phase", name] + by_part.get(("renewed", name), 0) > 0)
+            else:
+                renewed.append(False)
+        return jnp.array(renewed, bool)
 
     def _toss(self, state: Aged, key: Array) -> Array:
-        """The parts after one more coin; or after the last, once the gates have followed them."""
+        """Return the parts after one more coin; or, after the last, once the gates have followed them."""
         (tossed,) = state.tossed
         coins = self._compiled.coins
         share = draws.open_uniform(key, ())

@@ -12,19 +12,22 @@ from regenjax.distributions import Distribution, Erlang, Exponential
 from regenjax.distributions.base import check_law
 
 MOST_PHASES = 1000
+"""The most Erlang phases that one event may have. It is a round number."""
 LOGIC = ("vote", "pand", "por", "spare")
 """The kinds of gate that are up or down. The others only act on their children."""
 DEPENDENCIES = ("fdep", "pdep")
 REPAIR_UNITS = ("ru", "ru_f", "ru_p")
 KINDS = {"and": "vote", "or": "vote", "wsp": "spare", "csp": "spare", "hsp": "spare"}
+"""The kind of element that each of Galileo's plain words stands for."""
 KINDS |= {x: x for x in ("pand", "por", "spare", "fdep", "seq", "mutex", *REPAIR_UNITS)}
 KEYS = ("lambda", "life", "prob", "phases", "dorm", "repair", "interval", "res", "prio")
+"""The attributes that a basic event may be given."""
 _RUNS_ON = "; in a file, check for a missing semicolon"
 _NUMBER = r"([0-9]*\.?[0-9]+(?:e[-+]?[0-9]+)?)"
 
 
 class TreeError(ValueError):
-    """A fault in one element, whose line a reader can add."""
+    """A fault in one `element`, to which the reader of a file can add that element's line."""
 
     def __init__(self, element: str, cause: str) -> None:
         super().__init__(cause)
@@ -32,15 +35,21 @@ class TreeError(ValueError):
 
 
 class Event(NamedTuple):
-    """Its rates and laws are the tree's parameters, and are kept apart."""
+    """A basic event, without its rates and laws. Those are the tree's parameters, and are kept apart."""
 
     name: str
     phases: int
+    """How many exponential phases its lifetime has."""
     dorm: float | None
+    """The factor on its rate while it stands by as a spare."""
     repaired: bool
+    """Whether it has a repair rate or law."""
     interval: int
+    """The phase from which an inspection notices it."""
     res: float
+    """The chance that a failure is undone at once."""
     prio: float
+    """Its priority in a repair unit `ru_p`."""
     prob: float | None = None
     """With no lifetime, the chance that it is down from the start; with one, that it can fail at all."""
     life: str | None = "rate"
@@ -77,7 +86,7 @@ class ReadEvent(NamedTuple):
 
 @contextlib.contextmanager
 def about(name: str) -> Iterator[None]:
-    """Name the element in any message."""
+    """Return a context in which any `ValueError` becomes a `TreeError` that names this element."""
     try:
         yield
     except ValueError as error:
@@ -85,7 +94,7 @@ def about(name: str) -> Iterator[None]:
 
 
 def _with_rates(table: dict[str, object]) -> dict[str, object]:
-    """Exponential and Erlang laws as their rates, which keep the tree a Markov chain."""
+    """Return the table with exponential and Erlang laws as rates, which keep the tree a Markov chain."""
     life = table.get("life")
     repair = table.get("repair")
     if "life" in table and table.keys() & {"lambda", "phases"}:
@@ -99,7 +108,7 @@ def _with_rates(table: dict[str, object]) -> dict[str, object]:
 
 
 def read_event(name: str, given: object) -> ReadEvent:
-    """From a rate, a law, or a dict of `KEYS`."""
+    """Check and return an event that is given as a rate, a law, or a dict of `KEYS`."""
     with about(name):
         if not isinstance(given, Mapping):
             given = {"life" if isinstance(given, Distribution) else "lambda": given}
@@ -128,6 +137,11 @@ def read_event(name: str, given: object) -> ReadEvent:
             raise ValueError("res and phases go with lambda. Give that, or leave them out.")
 
         repair = repair_law or values.get("repair") or None
+        life_from = None
+        if life:
+            life_from = "law"
+        elif "lambda" in values:
+            life_from = "rate"
         event = Event(
             name=name,
             phases=phases,
@@ -137,14 +151,17 @@ def read_event(name: str, given: object) -> ReadEvent:
             res=values.get("res", 0.0),
             prio=values.get("prio", 0.0),
             prob=values.get("prob"),
-            life="law" if life else "rate" if "lambda" in values else None,
+            life=life_from,
             repair_by_law=by_law,
         )
         return ReadEvent(event, life or values.get("lambda"), repair)
 
 
 def read_gate(name: str, given: object) -> tuple[Element, float | None]:
-    """From its word and its children: the gate, and an Erlang inspection's rate."""
+    """Check a gate that is given as its word and its children.
+
+    Return the gate, and its rate if it is an Erlang inspection.
+    """
     with about(name):
         is_list = isinstance(given, list | tuple) and all(isinstance(x, str) for x in given)
         if not isinstance(given, list | tuple) or not is_list or len(given) < 2:
@@ -155,7 +172,8 @@ def read_gate(name: str, given: object) -> tuple[Element, float | None]:
         children = tuple(given[1:])
         if len(set(children)) < len(children):
             raise ValueError(f"A child is named twice. Name it once{_RUNS_ON}.")
-        if vote := re.fullmatch(r"([0-9]{1,9})of([0-9]{1,9})|vot([0-9]{1,9})", word):
+        vote = re.fullmatch(r"([0-9]{1,9})of([0-9]{1,9})|vot([0-9]{1,9})", word)
+        if vote:
             least = int(vote[1] or vote[3])
             of = int(vote[2] or len(children))
             if not 1 <= least <= of == len(children):
@@ -164,13 +182,16 @@ def read_gate(name: str, given: object) -> tuple[Element, float | None]:
                     f"other{_RUNS_ON}."
                 )
             return Element(name, "vote", children, least), None
-        if dependency := re.fullmatch(rf"pdep={_NUMBER}", word):
-            if (chance := float(dependency[1])) > 1:
+        dependency = re.fullmatch(rf"pdep={_NUMBER}", word)
+        if dependency:
+            chance = float(dependency[1])
+            if chance > 1:
                 raise ValueError(
                     f"A pdep acts with a chance, which cannot be {chance:g}. Correct it."
                 )
             return Element(name, "pdep", children, chance), None
-        if inspection := re.fullmatch(rf"([0-9]{{1,3}})?insp{_NUMBER}", word):
+        inspection = re.fullmatch(rf"([0-9]{{1,3}})?insp{_NUMBER}", word)
+        if inspection:
             number = valid.positive("An inspection's rate or period", float(inspection[2]))
             if inspection[1] is None:
                 return Element(name, "periodic", children, number), None

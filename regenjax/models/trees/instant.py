@@ -15,21 +15,27 @@ from regenjax.models.trees.rules import Rules, may_tie
 from regenjax.models.trees.structure import Structure
 
 Part = tuple[str, str]
-"""One number of the state, by what it is and whose."""
+"""One number of the state, as its kind and its element's name, such as `("phase", "pump")`."""
 Values = dict[Part, int]
 """A term for each part."""
 MOST_CHANCES = 8
-"""Of the `pdep`s that one failure can set off. Each doubles its moves."""
+"""The most `pdep`s that one failure may set off. Each doubles its moves, so this allows 256."""
 
 
 class Snapshot(NamedTuple):
+    """A tree's state at one moment, as terms in the state before the move."""
+
     values: Values
     down: dict[str, int]
     """For each element, the test that it is down."""
 
 
 class Instant:
-    """Works out what a change leads to."""
+    """Builds the terms for the state that a failure or a mending leads to.
+
+    Its methods take and return terms, which are places in `terms`. If two terms have one place, they
+    are equal in every state.
+    """
 
     def __init__(self, tree: Structure, rules: Rules, terms: Terms) -> None:
         self.tree = tree
@@ -40,16 +46,20 @@ class Instant:
         self._ties = sum(ties) if "ties" in self.rules else 0
 
     def equals(self, term: int, value: float) -> int:
+        """Return the test that a term equals a whole number."""
         return self.terms("=", term, self.terms.constant(int(value)))
 
     def _status(self, gate: Element, values: Values, down: dict[str, int]) -> int:
+        """Return the test that a gate is down."""
         terms = self.terms
         children = [down[x] for x in gate.children]
         if gate.kind != "vote":
             last = 1 if gate.kind == "por" else len(children)
             return self.equals(values[gate.kind, gate.name], last)
-        if gate.number in (1, len(children)):
-            return terms.any(children) if gate.number == 1 else terms.all(children)
+        if gate.number == 1:
+            return terms.any(children)
+        if gate.number == len(children):
+            return terms.all(children)
         return terms("<=", terms.constant(int(gate.number)), terms.count(children))
 
     def _failed(self, values: Values) -> dict[str, int]:
@@ -57,14 +67,16 @@ class Instant:
         return {x.name: self.equals(values["phase", x.name], x.phases) for x in events}
 
     def snapshot(self, values: Values) -> Snapshot:
-        """Of a state whose gates have followed its events."""
+        """Return the snapshot of a state whose gates have already followed its events."""
         down = self._failed(values)
         for name, gate in self.tree.gates.items():
             down[name] = self._status(gate, values, down)
         return Snapshot(values, down)
 
     def _mark(self, gate: Element, before: Snapshot, now: Snapshot) -> int:
-        """Of a `pand`: how many children, from the left, are down and went down in order."""
+        """Return a `pand`'s new state: how many children, from the left, are down and went down in
+        order.
+        """
         terms = self.terms
         held = [self.terms.true]
         for place, child in enumerate(gate.children):
@@ -74,25 +86,25 @@ class Instant:
         return terms.count(held[1:])
 
     def _first(self, gate: Element, before: Snapshot, now: Snapshot) -> int:
-        """Of a `por`: 1 if its first child is down, and went down first."""
+        """Return a `por`'s new state: 1 if its first child is down, and went down first."""
         terms = self.terms
         all_were_up = terms("!", terms.any(before.down[x] for x in gate.children))
         holds = terms("|", self.equals(before.values["por", gate.name], 1), all_were_up)
         return terms.count([terms("&", now.down[gate.children[0]], holds)])
 
     def competitors(self, gate: Element, child: str) -> list[Element]:
-        """The other spare gates that may keep this child from it."""
+        """Return the other spare gates that may keep this child from `gate`."""
         others = [x for x in self.tree.over(child, "spare") if x is not gate]
         if self.rules.get("primary") == "shared" and gate.children[0] == child:
             return [x for x in others if x.children[0] != child]
         return others
 
     def claims(self, gate: Element, child: str, values: Values) -> int:
-        """The test that a spare gate has this child."""
+        """Return the test that a spare gate is using this child."""
         return self.equals(values["spare", gate.name], gate.children.index(child))
 
     def _claim(self, gate: Element, _: Snapshot, now: Snapshot) -> int:
-        """Of a spare gate: the leftmost child that is up and that no other gate has."""
+        """Return a spare gate's new state: the leftmost child that is up and that no other gate uses."""
         terms = self.terms
         claim = self.terms.constant(len(gate.children))
         for place, child in reversed(list(enumerate(gate.children))):
@@ -103,7 +115,10 @@ class Instant:
         return claim
 
     def _through_gates(self, before: Snapshot, changed: Values, passes: int = 1) -> Snapshot:
-        """After a change of phases. A further pass lets a gate claim a spare that a later one freed."""
+        """Return the snapshot once the gates have followed a change of phases.
+
+        Each further pass lets a gate claim a spare that a later gate freed.
+        """
         rules = {"pand": self._mark, "por": self._first, "spare": self._claim}
         values = before.values | changed
         for _ in range(passes):
@@ -122,18 +137,24 @@ class Instant:
         return now
 
     def is_early(self, name: str, phase: int) -> int:
-        """The test that an event is in a phase on which no spare gate, `seq` or dependency acts yet."""
+        """Return the test that an event is in a phase on which no spare gate, `seq` or dependency acts
+        yet.
+        """
         last = self.tree.events[name].phases - 1
         if self.rules.get("erlang") != "last" or not last:
             return self.terms.false
         return self.terms("<", phase, self.terms.constant(last))
 
     def _forced(self, name: str, test: int, phase: int) -> int:
-        """An event's phase, with it failed where the test holds."""
+        """Return an event's phase, with the event failed where the test holds."""
         return self.terms("if", test, self.terms.constant(self.tree.events[name].phases), phase)
 
     def after_mending(self, before: Snapshot, changed: Values) -> Snapshot:
-        """That brings no trigger down. But one that stays down may hold its dependents."""
+        """Return the snapshot after a change that brings nothing down.
+
+        No trigger fires, but under the rule `fdep=held` one that stays down keeps its dependents
+        down.
+        """
         changed = dict(changed)
         passes = 1 + self._ties
         holding = self.tree.of("fdep") if self.rules.get("fdep") == "held" else []
@@ -150,7 +171,7 @@ class Instant:
         return self._through_gates(before, changed, passes)
 
     def _in_order(self, before: Snapshot, changed: Values) -> Snapshot:
-        """After failures whose order is open."""
+        """Return the snapshot after failures in one instant, taken in the order that the rules give."""
         order = self.rules.get("order", "together")
         if order == "together":
             return self._through_gates(before, changed)
@@ -161,7 +182,10 @@ class Instant:
     def _waves(
         self, before: Snapshot, changed: Values, idle: set[str]
     ) -> tuple[Snapshot, list[Element]]:
-        """With the `idle` dependencies doing nothing: the end, and the dependencies that may be set off."""
+        """Return the snapshot after the last wave, and the dependencies that may have been set off.
+
+        The dependencies that are named in `idle` do nothing.
+        """
         terms = self.terms
         now = self._in_order(before, changed)
         reached: list[Element] = []
@@ -181,17 +205,17 @@ class Instant:
                     phase = failing.get(("phase", name), now.values["phase", name])
                     acts = terms("&", went_down, terms("!", self.is_early(name, phase)))
                     failing["phase", name] = self._forced(name, acts, phase)
-                    if (due := ("due", name)) in now.values:
-                        failing[due] = terms(
-                            "if", went_down, terms.one, failing.get(due, now.values[due])
-                        )
+                    due = ("due", name)
+                    if due in now.values:
+                        was_due = failing.get(due, now.values[due])
+                        failing[due] = terms("if", went_down, terms.one, was_due)
             before = now
             now = self._in_order(now, failing)
         return now, list(dict.fromkeys(reached))
 
     def after_failing(self, before: Snapshot, changed: Values) -> Iterator[tuple[float, Snapshot]]:
-        """Each way in which the `pdep`s may turn out, with its chance."""
-        reached = self._waves(before, changed, set())[1]
+        """Yield the chance and the snapshot of each way in which a failure's `pdep`s may turn out."""
+        _, reached = self._waves(before, changed, idle=set())
         chancy = [gate for gate in reached if gate.kind == "pdep" and gate.number < 1]
         if len(chancy) > MOST_CHANCES:
             raise TreeError(
@@ -203,7 +227,11 @@ class Instant:
             chance = 1.0
             idle = set()
             for gate, acts in zip(chancy, acting, strict=True):
-                chance *= gate.number if acts else 1 - gate.number
-                idle |= set() if acts else {gate.name}
+                if acts:
+                    chance *= gate.number
+                else:
+                    chance *= 1 - gate.number
+                    idle.add(gate.name)
             if chance:
-                yield chance, self._waves(before, changed, idle)[0]
+                after, _ = self._waves(before, changed, idle)
+                yield chance, after

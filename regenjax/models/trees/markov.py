@@ -44,7 +44,10 @@ class FaultTree(Parts, JumpModel):
 
     @functools.wraps(Parts.__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        """Choose the level of the model. The decorator keeps the signature, for TOML and help()."""
+        """Return the kind of model that the tree's times need.
+
+        The decorator keeps the signature, for TOML and help().
+        """
         given = dict(zip(("top", "gates", "events"), args, strict=False)) | kwargs
         if cls is FaultTree and "gates" in given and "events" in given:
             read = read_parts(given["gates"], given["events"])
@@ -64,31 +67,31 @@ class FaultTree(Parts, JumpModel):
         return self._is_down(state)
 
     def log_guess(self, state: Array) -> Array:
-        """The chance that the top event comes before the repairs, if events were independent."""
+        """Return the log of the chance that the top event comes before the repairs, if events were
+        independent.
+        """
         if not self._defines("log_guess"):
-            return super().log_guess(state)  # type: ignore[return-value]
+            raise self._lacks("log_guess(state)", "ZeroVarianceApprox")
         parts = self._by_part(state)
         rates = self._rates()
         clocks = self._structure.of("inspection")
         left = {gate.name: gate.number - parts["inspection", gate.name] for gate in clocks}
         waits = {name: count / rates[f"inspection {name}"] for name, count in left.items()}
         log_chance, power = top_chance(self._structure, parts, self._exposure(waits))
-        # The wait is random, and a power of it has a greater mean.
-        shape = jnp.min(jnp.stack(list(left.values()))).astype(float) if left else None
-        gain = (
-            0.0
-            if shape is None
-            else gammaln(shape + power) - gammaln(shape) - power * jnp.log(shape)
-        )
+        gain: Array | float = 0.0
+        if left:  # the wait is random, and a power of it has a greater mean
+            shape = jnp.min(jnp.stack(list(left.values()))).astype(float)
+            gain = gammaln(shape + power) - gammaln(shape) - power * jnp.log(shape)
         return jnp.minimum(log_chance + gain, 0.0)
 
     def _defines(self, method: str) -> bool:
         return method == "log_guess" and self._structure.has_repair
 
-    def _name(self, state: Any) -> str:
-        worn = (
-            event.name + f" in phase {phase}" * (phase < event.phases)
-            for event, phase in zip(self.events, state.tolist(), strict=False)
-            if phase
-        )
+    def _name(self, state: np.ndarray) -> str:
+        worn = []
+        for event, phase in zip(self.events, state.tolist(), strict=False):
+            if phase >= event.phases:
+                worn.append(event.name)
+            elif phase:
+                worn.append(f"{event.name} in phase {phase}")
         return f"({', '.join(worn) or 'all up'})"

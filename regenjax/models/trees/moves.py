@@ -23,7 +23,7 @@ from regenjax.models.trees.rules import Rules
 from regenjax.models.trees.structure import Structure
 
 MOST_STARTS = 2**16
-"""Of the ways in which the events with `prob` can fall, where they are listed."""
+"""The most combinations of the events with `prob` that are listed. It is a round number."""
 
 
 class Coin(NamedTuple):
@@ -34,27 +34,33 @@ class Coin(NamedTuple):
 
 
 class TreeProgram(NamedTuple):
+    """A compiled fault tree."""
+
     program: Program
-    """Its last moves are the periodic inspections."""
+    """The tree's moves, of which the periodic inspections come last."""
     clocks: tuple[str, ...]
-    """Of each move, by the name of its parameter."""
+    """The clock of each move, by the name of its parameter."""
     parts: tuple[Part, ...]
+    """What each coordinate of a state is."""
     blank: tuple[int, ...]
     """The state with every event up."""
     coins: tuple[Coin, ...]
     opening: Program
-    """From the blank state with its coins set, to each start. Its rates are their chances."""
+    """The moves from the blank state, with its coins set, to each start.
+
+    Their rates are their chances.
+    """
     terms: tuple[Term, ...]
     down: dict[str, int]
-    """Among those, the test that each element is down."""
+    """For each element, the place in `terms` of the test that it is down."""
 
     def statuses(self, states: np.ndarray) -> dict[str, np.ndarray]:
-        """Whether each element is down, in each row of `states`."""
+        """Return whether each element is down, in each row of `states`."""
         found = evaluate(np, self.terms, list(self.down.values()), states.T, ())
         return {x: np.broadcast_to(y, len(states)) for x, y in zip(self.down, found, strict=True)}
 
     def starts(self) -> tuple[np.ndarray, np.ndarray]:
-        """The states at time 0, some of which may be equal; and their chances."""
+        """Return the states at time 0, some of which may be equal, and their chances."""
         states = np.array([self.blank], np.int32)
         chances = np.ones(1)
         for place, chance in self.coins:
@@ -72,6 +78,8 @@ class TreeProgram(NamedTuple):
 
 
 class _Compiler:
+    """Builds a tree's program. Its `now` is the snapshot of the state from which a move is made."""
+
     def __init__(self, tree: Structure, rules: Rules) -> None:
         self.tree = tree
         self.rules = dict(rules)
@@ -82,6 +90,7 @@ class _Compiler:
         self.now = self.instant.snapshot(values)
 
     def _parts(self) -> Iterator[Part]:
+        """Yield the state's coordinates, in order."""
         tree = self.tree
         yield from (("phase", name) for name in tree.events)
         for name, event in tree.events.items():
@@ -102,14 +111,21 @@ class _Compiler:
             yield from (("woken", name) for name in dict.fromkeys(spares))
 
     def _rank(self, unit: Element, name: str) -> float:
-        """Among those that wait, the lowest goes first; and among equals, the first to come."""
+        """Return an event's rank in its repair unit.
+
+        The lowest goes first; among equals, the first to come.
+        """
         if unit.kind == "ru_p":
-            return self.tree.events[name].prio * (-1 if self.rules["prio"] == "highest" else 1)
+            prio = self.tree.events[name].prio
+            return -prio if self.rules["prio"] == "highest" else prio
         is_listed = unit.kind == "ru" and self.rules.get("ru") == "listed"
         return unit.children.index(name) if is_listed else 0
 
     def _joined(self, values: Values, name: str, calls: int) -> Values:
-        """With an event in line, if it calls and is not there yet. Place 1 is being repaired."""
+        """Return the values with an event in line for repair, if it `calls` and is not there yet.
+
+        Place 1 in the line is being repaired, and 0 is out of it.
+        """
         terms = self.terms
         own = values["line", name]
         values = dict(values)
@@ -128,12 +144,14 @@ class _Compiler:
         return values
 
     def _changes(self, before: Snapshot, after: Snapshot) -> dict[int, int]:
-        """By place, with what the parts that are no gates make of the instant."""
+        """Return the term for each coordinate after a move, once the lines and markers have followed
+        it.
+        """
         terms = self.terms
         tree = self.tree
         values = dict(after.values)
         for kind, name in self.now.values:
-            moved = after.down[name] != before.down[name] if kind == "line" else False
+            moved = kind == "line" and after.down[name] != before.down[name]
             if moved and not tree.inspections(name):  # so the failure itself calls the repairman
                 values = self._joined(values, name, after.down[name])
             if kind == "due":
@@ -153,7 +171,7 @@ class _Compiler:
         return self._move(rate, guard, self.instant.after_mending(self.now, changed))
 
     def _is_allowed(self, after: Snapshot) -> int:
-        """The test that a failure breaks no `seq` or `mutex`."""
+        """Return the test that a failure breaks no `seq` or `mutex`."""
         terms = self.terms
         down = after.down
         tests = []
@@ -162,7 +180,7 @@ class _Compiler:
                 if down[child] == self.now.down[child]:
                     continue
                 if gate.kind == "seq":
-                    allowed = terms.all(down[x] for x in gate.children[:place][-1:])
+                    allowed = down[gate.children[place - 1]] if place else terms.true
                 else:
                     allowed = terms("!", terms.any(down[x] for x in gate.children if x != child))
                 tests.append(terms.any([allowed, self.now.down[child], terms("!", down[child])]))
@@ -170,6 +188,7 @@ class _Compiler:
 
     @functools.cached_property
     def _in_use(self) -> dict[str, int]:
+        """For each element, the test that it is in use and not standing by."""
         terms = self.terms
         values = self.now.values
         standing_by = self.tree.standing_by
@@ -189,6 +208,7 @@ class _Compiler:
         return used
 
     def _failures(self, name: str, event: Event) -> Iterator[Move]:
+        """Yield the moves of an event's failure clock: a phase on, or a last phase that is undone."""
         terms = self.terms
         phase = self.now.values["phase", name]
         is_last = self._is(phase, event.phases - 1)
@@ -196,14 +216,16 @@ class _Compiler:
 
         dorm = self.rules.get("dorm", 1.0) if event.dorm is None else event.dorm
         at_full_speed = terms("|", self._in_use[name], is_early)
-        speed = terms("if", at_full_speed, terms.constant(1.0), terms.constant(dorm))
+        speed = terms("if", at_full_speed, terms.constant(1.0), terms.constant(float(dorm)))
         rate = terms("*", terms.parameter(f"failure {name}", 0), speed)
 
         guard = terms("<", phase, terms.constant(event.phases)) if event.phases > 1 else is_last
         if event.may_be_immune:
             guard = terms("&", guard, self._is(self.now.values["immune", name], 0))
         for gate in self.tree.over(name, "seq"):  # its life begins when the one before it ends
-            for earlier in gate.children[: gate.children.index(name)][-1:]:
+            place = gate.children.index(name)
+            if place > 0:
+                earlier = gate.children[place - 1]
                 guard = terms("&", guard, terms("|", self.now.down[earlier], is_early))
 
         kept = rate
@@ -212,9 +234,8 @@ class _Compiler:
             kept = terms("*", rate, lasting)
         worn = terms("+", phase, terms.one) if event.phases > 1 else terms.one
         if ("due", name) in self.now.values:
-            is_due = terms(
-                "&", self._is(self.now.values["due", name], 1), self._is(worn, event.phases - 1)
-            )
+            was_triggered = self._is(self.now.values["due", name], 1)
+            is_due = terms("&", was_triggered, self._is(worn, event.phases - 1))
             worn = terms("if", is_due, terms.constant(event.phases), worn)
         for chance, after in self.instant.after_failing(self.now, {("phase", name): worn}):
             allowed = terms("&", guard, self._is_allowed(after))
@@ -224,6 +245,7 @@ class _Compiler:
             yield self._mending(undone, terms("&", guard, is_last), {("phase", name): terms.zero})
 
     def _repair(self, name: str) -> Move:
+        """Return the move that ends an event's repair, and moves its unit's line up."""
         terms = self.terms
         values = self.now.values
         guard = self.now.down[name]
@@ -237,6 +259,7 @@ class _Compiler:
         return self._mending(terms.parameter(f"repair {name}", 0), guard, changed)
 
     def _inspected(self, gate: Element) -> Values:
+        """Return the parts that an inspection changes, with their new values."""
         terms = self.terms
         events = self.tree.events
         values = dict(self.now.values)
@@ -261,6 +284,7 @@ class _Compiler:
         return {part: term for part, term in values.items() if term != self.now.values[part]}
 
     def _inspection(self, gate: Element) -> Iterator[Move]:
+        """Yield an inspection's moves: a phase on, if it has several, and the inspection itself."""
         terms = self.terms
         rate = self.terms.parameter(f"{gate.kind} {gate.name}", 0)
         if gate.kind == "periodic":
@@ -275,7 +299,9 @@ class _Compiler:
         yield self._mending(rate, is_due, self._inspected(gate) | {part: terms.zero})
 
     def _blank(self) -> dict[Part, int]:
-        """Each spare gate claims its leftmost child that none before it has."""
+        """Return the state with every event up, in which each spare gate claims its leftmost free
+        child.
+        """
         blank = dict.fromkeys(self.now.values, 0)
         claimed = dict[str, str]()
         for gate in self.tree.of("spare"):
@@ -284,7 +310,8 @@ class _Compiler:
                 if all(claimed.get(x.name) != child for x in self.instant.competitors(gate, child)):
                     blank["spare", gate.name] = place
                     claimed[gate.name] = child
-                    blank |= {("woken", child): 1} if ("woken", child) in blank else {}
+                    if ("woken", child) in blank:
+                        blank["woken", child] = 1
                     break
         return blank
 
@@ -310,7 +337,7 @@ class _Compiler:
         return program_of(terms, moves, terms.false, None, ())
 
     def _moves(self) -> Iterator[tuple[str, Move]]:
-        """Each with its clock."""
+        """Yield each move's clock, and the move."""
         for name, event in self.tree.events.items():
             if event.life:
                 yield from ((f"failure {name}", move) for move in self._failures(name, event))
@@ -321,8 +348,10 @@ class _Compiler:
             yield from ((f"{gate.kind} {gate.name}", move) for move in self._inspection(gate))
 
     def compiled(self) -> TreeProgram:
-        staying: Move = self.terms.zero, ()
-        clocks, moves = zip(*(list(self._moves()) or [("none", staying)]), strict=True)
+        clocked = list(self._moves())
+        if not clocked:  # a program needs one move, so it gets one of rate 0
+            clocked = [("none", (self.terms.zero, ()))]
+        clocks, moves = zip(*clocked, strict=True)
         blank = self._blank()
         return TreeProgram(
             program=program_of(self.terms, moves, self.now.down[self.tree.top], None, ()),
@@ -337,7 +366,7 @@ class _Compiler:
 
 
 def compile_structure(tree: Structure, rules: Rules) -> TreeProgram:
-    """Of a tree that has been checked, or a part of one."""
+    """Return the program of a tree that has been checked, or of a part of one."""
     return _Compiler(tree, rules).compiled()
 
 
@@ -345,5 +374,5 @@ def compile_structure(tree: Structure, rules: Rules) -> TreeProgram:
 def compile_tree(
     top: str, gates: tuple[Element, ...], events: tuple[Event, ...], rules: Rules
 ) -> TreeProgram:
-    """The same, kept for later calls."""
+    """Return the program of a checked tree, which is kept for later calls."""
     return compile_structure(Structure(top, gates, events), rules)

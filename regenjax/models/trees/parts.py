@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from regenjax.basics import valid
 from regenjax.basics.pytree import settle, static
+from regenjax.basics.types import Numbers
 from regenjax.distributions import Distribution
 from regenjax.models.base import Model
 from regenjax.models.trees.checking import check_tree
 from regenjax.models.trees.elements import Element, Event, read_event, read_gate
+from regenjax.models.trees.instant import Part
 from regenjax.models.trees.moves import TreeProgram, compile_tree
-from regenjax.models.trees.rules import read_rules
+from regenjax.models.trees.rules import Rules, read_rules
 from regenjax.models.trees.structure import Structure
 
 
@@ -24,10 +27,10 @@ class Read(NamedTuple):
 
     gates: tuple[Element, ...]
     events: tuple[Event, ...]
-    rates: dict[str, list[Any]]
-    """By the field that holds them."""
+    rates: dict[str, list[ArrayLike]]
+    """The rates, by the field of `Parts` that holds them."""
     laws: dict[str, Distribution]
-    """By their clocks."""
+    """The laws, by their clocks."""
 
     @property
     def needs_simulator(self) -> bool:
@@ -47,8 +50,11 @@ def _is_read(parts: object, kind: type) -> bool:
 
 
 def read_parts(gates: Any, events: Any) -> Read:
-    """From the user's dicts. What has been read before comes with no times."""
-    rates: dict[str, list[Any]] = {}
+    """Check and return the elements in the user's dicts.
+
+    Those that were read before come with no times.
+    """
+    rates: dict[str, list[ArrayLike]] = {}
     laws: dict[str, Distribution] = {}
     if not _is_read(gates, Element):
         if not isinstance(gates, Mapping):
@@ -75,7 +81,10 @@ def read_parts(gates: Any, events: Any) -> Read:
 
 
 class Parts(Model):
-    """The arguments of `FaultTree`."""
+    """The arguments of `FaultTree`, and what its three kinds of model share.
+
+    Each field is given in one of several forms and stored in another, so it has no one type.
+    """
 
     top: str = static()
     gates: Any = static()
@@ -92,7 +101,9 @@ class Parts(Model):
         settle(self, gates=read.gates, events=read.events, rules=read_rules(self.rules))
         check_tree(self._structure, self.rules, with_warnings=is_new)
         for field, names in self._owners.items():
-            given = read.rates.get(field) if getattr(self, field) is None else getattr(self, field)
+            given = getattr(self, field)
+            if given is None:
+                given = read.rates.get(field)
             rates = valid.positive(field, given, count=len(names), zero=True) if names else None
             settle(self, **{field: rates})
 
@@ -106,54 +117,58 @@ class Parts(Model):
 
     @property
     def _owners(self) -> dict[str, list[str]]:
-        """For each field of rates, whose they are."""
+        """For each field of rates, the names of the elements whose rates it holds."""
         return {
             "failure_rate": [x.name for x in self.events if x.life == "rate"],
             "repair_rate": [x.name for x in self.events if x.repaired and not x.repair_by_law],
             "inspection_rate": [gate.name for gate in self.gates if gate.kind == "inspection"],
         }
 
-    def _rates(self) -> dict[str, Any]:
-        """By their clocks."""
-        return {
-            f"{field.removesuffix('_rate')} {name}": rates[place] if np.ndim(rates) else rates
-            for field, names in self._owners.items()
-            for rates in [getattr(self, field)]
-            for place, name in enumerate(names)
-        }
+    def _rates(self) -> dict[str, Array | float]:
+        """Return the rate of each clock that has one, by a name such as `"failure pump"`."""
+        by_clock = {}
+        for field, names in self._owners.items():
+            kind = field.removesuffix("_rate")
+            rates = getattr(self, field)
+            for place, name in enumerate(names):
+                by_clock[f"{kind} {name}"] = rates[place] if np.ndim(rates) else rates
+        return by_clock
 
     def _laws(self) -> dict[str, Distribution]:
-        """Of the other clocks."""
+        """Return the law of each clock that has no rate."""
         return {}
 
     def _start(self) -> np.ndarray:
-        """Where that is not random."""
-        return self._compiled.starts()[0][0]
+        """Return the state at time 0, of a tree whose start is not random."""
+        states, _ = self._compiled.starts()
+        return states[0]
 
-    def _moves(self, state: Array, other_rate: float = 0.0) -> tuple[Array, Array]:
-        """`other_rate` is for the clocks that have no rate."""
+    def _moves(self, state: Numbers, other_rate: float = 0.0) -> tuple[Array, Array]:
+        """Return the next states and their rates, with `other_rate` for the clocks that have a law."""
         program = self._compiled.program
         rates = self._rates()
         return program.transitions(state, [rates.get(x, other_rate) for x in program.parameters])
 
-    def _is_down(self, state: Array) -> Array:
+    def _is_down(self, state: Numbers) -> Array:
         return self._compiled.program.holds(self._compiled.program.target, state)
 
-    def _by_part(self, state: Array) -> dict[Any, Array]:
+    def _by_part(self, state: Array) -> dict[Part, Array]:
         return {part: state[place] for place, part in enumerate(self._compiled.parts)}
 
-    def _exposure(self, waits: Mapping[str, Any]) -> Array:
-        """Each event's rate times the time until it is mended, given that to each inspection."""
+    def _exposure(self, waits: Mapping[str, Array]) -> Array:
+        """Return each event's rate times the time until it is mended, given the wait for each
+        inspection.
+        """
         tree = self._structure
         rates = self._rates()
         times = {}
         for name, event in tree.events.items():
+            if not tree.is_mended(name):
+                continue
             inspections = [waits[gate.name] for gate in tree.inspections(name)]
-            if tree.is_mended(name):
-                times[name] = jnp.min(jnp.stack(inspections)) if inspections else 0.0
-                times[name] += (
-                    1 / jnp.maximum(rates[f"repair {name}"], 1e-30) if event.repaired else 0.0
-                )
+            until_noticed = jnp.min(jnp.stack(inspections)) if inspections else 0.0
+            repair = 1 / jnp.maximum(rates[f"repair {name}"], 1e-30) if event.repaired else 0.0
+            times[name] = until_noticed + repair
         longest = jnp.max(jnp.stack(list(map(jnp.asarray, times.values()))))
         return jnp.stack(
             [rates.get(f"failure {name}", 0.0) * times.get(name, longest) for name in tree.events]
@@ -169,16 +184,18 @@ class Parts(Model):
 
 
 class Specification(NamedTuple):
-    """A tree, for those who take it apart."""
+    """A tree's structure and numbers, for the solver that takes it apart.
+
+    The `rates` and the `laws` are by their clocks, such as `"failure pump"`.
+    """
 
     structure: Structure
-    rules: tuple[tuple[str, Any], ...]
+    rules: Rules
     rates: dict[str, float]
     laws: dict[str, Distribution]
-    """These two are by their clocks, such as `"failure pump"`."""
 
 
 def specification_of(tree: Parts) -> Specification:
-    """Of a tree whose parameters are known."""
+    """Return the specification of a tree whose parameters are not traced."""
     rates = {clock: float(rate) for clock, rate in tree._rates().items()}
     return Specification(tree._structure, tree.rules, rates, tree._laws())

@@ -4,78 +4,68 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from regenjax.models.trees.elements import DEPENDENCIES, LOGIC
-from regenjax.models.trees.rules import Rules, may_tie
+from regenjax.models.trees.rules import Rules, dorm_rule, may_tie
 from regenjax.models.trees.structure import Structure
 
 
 class Question(NamedTuple):
+    """A point on which one `element` can be read in several ways, and the `rule` that settles it."""
+
     element: str
     rule: str
     text: str
     """It follows the element's name, and says what there is to choose."""
 
 
-def open_questions(tree: Structure) -> Iterator[tuple[str, str, str]]:
-    """Those with no usual answer, each as the fields of a `Question`."""
-    spare = tree.standing_by
+def open_questions(tree: Structure) -> Iterator[Question]:
+    """Yield the questions that have no usual answer, and so must be settled by a rule."""
     for name, event in tree.events.items():
-        if event.dorm is None and event.life and name in spare:
-            yield (
+        if event.dorm is None and event.life and name in tree.standing_by:
+            yield Question(
                 name,
                 "dorm",
-                (
-                    "is a spare with no dorm, which alone makes it cold or hot, whether its gate is csp, "
-                    "wsp or hsp. While it stands by, Storm lets it fail at its full rate "
-                    "(dorm=1), and DFTCalc not at all (dorm=0)"
-                ),
+                "is a spare with no dorm, which alone makes it cold or hot, whether its gate is csp, "
+                "wsp or hsp. While it stands by, Storm lets it fail at its full rate "
+                "(dorm=1), and DFTCalc not at all (dorm=0)",
             )
     for gate in tree.of("fdep"):
-        if any(tree.is_mended(x) for child in gate.children for x in tree.below[child]):
-            yield (
+        if any(tree.is_mended(x) for x in tree.under(gate.children)):
+            yield Question(
                 gate.name,
                 "fdep",
-                (
-                    "has children that are repaired, for which fdep has no agreed meaning. It may fail the "
-                    "others as its trigger fails, and leave them to their own repair (fdep=once); or keep "
-                    "them down for as long as the trigger is (fdep=held)"
-                ),
+                "has children that are repaired, for which fdep has no agreed meaning. It may fail the "
+                "others as its trigger fails, and leave them to their own repair (fdep=once); or keep "
+                "them down for as long as the trigger is (fdep=held)",
             )
     for gate in tree.of("ru"):
         if len(gate.children) > 2:
-            yield (
+            yield Question(
                 gate.name,
                 "ru",
-                (
-                    "does not say which child its repairman takes next. That may be the one that has "
-                    "waited longest (ru=first_come), or the leftmost (ru=listed)"
-                ),
+                "does not say which child its repairman takes next. That may be the one that has "
+                "waited longest (ru=first_come), or the leftmost (ru=listed)",
             )
     for gate in tree.of("ru_p"):
-        yield (
+        yield Question(
             gate.name,
             "prio",
             "may take next the child with the highest prio (prio=highest), or the lowest (prio=lowest)",
         )
     for gate in tree.of("por"):
         if not tree.are_renewed_together(tree.below[gate.name]):
-            yield (
+            yield Question(
                 gate.name,
                 "por",
-                (
-                    "has children that are repaired, for which por has no agreed meaning. It can "
-                    "be down from "
-                    "when its first child fails with the others up, until that one is repaired (por=reset)"
-                ),
+                "has children that are repaired, for which por has no agreed meaning. It can be down from "
+                "when its first child fails with the others up, until that one is repaired (por=reset)",
             )
     for gate in tree.of("spare"):
         if may_tie(tree, gate.name):
-            yield (
+            yield Question(
                 gate.name,
                 "ties",
-                (
-                    "and another gate may want one spare at the same instant, which has no agreed outcome. "
-                    "The gate that is listed first can take it (ties=listed)"
-                ),
+                "and another gate may want one spare at the same instant, which has no agreed outcome. "
+                "The gate that is listed first can take it (ties=listed)",
             )
 
 
@@ -94,16 +84,18 @@ def _open_orders(tree: Structure) -> Iterator[Question]:
 
 
 def _is_slowed(tree: Structure, rules: Rules, name: str) -> bool:
-    """Whether an event's rate is another while it stands by."""
+    """Return whether an event fails at another rate while it stands by."""
     event = tree.events[name]
-    dorm = dict(rules).get("dorm") if event.dorm is None else event.dorm
+    dorm = dorm_rule(rules) if event.dorm is None else event.dorm
     return name in tree.standing_by and event.life is not None and dorm != 1
 
 
 def _watched_survivors(tree: Structure, rules: Rules) -> Iterator[Question]:
     for module in (x for gate in tree.of("spare") for x in gate.children[1:] if x in tree.gates):
+        if len(tree.below[module]) < 2:
+            continue
         inside = tree.within([module])
-        for name in sorted(inside - {module}) if len(tree.below[module]) > 1 else ():
+        for name in sorted(inside - {module}):
             watchers = tree.over(name, *LOGIC, "seq", "mutex")
             watchers += [x for x in tree.over(name, *DEPENDENCIES) if x.children[0] == name]
             is_watched = any(gate.name not in inside for gate in watchers)
@@ -129,7 +121,7 @@ def _held_phases(tree: Structure, rules: Rules) -> Iterator[Question]:
 
 
 def doubts(tree: Structure, rules: Rules) -> Iterator[Question]:
-    """The questions whose first choice is taken unless a rule says otherwise."""
+    """Yield the questions whose first choice is taken, with a warning, unless a rule settles them."""
     yield from _open_orders(tree)
     if not tree.has_repair:  # or else Storm refuses it
         yield from _watched_survivors(tree, rules)

@@ -1,7 +1,7 @@
 """The choices that a user makes where the dialects differ."""
 
+import contextlib
 from collections.abc import Mapping
-from typing import Any
 
 from regenjax.basics import valid
 from regenjax.models.trees.structure import Structure
@@ -17,31 +17,35 @@ CHOICES = {
     "erlang": ("whole", "last"),
     "primary": ("first", "shared"),
 }
-Rules = tuple[tuple[str, Any], ...]
+"""The words that each rule may be set to. The one other rule, `dorm`, takes a number."""
+Rules = tuple[tuple[str, str | float], ...]
+"""The rules that a user set, as pairs of a name and a value, sorted so that they can be hashed."""
 
 
-def read_rules(rules: Any) -> Rules:
-    """Sorted pairs, from a dict."""
+def read_rules(rules: object) -> Rules:
+    """Check the user's dict of rules, and return it as sorted pairs."""
     if not isinstance(rules, Mapping | tuple | None):
         raise ValueError(f'rules must be a dict, such as {{"dorm": 0}}, not {rules!r}.')
-    found: dict[str, Any] = {}
+    found: dict[str, str | float] = {}
     for name, value in dict(rules or {}).items():
-        if valid.choice("rule", name, ["dorm", *CHOICES]) != "dorm":
-            found[name] = valid.choice(f"choice for {name}", value, CHOICES[name])
+        valid.choice("rule", name, ["dorm", *CHOICES])
+        if name == "dorm":
+            with contextlib.suppress(TypeError, ValueError):  # the command gives it as text
+                value = float(value)
+            found[name] = valid.positive("dorm", value, zero=True)
         else:
-            found[name] = valid.positive("dorm", _number(value), zero=True)
+            found[name] = valid.choice(f"choice for {name}", value, CHOICES[name])
     return tuple(sorted(found.items()))
 
 
-def _number(value: Any) -> Any:
-    try:
-        return float(value)
-    except (TypeError, ValueError):
-        return value
+def dorm_rule(rules: Rules) -> float | None:
+    """Return the dormancy factor for spares that have none of their own, if a rule gives one."""
+    dorm = dict(rules).get("dorm")
+    return None if dorm is None else float(dorm)
 
 
 def may_tie(tree: Structure, name: str) -> bool:
-    """Whether a spare gate and a rival can come to want a spare at once."""
+    """Return whether a spare gate and a rival can come to want a spare at the same instant."""
     gate = tree.gates[name]
     for rival in tree.rivals(gate):
         own = tree.under(x for x in gate.children if x not in rival.children)
@@ -49,11 +53,9 @@ def may_tie(tree: Structure, name: str) -> bool:
         everything = tree.below[name] | tree.below[rival.name]
         if own & theirs or not tree.are_renewed_together(everything):
             return True
-        for failing in (cascade & everything for cascade in tree.cascades):
-            if (
-                len(failing) > 1
-                and failing & (own | theirs)
-                and not (failing <= own or failing <= theirs)
-            ):
+        for cascade in tree.cascades:
+            failing = cascade & everything
+            is_one_sided = failing <= own or failing <= theirs
+            if len(failing) > 1 and failing & (own | theirs) and not is_one_sided:
                 return True
     return False

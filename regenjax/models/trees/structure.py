@@ -8,10 +8,19 @@ from regenjax.basics import valid
 from regenjax.models.trees.elements import DEPENDENCIES, LOGIC, Element, Event, TreeError, about
 
 MOST_ELEMENTS = 2000
+"""The most gates and events that a tree may have in all. It is a round number."""
 
 
 class Structure:
-    """The elements by name, with the gates in an order in which children come first."""
+    """A tree's elements by name, and the questions that can be asked of how they are joined.
+
+    Attributes:
+        top: the name of the top event.
+        events: the basic events.
+        all_gates: every element that has children, in the order given.
+        gates: those of them that can be up or down, in an order in which children come first.
+        below: the events under each of `gates` and `events`.
+    """
 
     def __init__(
         self,
@@ -20,7 +29,11 @@ class Structure:
         events: tuple[Event, ...],
         whole: "Structure | None" = None,
     ) -> None:
-        """If these are a part of a `whole` tree, that says which of them are spares."""
+        """Order the gates, and check the names of a whole tree.
+
+        If the elements are a part of a larger tree, `whole` is that tree, and says which of them are
+        spares.
+        """
         self.top = top
         self.all_gates = gates
         self._whole = whole
@@ -44,7 +57,6 @@ class Structure:
             ) from None
         self.gates = {name: logic[name] for name in order if name in logic}
         self.below: dict[str, frozenset[str]] = {name: frozenset([name]) for name in self.events}
-        """The events under each element."""
         for gate in self.gates.values():
             self.below[gate.name] = self.under(gate.children)
 
@@ -54,7 +66,9 @@ class Structure:
             raise ValueError(
                 f"The tree has over {MOST_ELEMENTS:,} gates and events, the limit. Study it in parts."
             )
-        for name in named.keys() & self.events.keys():
+        both = named.keys() & self.events.keys()
+        if both:
+            name = min(both)
             raise TreeError(name, f"{name!r} is both a gate and an event. Rename one.")
         with about(self.top):
             valid.choice("top event", self.top, [*self.events, *logic])
@@ -70,7 +84,7 @@ class Structure:
                         )
 
     def _before(self, logic: dict[str, Element]) -> dict[str, list[str]]:
-        """A gate comes after its children; and a spare gate after the rivals that were given before it."""
+        """Return what must come before each gate: its children, and a spare gate's earlier rivals."""
         before = {name: list(gate.children) for name, gate in logic.items()}
         given: set[str] = set()
         for gate in self.of("spare"):
@@ -79,21 +93,22 @@ class Structure:
         return before
 
     def under(self, names: Iterable[str]) -> frozenset[str]:
-        """The events under any of these elements."""
+        """Return the events under any of these elements."""
         return frozenset().union(*(self.below[name] for name in names))
 
     def of(self, *kinds: str) -> list[Element]:
-        """In the order in which they were given."""
+        """Return the gates of these kinds, in the order in which they were given."""
         return [gate for gate in self.all_gates if gate.kind in kinds]
 
     def over(self, name: str, *kinds: str) -> list[Element]:
-        """The gates of these kinds that have this child."""
+        """Return the gates of these kinds that have this child."""
         return [gate for gate in self._parents.get(name, ()) if gate.kind in kinds]
 
     def inspections(self, event: str) -> list[Element]:
         return self.over(event, "inspection", "periodic")
 
     def is_mended(self, event: str) -> bool:
+        """Return whether an event is ever made good, by its own repair or by an inspection."""
         return self.events[event].repaired or bool(self.inspections(event))
 
     @property
@@ -101,29 +116,35 @@ class Structure:
         return any(map(self.is_mended, self.events))
 
     def is_dependent(self, event: str) -> bool:
+        """Return whether an `fdep` or a `pdep` can fail this event."""
         return any(event in gate.children[1:] for gate in self.over(event, *DEPENDENCIES))
 
     def rivals(self, gate: Element) -> list[Element]:
-        """The other spare gates that share a child with this one."""
+        """Return the other spare gates that share a child with this one."""
         sharing = (x for child in gate.children for x in self.over(child, "spare"))
         return [x for x in dict.fromkeys(sharing) if x is not gate]
 
     def are_renewed_together(self, events: frozenset[str]) -> bool:
-        """Whether none is ever mended but at the same instant as all the others."""
-        ways = {(self.events[x].repaired, *self.inspections(x)) for x in events}
-        return len(ways) <= 1 and not any(repaired for repaired, *_ in ways)
+        """Return whether each of these events is only ever mended at the same instant as all the
+        others.
+        """
+        if any(self.events[x].repaired for x in events):
+            return False
+        return len({tuple(self.inspections(x)) for x in events}) <= 1
 
     def idle_events(self) -> list[str]:
-        """Those that can have no effect on the top."""
+        """Return the events that can have no effect on the top."""
         linking = (x for x in self.all_gates if x.kind == "spare" or x.kind not in LOGIC)
         links = [self.under(gate.children) for gate in linking]
         used = set(self.below[self.top])
-        while joined := [x for x in links if x & used and not x <= used]:
+        while True:
+            joined = [x for x in links if x & used and not x <= used]
+            if not joined:
+                return [name for name in self.events if name not in used]
             used.update(*joined)
-        return [name for name in self.events if name not in used]
 
     def within(self, names: Iterable[str]) -> set[str]:
-        """These elements, and all the gates and events under them."""
+        """Return these elements, and all the gates and events under them."""
         found = set(names)
         for gate in reversed(self.gates.values()):
             if gate.name in found:
