@@ -10,14 +10,14 @@ from jax.typing import ArrayLike
 from regenjax.basics import valid
 from regenjax.basics.pytree import replaced
 from regenjax.distributions import draws
-from regenjax.distributions.base import Distribution
+from regenjax.distributions.base import Distribution, Value
 
 
 class Normal(Distribution):
     """The normal law, with mean `mu` and standard deviation `sigma`, for models of your own."""
 
-    mu: Any = 0.0
-    sigma: Any = 1.0
+    mu: Value = 0.0
+    sigma: Value = 1.0
     _scale = "mu"
 
     def __post_init__(self) -> None:
@@ -39,10 +39,10 @@ class Normal(Distribution):
     def survival(self, x: ArrayLike) -> Array:
         return jax.scipy.special.ndtr((self.mu - x) / self.sigma)
 
-    def mean(self) -> Any:
+    def mean(self) -> Value:
         return self.mu
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Array | float, Array | float]:
         return -math.inf, math.inf
 
     def cumulant(self, theta: ArrayLike) -> Array:

@@ -12,17 +12,21 @@ from jax.typing import ArrayLike
 
 from regenjax.basics import valid
 from regenjax.basics.pytree import is_concrete, replaced, settle, static
+from regenjax.basics.types import Numbers
 from regenjax.distributions import draws
-from regenjax.distributions.base import Distribution, LongDraws
+from regenjax.distributions.base import Distribution, LongDraws, Value
 
 
-def _tilted_rate(rate: Any, theta: Any) -> Any:
+def _tilted_rate(rate: Numbers | float, theta: ArrayLike) -> ArrayLike:
+    """Return an exponential rate after a tilt, or raise if it would not be positive."""
     if is_concrete((rate, theta)) and np.any(np.asarray(theta) >= np.asarray(rate)):
         raise ValueError(f"A tilt must be below the rate, {np.min(rate)}, not {theta}.")
     return rate - theta
 
 
 def _either(long: Distribution, ordinary: Distribution) -> Callable[[Array, Array], Array]:
+    """Return a `LongDraws.sample` that draws from `long` where its mask is true."""
+
     def sample(key: Array, mask: Array) -> Array:
         return jnp.where(mask, long.sample(key, mask.shape), ordinary.sample(key, mask.shape))
 
@@ -43,7 +47,7 @@ class _GammaFamily(Distribution):
     def _cdf(self: Any, x: ArrayLike) -> Array:
         return special.gammainc(self.shape * 1.0, self.rate * jnp.maximum(x, 0.0))
 
-    def mean(self: Any) -> Any:
+    def mean(self: Any) -> Value:
         return self.shape / self.rate
 
     def cumulant(self: Any, theta: ArrayLike) -> Array:
@@ -56,7 +60,7 @@ class _GammaFamily(Distribution):
 class Exponential(_GammaFamily):
     """The exponential law, with mean `1 / rate`."""
 
-    rate: Any
+    rate: Value
     shape: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
@@ -70,7 +74,7 @@ class Erlang(_GammaFamily):
     """The sum of `shape` exponential phases, each of the given `rate`."""
 
     shape: int = static()
-    rate: Any
+    rate: Value
 
     def __post_init__(self) -> None:
         valid.fields(self, valid.whole, "shape")
@@ -83,8 +87,8 @@ class Erlang(_GammaFamily):
 class Gamma(_GammaFamily):
     """The gamma law, with mean `shape / rate`. `Erlang` is quicker where the shape is whole."""
 
-    shape: Any
-    rate: Any
+    shape: Array | float
+    rate: Value
 
     def __post_init__(self) -> None:
         valid.fields(self, valid.positive, "shape", "rate")
@@ -93,7 +97,7 @@ class Gamma(_GammaFamily):
         return draws.gamma(key, self.shape, size) * (1 / self.rate)
 
     def _long(self) -> LongDraws:
-        """Biased by its length. With a small shape, nearly all ordinary draws are close to 0."""
+        """Return the length-biased law. With a small shape, nearly all ordinary draws are close to 0."""
         biased = replaced(self, shape=self.shape + 1)
         return LongDraws(_either(biased, self), lambda x: x / self.mean())
 
@@ -101,8 +105,8 @@ class Gamma(_GammaFamily):
 class Hyperexponential(Distribution):
     """An exponential law whose rate is `rates[i]` with probability `probabilities[i]`."""
 
-    probabilities: Any
-    rates: Any
+    probabilities: Numbers
+    rates: Numbers
 
     def __post_init__(self) -> None:
         shares = valid.real("probabilities", self.probabilities)
@@ -122,13 +126,13 @@ class Hyperexponential(Distribution):
         return -jnp.log(length) * (1 / jnp.asarray(self.rates))[phase]
 
     def _long(self) -> LongDraws:
-        """Every phase as likely as any other."""
+        """Return the law in which every phase is as likely as any other."""
         even = replaced(self, probabilities=np.full(len(self.rates), 1 / len(self.rates)))
         sample = _either(even, self)
         return LongDraws(sample, lambda x: jnp.exp(even.log_density(x) - self.log_density(x)))
 
-    def _log_mixture(self, factors: Any, x: Any) -> Array:
-        """The log of the sum over phases of `factors * exp(-rates * x)`."""
+    def _log_mixture(self, factors: Numbers, x: ArrayLike) -> Array:
+        """Return the log of the sum over phases of `factors * exp(-rates * x)`."""
         return jnp.vectorize(lambda y: special.logsumexp(jnp.log(factors) - self.rates * y))(x)
 
     def log_density(self, x: ArrayLike) -> Array:
@@ -142,7 +146,7 @@ class Hyperexponential(Distribution):
         mixed = jnp.vectorize(lambda y: -jnp.expm1(-self.rates * y) @ self.probabilities)
         return mixed(jnp.maximum(x, 0.0))
 
-    def mean(self) -> Any:
+    def mean(self) -> Value:
         return (self.probabilities / self.rates).sum()
 
     def cumulant(self, theta: ArrayLike) -> Array:
@@ -161,8 +165,8 @@ class Hyperexponential(Distribution):
 class Uniform(Distribution):
     """The uniform law between `low` and `high`."""
 
-    low: Any
-    high: Any
+    low: Value
+    high: Value
 
     def __post_init__(self) -> None:
         low = valid.positive("low", self.low, zero=True)
@@ -186,14 +190,14 @@ class Uniform(Distribution):
     def _cdf(self, x: ArrayLike) -> Array:
         return jnp.clip((x - self.low) / (self.high - self.low), 0.0, 1.0)
 
-    def mean(self) -> Any:
+    def mean(self) -> Value:
         return (self.low + self.high) / 2
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Array | float, Array | float]:
         return self.low, self.high
 
     def cumulant(self, theta: ArrayLike) -> Array:
-        """theta times the mean, plus log(sinh(z) / z) at z = theta times half the width."""
+        """Return theta times the mean, plus log(sinh(z) / z) at z = theta times half the width."""
         z = jnp.abs(theta * (self.high - self.low) / 2)
         far = jnp.maximum(z, 1e-3)
         spread = far + jnp.log(-jnp.expm1(-2 * far) / (2 * far))
@@ -207,7 +211,7 @@ class TiltedUniform(Distribution):
     """An exponential law of either sign, cut to an interval: what `Uniform.tilt` gives."""
 
     base: Uniform
-    theta: Any
+    theta: Value
 
     def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
         low, high = self.support()
@@ -224,10 +228,10 @@ class TiltedUniform(Distribution):
         gain = above.cumulant(self.theta) - self.base.cumulant(self.theta)
         return self.base.survival(x) * jnp.exp(gain)
 
-    def mean(self) -> Any:
+    def mean(self) -> Value:
         return jax.grad(self.base.cumulant)(jnp.asarray(self.theta, float))
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Array | float, Array | float]:
         return self.base.support()
 
     def cumulant(self, theta: ArrayLike) -> Array:
@@ -240,7 +244,7 @@ class TiltedUniform(Distribution):
 class Deterministic(Distribution):
     """Always `value`. Its density is that of a count: 1 at the value, and 0 elsewhere."""
 
-    value: Any
+    value: Value
     _scale = "value"
 
     def __post_init__(self) -> None:
@@ -255,10 +259,10 @@ class Deterministic(Distribution):
     def survival(self, x: ArrayLike) -> Array:
         return jnp.where(x < self.value, 1.0, 0.0)
 
-    def mean(self) -> Any:
+    def mean(self) -> Value:
         return self.value
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Array | float, Array | float]:
         return self.value, self.value
 
     def cumulant(self, theta: ArrayLike) -> Array:

@@ -2,7 +2,6 @@
 
 import abc
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +14,13 @@ from regenjax.basics import valid
 from regenjax.basics.backend import namespace
 from regenjax.basics.pytree import is_concrete
 from regenjax.distributions import draws
-from regenjax.distributions.base import Distribution, LongDraws
+from regenjax.distributions.base import Distribution, LongDraws, Value
 
 STRETCH = 5.0
-"""A long draw has this many times the cumulative hazard of an ordinary one."""
+"""A long draw has this many times the cumulative hazard of an ordinary one. It is a judgement.
+
+An ordinary draw's chance of 1e-5 of passing some value becomes 0.1.
+"""
 
 
 class ByHazard(Distribution):
@@ -26,11 +28,11 @@ class ByHazard(Distribution):
 
     @abc.abstractmethod
     def _hazard(self, x: ArrayLike) -> Array:
-        """-log P(X > x)."""
+        """Return the cumulative hazard, -log P(X > x)."""
 
     @abc.abstractmethod
     def _at_hazard(self, hazard: ArrayLike) -> Array:
-        """The inverse of `_hazard`."""
+        """Return the x at which the cumulative hazard has this value."""
 
     def sample(self, key: Array, size: tuple[int, ...] = ()) -> Array:
         return self._at_hazard(draws.exponential(key, size))
@@ -42,17 +44,21 @@ class ByHazard(Distribution):
         return -jnp.expm1(-self._hazard(x))
 
     def _long(self) -> LongDraws:
-        return LongDraws(
-            lambda key, long: self._at_hazard(
-                jnp.where(long, STRETCH, 1.0) * draws.exponential(key, long.shape)
-            ),
-            lambda x: jnp.exp(self._hazard(x) * (1 - 1 / STRETCH)) / STRETCH,
-        )
+        """Return the law whose cumulative hazard is this one's over `STRETCH`."""
+
+        def sample(key: Array, long: Array) -> Array:
+            stretch = jnp.where(long, STRETCH, 1.0)
+            return self._at_hazard(stretch * draws.exponential(key, long.shape))
+
+        def density_ratio(x: Array) -> Array:
+            return jnp.exp(self._hazard(x) * (1 - 1 / STRETCH)) / STRETCH
+
+        return LongDraws(sample, density_ratio)
 
 
 class _ShapeAndScale(ByHazard):
-    shape: Any
-    scale: Any
+    shape: Array | float
+    scale: Array | float
     _scale = "scale"
 
     def __post_init__(self) -> None:
@@ -60,7 +66,7 @@ class _ShapeAndScale(ByHazard):
 
 
 class Weibull(_ShapeAndScale):
-    """P(X > x) = exp(-(x / scale) ** shape). The tail is heavy if `shape` is below 1."""
+    """The Weibull law: P(X > x) = exp(-(x / scale) ** shape). Its tail is heavy if `shape` is below 1."""
 
     def _hazard(self, x: ArrayLike) -> Array:
         return (jnp.maximum(x, 0.0) * (1 / self.scale)) ** self.shape
@@ -72,13 +78,16 @@ class Weibull(_ShapeAndScale):
         log_rate = jnp.log(self.shape / self.scale) + special.xlogy(self.shape - 1, x / self.scale)
         return jnp.where(jnp.less(x, 0), -jnp.inf, log_rate - self._hazard(x))
 
-    def mean(self) -> Any:
+    def mean(self) -> Value:
         log_gamma = math.lgamma if is_concrete(self) else special.gammaln
         return self.scale * namespace(self).exp(log_gamma(1 + 1 / self.shape))
 
 
 class Pareto(_ShapeAndScale):
-    """P(X > x) = (scale / x) ** shape, from x = `scale` on. The mean needs `shape` above 1."""
+    """The Pareto law: P(X > x) = (scale / x) ** shape, from x = `scale` on.
+
+    Its mean is finite only if `shape` is above 1.
+    """
 
     def _hazard(self, x: ArrayLike) -> Array:
         return self.shape * jnp.log(jnp.maximum(x / self.scale, 1.0))
@@ -89,19 +98,22 @@ class Pareto(_ShapeAndScale):
     def log_density(self, x: ArrayLike) -> Array:
         return jax.scipy.stats.pareto.logpdf(x, self.shape, scale=self.scale)
 
-    def mean(self) -> Any:
+    def mean(self) -> Value:
         with np.errstate(divide="ignore"):
             return self.scale * self.shape / namespace(self).maximum(self.shape - 1, 0.0)
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Array | float, Array | float]:
         return self.scale, math.inf
 
 
 class Lognormal(ByHazard):
-    """log X is normal, with mean `mu` and standard deviation `sigma`. See also `from_mean`."""
+    """The law whose logarithm is normal, with mean `mu` and standard deviation `sigma`.
 
-    mu: Any
-    sigma: Any
+    `from_mean` takes the mean of X itself in place of `mu`.
+    """
+
+    mu: Array | float
+    sigma: Array | float
     _scale = "mu"
 
     def __post_init__(self) -> None:
@@ -126,20 +138,20 @@ class Lognormal(ByHazard):
         normal = jax.scipy.stats.norm.logpdf(log_x, self.mu, self.sigma)
         return jnp.where(inside, normal - log_x, -jnp.inf)
 
-    def mean(self) -> Any:
+    def mean(self) -> Value:
         return namespace(self).exp(self.mu + self.sigma**2 / 2)
 
 
 def at_hazard(law: ByHazard, hazard: ArrayLike) -> Array:
-    """The value at which the law's cumulative hazard is this."""
+    """Return the x at which the law's cumulative hazard, -log P(X > x), has this value."""
     return law._at_hazard(hazard)
 
 
 def later_than(law: ByHazard, age: ArrayLike, hazard: ArrayLike) -> Array:
-    """A value of X given that X > age, from an exponential draw with mean 1."""
+    """Return a draw of X given that X > age, from a `hazard` that is exponential with mean 1."""
     return law._at_hazard(law._hazard(age) + hazard)
 
 
 def lacks_tilt(law: Distribution) -> bool:
-    """Whether it is one of this module's laws."""
+    """Whether the law is one of this module's, whose hazard is twisted in place of a tilt."""
     return isinstance(law, ByHazard)

@@ -1,7 +1,6 @@
 """The protocol for changes of measure on jump models."""
 
 import abc
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,28 +21,31 @@ from regenjax.models.search.breadth_first import in_batches
 class Sampler(Node, abc.ABC):
     """A change of measure: other probabilities for the moves, with holding times left alone.
 
-    Fields are declared as in a model. They are the IS parameters, and gradients reach them.
+    Subclass it, and write `log_odds`. Fields are declared as in a model. They are the parameters of
+    importance sampling, and gradients reach them.
     """
 
     @abc.abstractmethod
     def log_odds(self, model: JumpModel, state: Array, moves: Moves) -> ArrayLike:
-        """The log probability of drawing each move, up to a constant.
+        """Return the log probability of drawing each of the `moves` from `state`, up to a constant.
 
         Entries for moves of rate 0 are ignored. `-inf` rules a move out, which biases the
         estimate if the target can be reached through it.
         """
 
     def _on_listing(self, model: JumpModel, listing: Listing) -> np.ndarray:
-        return in_batches(_log_proposals, listing.states, model, self)[listing.source, listing.slot]
+        """Return `log_proposal` for every move of a listed model."""
+        by_state = in_batches(_log_proposals, listing.states, model, self)
+        return by_state[listing.source, listing.slot]
 
 
 def log_rates(rates: Array) -> Array:
-    """`log(rates)`, with a gradient of 0 and not NaN where a rate is 0."""
+    """Return `log(rates)`, with a gradient of 0 and not NaN where a rate is 0."""
     return jnp.where(rates > 0, jnp.log(jnp.where(rates > 0, rates, 1.0)), -jnp.inf)
 
 
 def log_odds_of(model: JumpModel, sampler: Sampler, state: Array, moves: Moves) -> Array:
-    """The sampler's log odds for the possible moves. Where it rules out all, the model's."""
+    """Return the sampler's log odds for the possible moves; or the model's, if it rules out all."""
     odds = jnp.asarray(sampler.log_odds(model, state, moves))
     if odds.shape != moves.rates.shape:
         raise ValueError(
@@ -55,17 +57,21 @@ def log_odds_of(model: JumpModel, sampler: Sampler, state: Array, moves: Moves) 
 
 
 def log_proposal(model: JumpModel, sampler: Sampler, state: Array, moves: Moves) -> Array:
-    """The log probability of drawing each move."""
+    """Return the log probability with which the sampler draws each move."""
     return jax.nn.log_softmax(log_odds_of(model, sampler, state, moves))
 
 
 @jit()
 def _log_proposals(model: JumpModel, sampler: Sampler, states: Array) -> Array:
-    return jax.vmap(lambda x: log_proposal(model, sampler, x, moves_from(model, x)[0]))(states)
+    def in_state(state: Array) -> Array:
+        moves, _ = moves_from(model, state)
+        return log_proposal(model, sampler, state, moves)
+
+    return jax.vmap(in_state)(states)
 
 
 def listed_log_proposal(model: JumpModel, sampler: Sampler, listing: Listing) -> np.ndarray:
-    """`log_proposal` for every move of a listed model."""
+    """Return `log_proposal` for every move of a listed model, or raise if any is NaN."""
     values = sampler._on_listing(model, listing)
     if np.isnan(values).any():
         state = listing.states[listing.source[np.isnan(values).argmax()]]
@@ -76,20 +82,21 @@ def listed_log_proposal(model: JumpModel, sampler: Sampler, listing: Listing) ->
     return values
 
 
-def checked_sampler(survey: Survey, sampler: Any) -> Sampler:
-    """A user's sampler, marked with what its code does now."""
+def checked_sampler(survey: Survey, sampler: object) -> Sampler:
+    """Check a user's sampler, and return it with a hash of what its code does now."""
 
     def at_the_start(sampler: Sampler, model: JumpModel) -> Array:
-        return log_proposal(model, sampler, start_of(model), moves_from(model, start_of(model))[0])
+        state = start_of(model)
+        moves, _ = moves_from(model, state)
+        return log_proposal(model, sampler, state, moves)
 
-    check_sampler(sampler)
-    return fingerprinted(sampler, [at_the_start], survey.model)
+    return fingerprinted(check_sampler(sampler), [at_the_start], survey.model)
 
 
-def check_sampler(sampler: object) -> None:
-    """Refuse anything that is not a sampler."""
+def check_sampler(sampler: object) -> Sampler:
+    """Return the argument if it is a sampler, and otherwise raise a `ValueError`."""
     if isinstance(sampler, Sampler):
-        return
+        return sampler
     if isinstance(getattr(sampler, "sampler", None), Sampler):
         raise ValueError(f"Expected a sampler, not a {type(sampler).__name__}. Pass its .sampler.")
     raise ValueError(

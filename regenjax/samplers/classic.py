@@ -1,7 +1,5 @@
 """Changes of measure that follow a fixed rule."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -20,26 +18,33 @@ class Crude(Sampler):
 
 
 class RateSwap(Sampler):
-    """Exchange a queue's arrival and service rates (Parekh and Walrand, 1989)."""
+    """Exchange a queue's arrival and service rates (Parekh and Walrand, 1989).
+
+    The model says what that means, by its `swapped()`.
+    """
 
     def log_odds(self, model: JumpModel, state: Array, moves: Moves) -> Array:
-        return log_rates(jnp.asarray(model.swapped().transitions(state)[1], float))
+        rates = model.swapped().transitions(state)[1]
+        return log_rates(jnp.asarray(rates, float))
 
 
 class _FailureBiasing(Sampler):
-    bias: Any = 0.5
+    """A sampler that gives failures the probability `bias`. The model's `is_failure` marks them."""
+
+    bias: Array | float = 0.5
 
     def __post_init__(self) -> None:
         valid.fields(self, valid.probability, "bias")
 
     def _split(self, failing: Array, failure_odds: Array, repair_odds: Array) -> Array:
-        """Give failures `bias` and repairs the rest, each in proportion to their odds."""
+        """Return log odds that give failures `bias` and repairs the rest, each shared by their odds."""
 
         def share(odds: Array, where: Array) -> Array:
             total = jnp.sum(odds, where=where)
             return jnp.where(where, odds, 0.0) / jnp.where(total > 0, total, 1.0)
 
-        failures, repairs = share(failure_odds, failing), share(repair_odds, ~failing)
+        failures = share(failure_odds, failing)
+        repairs = share(repair_odds, ~failing)
         return log_rates(self.bias * failures + (1 - self.bias) * repairs)
 
 
@@ -64,14 +69,14 @@ class BalancedFailureBiasing(_FailureBiasing):
 
 
 def unbounded(sampler: Sampler) -> Sampler:
-    """The same, with parameters on a scale where an optimiser may step anywhere."""
+    """Return the sampler with its parameters on a scale where an optimiser may step anywhere."""
     if isinstance(sampler, _FailureBiasing):
         return replaced(sampler, bias=jax.scipy.special.logit(sampler.bias))
     return sampler
 
 
 def bounded(sampler: Sampler) -> Sampler:
-    """The inverse of `unbounded`."""
+    """Return the sampler that `unbounded` maps to this one."""
     if isinstance(sampler, _FailureBiasing):
         return replaced(sampler, bias=jax.nn.sigmoid(jnp.clip(sampler.bias, -20, 20)))
     return sampler

@@ -6,7 +6,6 @@ at the regeneration state. If v is exact, every cycle hits with the same weight.
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,17 +19,21 @@ from regenjax.analysis.solver.variance import guided_log_proposal
 from regenjax.analysis.survey import Survey
 from regenjax.basics.programs import jit
 from regenjax.basics.pytree import settle, static
+from regenjax.basics.types import Numbers, PyTree
 from regenjax.models.jump import JumpModel, Moves, defines
 from regenjax.models.search.breadth_first import in_batches
 from regenjax.samplers.base import Sampler, log_rates
 
 
 class Guided(Sampler):
-    """The rule shared by this module's samplers."""
+    """A sampler that draws each move in proportion to its rate times a guess of v where it leads."""
 
     @abc.abstractmethod
     def log_value(self, model: JumpModel, state: Array) -> ArrayLike:
-        """The guess of log v, for a state between the regeneration state and the target."""
+        """Return the guess of log v, the log of the chance of a hit before regeneration, from a state.
+
+        It is asked only of states that are neither the regeneration state nor in the target.
+        """
 
     def log_odds(self, model: JumpModel, state: Array, moves: Moves) -> Array:
         # The guess sees only states that can occur, so that a NaN elsewhere spoils no gradient.
@@ -43,7 +46,7 @@ class Guided(Sampler):
         )
 
     def _log_values(self, model: JumpModel, state: Array, moves: Moves, asked: Array) -> Array:
-        """Of the next states, where `asked` has a stand-in for each that needs no guess."""
+        """Return `log_value` of each next state. `asked` has a stand-in for each that needs no guess."""
         return jax.vmap(lambda y: jnp.asarray(self.log_value(model, y), float))(asked)
 
 
@@ -67,7 +70,7 @@ class FromGuess(Guided):
     """
 
     log_guess: Callable[..., ArrayLike] = static()
-    parameters: Any = None
+    parameters: PyTree = None
 
     def __post_init__(self) -> None:
         if not callable(self.log_guess):
@@ -92,8 +95,8 @@ class Tabular(Guided):
         log_values: the log of the guessed probability for each.
     """
 
-    states: Any
-    log_values: Any
+    states: Numbers
+    log_values: Numbers
 
     def __post_init__(self) -> None:
         states = np.asarray(self.states, np.int32)
@@ -101,15 +104,20 @@ class Tabular(Guided):
             raise ValueError("Tabular needs one entry of log_values for each of its states.")
         order = np.lexsort(states.reshape(len(states), -1).T[::-1])
         values = self.log_values
-        values = values if isinstance(values, jax.Array) else np.asarray(values, float)
+        if not isinstance(values, jax.Array):
+            values = np.asarray(values, float)
         settle(self, states=states[order], log_values=values[order])
 
     @classmethod
     def over(cls, model: JumpModel) -> "Tabular":
-        """One for `rj.tune` to start from: the model's guess at each state if it has one, or else 1."""
+        """Return a table of all the model's states, for `rj.tune` to start from.
+
+        It holds the model's `log_guess`, or a guess of 1 everywhere if the model has none.
+        """
         with jax.enable_x64(True):
             survey = Survey.of(model)
-            if (listing := survey.listing_within()) is None:
+            listing = survey.listing_within()
+            if listing is None:
                 raise ValueError(
                     "The model has too many states for a table. Use Learned.over(model)."
                 )
@@ -122,26 +130,27 @@ class Tabular(Guided):
         values = jnp.asarray(self.log_values)
         rows = table.reshape(len(table), -1)
         wanted = state.ravel()
+        levels = len(rows).bit_length()
 
         def halve(level: Array, at: Array) -> Array:
-            """Binary search for the last row that does not sort after the wanted one."""
+            """Take one step of a binary search for the last row that does not sort after `wanted`."""
             probe = jnp.minimum(at + (1 << (levels - 1 - level)), len(rows) - 1)
             gap = rows[probe] - wanted
             return jnp.where(gap[jnp.argmax(gap != 0)] <= 0, probe, at)
 
-        levels = len(rows).bit_length()
         at = jax.lax.fori_loop(0, levels, halve, jnp.zeros((), int))
         smallest = jax.lax.stop_gradient(jnp.min(values, where=values > -jnp.inf, initial=0.0))
         return jnp.where(jnp.array_equal(rows[at], wanted), values[at], smallest)
 
     def _on_listing(self, model: JumpModel, listing: Listing) -> np.ndarray:
-        """The same in NumPy, which spares the default sampler a compilation."""
+        """Look the states up in NumPy, which spares the default sampler a compilation."""
         table = np.asarray(self.states)
         values = np.asarray(self.log_values)
         if table.shape[1:] != listing.states.shape[1:]:
             raise ValueError("This Tabular sampler was made for a model with other states.")
         at = state_numbers(table)(listing.states)
-        values = np.where(at >= 0, values[at], np.min(values, where=values > -np.inf, initial=0.0))
+        smallest = np.min(values, where=values > -np.inf, initial=0.0)
+        values = np.where(at >= 0, values[at], smallest)
         values[listing.regeneration] = -np.inf
         return guided_log_proposal(listing, np.append(values, 0.0))
 
@@ -150,6 +159,6 @@ class Tabular(Guided):
 
 
 def zero_variance_sampler(exact: Solution) -> Tabular:
-    """The sampler under which every cycle hits, with weight p."""
+    """Return the sampler under which every cycle hits, with the chance of a hit as its weight."""
     with np.errstate(divide="ignore"):
         return Tabular(exact.listing.states, np.log(np.maximum(exact.hitting, 0)))

@@ -4,6 +4,7 @@ Each is the zero-variance sampler of E[exp(-sT); hit], for one of a ladder of di
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,23 @@ from regenjax.analysis.solver.sparse import System
 from regenjax.samplers.explored import Explored, explored
 
 RATIO = 4.0
+"""Each discount rate is this many times the one before. It is a round number."""
 MOST_RUNGS = 24
+"""The most discount rates that are tried. They then span a factor of 7e13."""
+DEFENCE = 1e-6
+"""The weight of the undiscounted chance of a hit in each guess, so that no route is ruled out."""
 
 
-def quick_samplers(found: Exploration, longest: float) -> Iterator[tuple[np.ndarray, Explored]]:
-    """For times from `longest` down: the mean time of each origin's hits, and the sampler."""
+class QuickSampler(NamedTuple):
+    """The sampler for one discount rate."""
+
+    times: np.ndarray
+    """The mean time of its hits from the regeneration state, and from the start if that differs."""
+    sampler: Explored
+
+
+def quick_samplers(found: Exploration, longest: float) -> Iterator[QuickSampler]:
+    """Yield samplers for ever shorter times, from `longest` until only the shortest routes are left."""
     listing = found.listing
     origins = list(dict.fromkeys([found.listing.regeneration, 0]))
     direct = found.hitting[origins] > 0  # a start may lead to the target only by regeneration
@@ -31,8 +44,8 @@ def quick_samplers(found: Exploration, longest: float) -> Iterator[tuple[np.ndar
             return
         times = solver.solve(values)[origins] / values[origins].clip(1e-300)
         times = np.where(direct, times, times[0])
-        # The second term leaves no way to the target closed.
-        share = 1e-6 * (values / found.hitting.clip(1e-300))[origins][direct].min()
-        yield times, explored(listing.states, values.clip(0) + share * found.hitting)
+        discounted_share = values / found.hitting.clip(1e-300)
+        share = DEFENCE * discounted_share[origins][direct].min()
+        yield QuickSampler(times, explored(listing.states, values.clip(0) + share * found.hitting))
         if times[-1] * discount < fewest + 0.02 and discount > 30 * listing.exit_rate.max():
             return

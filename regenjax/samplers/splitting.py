@@ -11,7 +11,10 @@ from regenjax.models.jump import JumpModel, Moves
 from regenjax.samplers.base import Sampler
 
 COPIES = 512
-"""With 256, an ensemble that climbs to a chance of 1e-12 varies too much for its spread to be known."""
+"""How many copies an ensemble has by default.
+
+With 256, an ensemble that climbs to a chance of 1e-12 varies too much for its spread to be known.
+"""
 NO_WEIGHTS = (
     "Splitting changes no probability, so it has no weights to tune or differentiate. Use it in "
     "rj.estimate, rj.long_run, rj.study or rj.simulate."
@@ -26,7 +29,7 @@ class Splitting(Sampler):
     run. One ensemble of copies stands for one weighted cycle.
 
     Args:
-        copies: in each ensemble; a power of 2 from 64.
+        copies: how many runs make up an ensemble; a power of 2 from 64 to 8,192.
     """
 
     copies: int = static(default=COPIES)
@@ -41,13 +44,13 @@ class Splitting(Sampler):
 
 
 class FittedSplitting(Splitting):
-    """With what a pilot run found."""
+    """`Splitting`, with the settings that a pilot run found."""
 
     _: dataclasses.KW_ONLY
     burst: np.ndarray
     """The steps between one resampling and the next."""
     slopes: np.ndarray
-    """Of the score, by each of the state's features."""
+    """The score's coefficient for each of the state's features; see `kernels.splitting.score`."""
     least: np.ndarray
     """The weight below which copies are not told apart."""
 

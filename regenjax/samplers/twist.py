@@ -1,13 +1,12 @@
 """The change of measure for general models, which apply it themselves."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax import Array
 
 from regenjax.basics import valid
 from regenjax.basics.pytree import replaced, settle
+from regenjax.basics.types import PyTree
 from regenjax.models.base import name_of
 from regenjax.models.general import RegenerativeModel, reason_for_default
 from regenjax.models.jump import JumpModel, Moves
@@ -18,14 +17,14 @@ from regenjax.samplers.splitting import NO_WEIGHTS, Splitting
 
 
 class Twist(Sampler):
-    """The IS parameters of a `RegenerativeModel`, whose `draw` and `step` give them their meaning.
+    """The change of measure of a `RegenerativeModel`, whose `draw` and `step` give it its meaning.
 
     Args:
         parameters: a pytree of floats, shaped like the model's `untwisted()`. They can be
             differentiated and tuned.
     """
 
-    parameters: Any
+    parameters: PyTree
 
     def __post_init__(self) -> None:
         checked = jax.tree.map(lambda x: valid.real("parameters", x), self.parameters)
@@ -39,7 +38,10 @@ class Twist(Sampler):
 
 
 def as_twist(model: RegenerativeModel, sampler: Sampler) -> Twist:
-    """The sampler as a general model sees it: `Crude` is the twist that changes nothing."""
+    """Return the sampler as a general model takes it, or raise if it does not suit the model.
+
+    `Crude` becomes the twist that changes nothing.
+    """
     name = name_of(model)
     untwisted = Twist(model.untwisted())
     if isinstance(sampler, Crude):
@@ -69,18 +71,19 @@ def as_twist(model: RegenerativeModel, sampler: Sampler) -> Twist:
 
 
 def neutral_twist(model: RegenerativeModel, like: Sampler) -> Twist | None:
-    """One of the same class and shapes that changes nothing, if `like` is a twist."""
+    """Return a twist of the class and shapes of `like` that changes nothing; None if that is no twist."""
     if not isinstance(like, Twist):
         return None
     return replaced(as_twist(model, like), parameters=as_twist(model, Crude()).parameters)
 
 
-def _outline(tree: Any) -> Any:
+def _outline(tree: PyTree) -> object:
+    """Return a pytree's structure and shapes, in a form that can be compared."""
     return jax.tree.structure(tree), [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
 
 def default_sampler(model: RegenerativeModel) -> tuple[Sampler, str]:
-    """The sampler that a general model asks for, and why."""
+    """Return the sampler that a general model asks for, and the reason in words."""
     parameters = model.default_twist()
     sampler = Crude() if parameters is None else Twist(parameters)
     return sampler, reason_for_default(model, twisted=parameters is not None)

@@ -25,7 +25,7 @@ from regenjax.samplers.splitting import NO_WEIGHTS, FittedSplitting, Splitting
 def task_for(
     walker: Walker, sampler: Splitting, horizon: float, max_steps: int, slots: int
 ) -> Task:
-    """With what a pilot found, if the sampler has that."""
+    """Return what ensembles are to do, with a pilot's settings if the sampler has been fitted."""
     task = Task(
         walker=walker,
         horizon=np.float64(horizon),
@@ -42,28 +42,33 @@ def task_for(
 
 
 def sampler_of(task: Task) -> FittedSplitting:
-    """The inverse of `task_for`, for a task that has been fitted."""
-    fitted = {name: np.asarray(getattr(task, name)) for name in ("burst", "slopes", "least")}
-    return FittedSplitting(task.copies, **fitted)
+    """Return the sampler from which `task_for` would make this task, which must have been fitted."""
+    return FittedSplitting(
+        task.copies,
+        burst=np.asarray(task.burst),
+        slopes=np.asarray(task.slopes),
+        least=np.asarray(task.least),
+    )
 
 
 @jax.custom_jvp
-def _without_slopes(task: Task) -> Task:
+def _without_derivatives(task: Task) -> Task:
+    """Return the task, and raise if anything is differentiated through it."""
     return task
 
 
-@_without_slopes.defjvp
-def _(primals: object, tangents: object) -> tuple[Task, Task]:
+@_without_derivatives.defjvp
+def _refuse_derivatives(primals: object, tangents: object) -> tuple[Task, Task]:
     raise ValueError(NO_WEIGHTS)
 
 
 def cycle_task(model: JumpModel | RegenerativeModel, sampler: Splitting) -> Task:
-    """For `run_as_cycles`, which is given the step cap."""
+    """Return a task whose copies end at regeneration. `run_as_cycles` gives it its step cap."""
     return task_for(walker_for(model), sampler, np.inf, max_steps=0, slots=1)
 
 
 def as_cycles(task: Task, found: Ensembles, holding: str) -> Cycles:
-    """Of a task with no horizon. A cycle's steps are those of all its copies."""
+    """Return each ensemble of a task with no horizon as a cycle, whose steps are all its copies'."""
     xp = namespace(found)
     discrete = task.walker.model.time == "discrete"
     weight = found.weights[:, 0]
@@ -78,9 +83,13 @@ def as_cycles(task: Task, found: Ensembles, holding: str) -> Cycles:
 def run_as_cycles(
     task: Task, stream: Stream, cycles: int, wanted: Array, max_steps: Array, holding: str
 ) -> Cycles:
-    """A pure function, in which only the first `wanted` are run."""
+    """Return a record with room for `cycles` ensembles, of which the first `wanted` are run.
+
+    It is a pure function, and `wanted` may be traced.
+    """
     if cycles > MOST_ENSEMBLES:
         raise ValueError(f"One call takes up to {MOST_ENSEMBLES:,} ensembles. Use several keys.")
-    task = _without_slopes(replaced(task, max_steps=max_steps))
+    task = _without_derivatives(replaced(task, max_steps=max_steps))
     run = new_run(task, side_by_side(task.copies, cycles), cycles, wanted)
-    return as_cycles(task, advance(task, stream, run, np.iinfo(np.int64).max).found, holding)
+    finished = advance(task, stream, run, rounds=np.iinfo(np.int64).max)
+    return as_cycles(task, finished.found, holding)

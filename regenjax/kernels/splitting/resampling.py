@@ -17,39 +17,45 @@ from jax import Array, lax
 from regenjax.kernels.lanes import DROP, gather, stored
 
 PER_BIN = 8
-"""The fewest offspring that a bin gets. Where that would not hold, a bin spans several octaves."""
+"""The fewest offspring that a bin gets. It is a judgement.
+
+Where it would not hold, a bin spans several octaves (factors of 2) of weight.
+"""
 
 
 class Offspring(NamedTuple):
+    """For each child, the row of its parent and its own weight."""
+
     parent: Array
     weight: Array
 
 
 def rows_at(values: Array, rows: Array) -> Array:
-    """For each column, its entries in the given rows."""
+    """Return, for each column, its entries in the given rows."""
     columns = values.shape[1]
     return gather(values.ravel(), rows * columns + np.arange(columns, dtype=np.int32)[None])
 
 
 def _in_order(score: Array, alive: Array) -> tuple[Array, Array]:
-    """The copies from the highest score down, with the dead last; and which have a lower one next."""
+    """Return the rows from the highest score down, the dead last; and which have a lower score next."""
     last = len(score) - 1
     bits = lax.bitcast_convert_type(jnp.where(alive, 0.0 - score, jnp.inf) + 0.0, np.int64)
     rank = jnp.where(bits < 0, np.iinfo(np.int64).min - bits, bits)
     # Scores that differ by rounding become equal, and a copy's number takes their last bits.
     rounded = (rank + 2**20) & ~(2**21 - 1)
     keys = lax.sort((rounded | np.arange(last + 1)[:, None]).T, is_stable=False).T
-    falls = keys[:-1] | last != keys[1:] | last
-    return (keys & last).astype(np.int32), jnp.pad(falls, ((0, 1), (0, 0)), constant_values=True)
+    falls = (keys[:-1] | last) != (keys[1:] | last)
+    order = (keys & last).astype(np.int32)
+    return order, jnp.pad(falls, ((0, 1), (0, 0)), constant_values=True)
 
 
 def _octave(weight: Array) -> Array:
-    """Its binary exponent, and a half, which keeps a quotient from rounding across a whole number."""
+    """Return the binary exponent plus a half, which keeps a quotient from rounding across an integer."""
     return (lax.bitcast_convert_type(weight, np.int64) >> 52).astype(np.int32) + 0.5
 
 
 def _bin_ends(total: Array, falls: Array, most: int, least: Array) -> tuple[Array, Array]:
-    """The running weights at which the bins end, after a first of 0; and how many bins there are."""
+    """Return the running weights at which the bins end, after a first of 0; and the number of bins."""
     whole = total[-1]
     columns = np.arange(total.shape[1])[None]
     top = jnp.min(jnp.where(falls, total, jnp.inf), axis=0)
@@ -64,7 +70,7 @@ def _bin_ends(total: Array, falls: Array, most: int, least: Array) -> tuple[Arra
 
 
 def _first_above(total: Array, wanted: Array) -> Array:
-    """The first row of each column whose entry is above each wanted one, by bisection."""
+    """Return the first row of each column whose entry is above each wanted one, by bisection."""
     size = len(total)
 
     def halve(turn: Array, row: Array) -> Array:
@@ -76,12 +82,18 @@ def _first_above(total: Array, wanted: Array) -> Array:
 
 
 def _running_sum(values: Array) -> Array:
-    """Down each column. It never falls, which `cumsum` does not promise."""
-    return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(values[0]), values)[1]
+    """Return the running sum down each column. It never falls, which `cumsum` does not promise."""
+
+    def add_row(total: Array, row: Array) -> tuple[Array, Array]:
+        total = total + row
+        return total, total
+
+    _, totals = lax.scan(add_row, jnp.zeros_like(values[0]), values)
+    return totals
 
 
 def resample(weight: Array, score: Array, places: Array, uniform: Array, least: Array) -> Offspring:
-    """Each copy's offspring have its weight in expectation.
+    """Return children such that, in expectation, those of each copy have its weight in all.
 
     Args:
         weight: 0 for a copy that has ended. The number of copies is a power of 2.
@@ -95,11 +107,11 @@ def resample(weight: Array, score: Array, places: Array, uniform: Array, least: 
     total = _running_sum(rows_at(weight, order))
     ends, bins = _bin_ends(total, falls, count // PER_BIN, least)
 
-    share = (count / bins)[None]
-    own = stored(jnp.floor((places + 0.5) / share))
-    first = jnp.ceil(own * share - 0.5)
-    number = jnp.ceil((own + 1) * share - 0.5) - first
-    row = stored(own.astype(np.int32))
+    per_bin = (count / bins)[None]
+    own_bin = stored(jnp.floor((places + 0.5) / per_bin))
+    first = jnp.ceil(own_bin * per_bin - 0.5)
+    number = jnp.ceil((own_bin + 1) * per_bin - 0.5) - first
+    row = stored(own_bin.astype(np.int32))
     low = stored(rows_at(ends[:-1], row))
     high = stored(rows_at(ends[1:], row))
     each = stored((high - low) / number)

@@ -15,12 +15,14 @@ from jax import Array
 from regenjax.basics.backend import namespace
 
 Rows = Array | np.ndarray
-NEARNESS, CLOCK, STATE = range(3)
-"""Where each begins among the features."""
+# Where each kind begins among the features.
+NEARNESS = 0
+CLOCK = 1
+STATE = 2
 
 
 def features_of(nearness: Rows, clock: Rows, state: object) -> list[Rows]:
-    """Blocks with a row for each feature, from arrays that have the copies last."""
+    """Return blocks with a row for each feature, from arrays whose last axis is that of the copies."""
     xp = namespace(state)
     blocks = [nearness[None], clock[None]]
     for leaf in jax.tree.leaves(state):
@@ -34,7 +36,7 @@ def features_of(nearness: Rows, clock: Rows, state: object) -> list[Rows]:
 
 
 def scores(features: Sequence[Rows], slopes: Rows) -> Rows:
-    """One for each copy."""
+    """Return each copy's score: the sum of its features times their slopes."""
     if sum(map(len, features)) != len(slopes):
         raise ValueError(
             "This splitting was fitted to a model with other states. Pass Splitting()."
@@ -43,6 +45,7 @@ def scores(features: Sequence[Rows], slopes: Rows) -> Rows:
     first = 0
     for block in features:
         own = slopes[first : first + len(block)]
-        total = total + (block[0] * own[0] if len(block) == 1 else own @ block)
+        term = block[0] * own[0] if len(block) == 1 else own @ block
+        total = total + term
         first += len(block)
     return total

@@ -5,6 +5,8 @@ law of a burst of steps is cut in two. In the ordinary part, no random number fa
 and no rare move is made. A third of the copies also have a *tail child*, which makes one such draw,
 and gets the weight that is due to it. The ordinary child keeps the rest, so no weight is lost.
 
+To *push* a random number is to put it in one of its tails. A *word* is the 64 bits that it is made from.
+
 A tail is cut into octaves, each half as likely as the one before, and most pushes choose among those
 evenly. Where several numbers fall in their tails, the push is that of the deepest. Were it that of the
 first, a huge claim after a merely unusual gap would be left to chance.
@@ -21,27 +23,36 @@ from regenjax.distributions.draws import choice
 from regenjax.kernels.stream import U64, uniform
 
 SHARE = 1 / 16
-"""The most that the tails of a whole burst hold, of its probability."""
+"""The most of a burst's probability that all its tails hold together.
+
+It must be small enough for the bound under `DEFENCE`: 3 * 4 / 16 is 3/4.
+"""
 DEFENCE = 1 / 4
 """The share of the pushes that follow the true law, which bounds a likelihood ratio by 4. With a
 child for every third copy, none then takes over 3/4 of its parent's weight."""
 DEEPEST = 46
-"""The last octave begins at 2**-46 or before, and has all that lies beyond."""
+"""The last octave begins at 2**-46 or before, and has all that lies beyond.
+
+That leaves a few of a float64 uniform's 53 bits to vary within it.
+"""
 NOT_ZERO = U64(2**13)
 """A bit that is set in every pushed word, so that no float64 rounds it to 0."""
 ORDINARY = np.int32(2**30)
-"""As the draw to push: none, ever."""
+"""The `Push.draw` of an ordinary child. No burst has so many draws, so none is pushed."""
 RARE = 1 / 32
-"""A move with less chance than this is rare, unless that makes too many so."""
+"""A move with less chance than this is rare, unless the rare ones would then overfill the tail.
+
+It is a judgement.
+"""
 
 
 class Push(NamedTuple):
     """What a copy does with the random numbers of a step."""
 
     draw: Array
-    """The number of the one to push."""
+    """Which of them to push, counting from this step's first. It is negative once that is past."""
     word: Array
-    """What it becomes."""
+    """The word that takes its place."""
     depth: Array
     """Those before it avoid their tails, each of probability 2**-depth."""
     later_depth: Array
@@ -49,45 +60,48 @@ class Push(NamedTuple):
 
 
 def tail_depth(draws: Array) -> Array:
-    """The least at which the tails of so many random numbers hold no more than `SHARE`."""
+    """Return the least depth at which the tails of so many random numbers hold at most `SHARE`."""
     return jnp.ceil(jnp.log2(2 * draws / SHARE) - 1e-9)
 
 
 def no_push(draws: Array) -> Push:
-    """For an ordinary child."""
+    """Return the `Push` of an ordinary child, all of whose draws avoid their tails."""
     depth = tail_depth(draws).astype(U64)
     return Push(jnp.asarray(ORDINARY), jnp.zeros((), U64), depth, depth)
 
 
 class TailChild(NamedTuple):
+    """A copy that makes one rare draw, and what decides its weight."""
+
     push: Push
     share: Array
-    """Of the parent's weight, if every parent had such a child, and but for the likelihood ratio."""
+    """Its share of the parent's weight if every parent had such a child, before `ratio` is applied."""
     ratio: Array
-    """Of the pushed word."""
+    """The likelihood ratio of the pushed word."""
 
 
 def tail_children(bits: Sequence[Array], draws: Array, least: Array) -> TailChild:
-    """Draw a push for each three random words, among so many `draws`.
+    """Return a tail child for each three random words, which pushes one of so many `draws`.
 
     Octaves whose chance is far below `least` count as one.
     """
+    for_draw, for_octave, for_word = bits
     depth = tail_depth(draws)
     octaves = jnp.maximum(jnp.minimum(jnp.ceil(4 - jnp.log2(least)), DEEPEST) - depth, 0) + 1
-    fraction = uniform(bits[0]) * draws
+    fraction = uniform(for_draw) * draws
     draw = jnp.floor(fraction)
     upper = fraction - draw < 0.5
 
-    share = uniform(bits[1])
+    share = uniform(for_octave)
     evenly = jnp.floor((share - DEFENCE) / (1 - DEFENCE) * octaves)
-    octave = jnp.minimum(
-        jnp.where(share < DEFENCE, lax.clz(bits[1] << U64(2)), evenly), octaves - 1
-    )
+    # A share below `DEFENCE` begins with two zero bits. Those that follow give the true law's octave.
+    octave = jnp.where(share < DEFENCE, lax.clz(for_octave << U64(2)), evenly)
+    octave = jnp.minimum(octave, octaves - 1)
     is_last = octave == octaves - 1
     true = jnp.exp2(is_last - octave - 1)
     ratio = true / (DEFENCE * true + (1 - DEFENCE) / octaves)
     zeros = depth + octave
-    word = (bits[2] | jnp.where(is_last, U64(0), U64(2**63))) >> zeros.astype(U64)
+    word = (for_word | jnp.where(is_last, U64(0), U64(2**63))) >> zeros.astype(U64)
     word = jnp.where(upper, ~(word | NOT_ZERO), word | NOT_ZERO)
 
     later = jnp.where(is_last, 63, zeros + 1)
@@ -99,7 +113,7 @@ def tail_children(bits: Sequence[Array], draws: Array, least: Array) -> TailChil
 
 
 def altered(words: Array, numbers: Array, push: Push) -> Array:
-    """A step's random words, under a push."""
+    """Return a step's random words under a push: one replaced, and the rest kept out of their tails."""
     numbers = numbers.astype(np.int32)
     depth = jnp.where(numbers < push.draw, push.depth, push.later_depth)
     inner = (U64(1) << (U64(64) - depth)) + (words - (words >> (depth - U64(1))))
@@ -107,10 +121,11 @@ def altered(words: Array, numbers: Array, push: Push) -> Array:
 
 
 def pushed_move(rates: Array, share: Array, push: Push) -> tuple[Array, Array]:
-    """A jump model's move under a push, which counts as one draw; and its likelihood ratio.
+    """Return a jump model's move under a push, where it counts as one draw; and its likelihood ratio.
 
     The tail holds the rare moves, and is made up to its full probability from the others.
     """
+    # This is 2 ** (1 - depth), the chance of two tails, built from its exponent's bits.
     tail = lax.bitcast_convert_type((U64(1024) - push.depth) << U64(52), float)
     total = jnp.sum(rates)
     are_few = jnp.sum(jnp.where(rates < RARE * total, rates, 0.0)) <= tail * total

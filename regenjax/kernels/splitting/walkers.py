@@ -30,18 +30,21 @@ class Moved(NamedTuple):
     ratio: Array
     """The likelihood ratio of a pushed move."""
     nearness: Array
+    """How near the new state is to the target. Higher is nearer."""
     hit: Array
     regenerated: Array
     lost: Array
     """Whether the target can no longer be reached."""
     sound: Array
+    """Whether the model's numbers were possible ones."""
     inside: Array
     """Whether it began in the target. Only a long run needs this, and the next."""
     down_time: Array
+    """The part of the duration that was spent in the target."""
 
 
 class Walker(Node, abc.ABC):
-    """A model, with no change of measure."""
+    """A model as splitting runs it: one step at a time, with no change of measure."""
 
     model: JumpModel | RegenerativeModel
     goes_on: bool = static(default=False)
@@ -49,25 +52,26 @@ class Walker(Node, abc.ABC):
 
     @abc.abstractmethod
     def start(self, key: Array) -> State:
-        """The state at time 0."""
+        """Return the state at time 0."""
 
     @abc.abstractmethod
     def step(self, state: State, first: Array, left: Array, key: Array, push: Push) -> Moved:
-        """Take a step, with the time that is `left`. `first` marks the first of a cycle."""
+        """Take a step, with this much time `left` to the horizon. `first` marks the first of a cycle."""
 
     def _nearness(self, state: State, distance: Array) -> Array:
+        """Return the model's own `importance` of the state, or else minus its distance to the target."""
         own = checked_importance(self.model, state)
         return -distance if own is None else own
 
 
 def _wait_within(rate: Array, left: Array, share: Array) -> tuple[Array, Array]:
-    """An exponential time that is at most `left`, and the chance that one would be."""
+    """Return an exponential time given that it is at most `left`, and the chance that it would be."""
     chance = -jnp.expm1(-rate * left)
     return jnp.minimum(-jnp.log1p(-share * chance) / rate, left), chance
 
 
 class JumpWalker(Walker):
-    """It pushes its own moves, and forces each to come before the horizon."""
+    """The walker of a jump model. It pushes its own moves, and forces each to beat the horizon."""
 
     model: JumpModel
 
@@ -75,7 +79,8 @@ class JumpWalker(Walker):
         return start_of(self.model)
 
     def step(self, state: State, first: Array, left: Array, key: Array, push: Push) -> Moved:
-        model, state = self.model, as_state(state)  # type: ignore[arg-type]
+        model = self.model
+        state = as_state(state)  # type: ignore[arg-type]
         moves, staying = moves_from(model, state)
         which, when = open_uniform(key, (2,))
         move, ratio = pushed_move(moves.rates, which, push)
@@ -93,7 +98,7 @@ class JumpWalker(Walker):
         following = moves.states[move]
         hit, _, distance = with_distance(test, (following,), (start_of(model),))
         stuck = (total == 0) & (jnp.min(moves.rates) == 0)
-        inside = test(state)[0]
+        inside, _ = test(state)
         return Moved(
             state=following,
             duration=wait,
@@ -110,14 +115,17 @@ class JumpWalker(Walker):
 
 
 def _without_rounding(duration: Array, state: State) -> Array:
-    """A pushed draw can be so small that a difference of two clocks rounds to below 0."""
+    """Return the duration, or 0 if it is negative only by rounding.
+
+    A pushed draw can be so small that a difference of two clocks rounds to below 0.
+    """
     clocks = (jnp.abs(x) for x in jax.tree.leaves(state) if x.dtype.kind == "f" and x.size)
     size = sum(jnp.max(jnp.where(x < jnp.inf, x, 0.0)) for x in clocks)
     return jnp.where(duration > -1e-12 * size, jnp.maximum(duration, 0.0), duration)
 
 
 class GeneralWalker(Walker):
-    """Its random numbers are pushed before the model sees them."""
+    """The walker of a general model, whose random numbers are pushed before the model sees them."""
 
     model: RegenerativeModel
 
@@ -149,7 +157,9 @@ class GeneralWalker(Walker):
         following = stride.state
         duration = stride.gained.sampled
         if not isinstance(self.model, Simulated):  # whose state is always the true one
-            following = jax.tree.map(lambda *x: jnp.where(stride.regenerated, *x), start, following)
+            following = jax.tree.map(
+                lambda reset, kept: jnp.where(stride.regenerated, reset, kept), start, following
+            )
         inside = jnp.zeros((), bool)
         down_time = jnp.zeros(())
         if self.goes_on:
@@ -170,5 +180,7 @@ class GeneralWalker(Walker):
 
 
 def walker_for(model: JumpModel | RegenerativeModel, goes_on: bool = False) -> Walker:
-    """The walker for a model of either level."""
-    return (JumpWalker if isinstance(model, JumpModel) else GeneralWalker)(model, goes_on)  # type: ignore[arg-type]
+    """Return the walker for a model. With `goes_on` it runs on past the target, for a long run."""
+    if isinstance(model, JumpModel):
+        return JumpWalker(model, goes_on)
+    return GeneralWalker(model, goes_on)
