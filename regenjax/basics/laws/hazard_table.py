@@ -81,11 +81,17 @@ def _sparingly(function: Function, x: np.ndarray) -> np.ndarray:
 class HazardTable:
     """A spline of log hazard against log time, for the law of T with these values and this mean."""
 
+    at_zero = 0.0
+    """In discrete time, the hazard at step 0. It is positive if a run may start in the target."""
+
     def __init__(self, values: Values, mean: float, discrete: bool) -> None:
         self.values = values
         self.mean = mean
         self.discrete = discrete
         first, last = values("quantile", RANGE)
+        if discrete and first == 0:
+            self.at_zero = float(self._direct(np.zeros(())))
+            first = 1.0
         knots = _tabulate(self._direct, max(first, 1e-15 * mean), last, discrete)
         self.x = knots.log_times
         self.y = knots.log_hazards
@@ -104,6 +110,7 @@ class HazardTable:
         log_t = _log(times)
         in_table = np.exp(self.spline(np.clip(log_t, self.x[0], self.x[-1])))
         found = np.where(times > 0, in_table, 0.0)
+        found[times == 0] = self.at_zero
         before = (times > 0) & (log_t < self.x[0] - 1e-14)
         after = log_t > self.x[-1] + 1e-14
         for beyond in (before, after):
@@ -135,7 +142,11 @@ class HazardTable:
             low = np.where(below, middle, low)
             high = np.where(below, high, middle)
         found = np.array(np.exp(high))
-        for beyond in (wanted < self.y[0], wanted > self.y[-1]):
+        at_once = (hazards <= self.at_zero) & (self.at_zero > 0)
+        found[at_once] = 0.0
+        before = (wanted < self.y[0]) & ~at_once
+        after = wanted > self.y[-1]
+        for beyond in (before, after):
             if beyond.any():
                 found[beyond] = _sparingly(np.vectorize(self._search), hazards[beyond])
         return np.ceil(found * (1 - 1e-12)) if self.discrete else found
