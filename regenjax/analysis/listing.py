@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,12 +11,13 @@ from scipy.sparse import csgraph
 from regenjax.basics.budget import Budget
 from regenjax.models.chain import Chain, Opened
 from regenjax.models.jump import JumpModel, defines
-from regenjax.models.rates import check_rates, state_name
-from regenjax.models.search.breadth_first import Found, Rows, in_batches, keys_of, rows_of, search
+from regenjax.models.rates import state_name
+from regenjax.models.search.breadth_first import Found, in_batches, keys_of, search
+from regenjax.models.search.neighbours import Rows, check_moves, moves_in, rows_of
 from regenjax.models.views import base_of
 
 MAX_STATES = 2_000_000
-"""No model with more states outside its target is listed."""
+"""No model with more states than this outside its target is listed. A round number."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,64 +34,77 @@ class Listing:
     rate: np.ndarray
     slot: np.ndarray
     regeneration: int
+    """The number of the state at which cycles end. It is negative if no listed state is."""
     discrete: bool
     instant: bool = False
     """Whether the start takes no time, and only picks a state."""
 
     @property
     def size(self) -> int:
+        """The number of states, the target aside."""
         return len(self.states)
 
     @functools.cached_property
     def exit_rate(self) -> np.ndarray:
+        """The total rate of each state's moves."""
         return np.bincount(self.source, self.rate, self.size)
 
     @functools.cached_property
     def timed(self) -> np.ndarray:
         """1 for each state in which time passes, and 0 for any other."""
-        return (np.arange(self.size) >= self.instant).astype(float)
+        timed = np.ones(self.size)
+        if self.instant:
+            timed[0] = 0.0
+        return timed
 
     @functools.cached_property
     def doomed(self) -> np.ndarray:
-        """The states from which no way leads to the target."""
+        """For each state, whether no way leads from it to the target."""
         backward = sp.csr_array(self.matrix(self.rate).T)
+        leading = csgraph.breadth_first_order(backward, self.size, return_predecessors=False)
         doomed = np.ones(self.size + 1, bool)
-        doomed[csgraph.breadth_first_order(backward, self.size, return_predecessors=False)] = False
+        doomed[leading] = False
         return doomed[:-1]
 
     def without_loops(self) -> "Listing":
-        """Self-loops only lengthen holding times."""
-        moves = {name: getattr(self, name) for name in ("source", "dest", "rate", "slot")}
+        """Return the listing without its self-loops, which only lengthen holding times."""
         kept = self.source != self.dest
-        return dataclasses.replace(self, **{name: x[kept] for name, x in moves.items()})
+        return dataclasses.replace(
+            self,
+            source=self.source[kept],
+            dest=self.dest[kept],
+            rate=self.rate[kept],
+            slot=self.slot[kept],
+        )
 
     @functools.cached_property
     def probability(self) -> np.ndarray:
-        """Of each move, given that its source is left."""
+        """The probability of each move, given that its source is left."""
         return self.rate / self.exit_rate[self.source]
 
     @functools.cached_property
     def fewest_steps(self) -> int:
-        """On a path from the start to the target."""
-        order, before = csgraph.breadth_first_order(self.matrix(self.rate), 0)
+        """The length of the shortest path from the start to the target."""
+        _, before = csgraph.breadth_first_order(self.matrix(self.rate), 0)
         state = self.size
         steps = 0
-        while state != order[0]:
+        while state != 0:
             state = before[state]
-            steps = steps + 1
+            steps += 1
         return steps
 
     def rate_into(self, state: int) -> np.ndarray:
-        """From each state, the rate of the moves to `state`."""
+        """Return the total rate of the moves from each state to `state`."""
         return np.bincount(self.source, self.rate * (self.dest == state), self.size)
 
-    def matrix(self, values: np.ndarray) -> Any:
-        """A value for each move as a square sparse matrix, whose last state is the target."""
-        return sp.csr_array((values, (self.source, self.dest)), shape=(self.size + 1,) * 2)
+    def matrix(self, values: np.ndarray) -> sp.csr_array:
+        """Return a value for each move as a square sparse matrix, whose last state is the target."""
+        side = self.size + 1
+        return sp.csr_array((values, (self.source, self.dest)), shape=(side, side))
 
 
 def chain_moves(chain: Chain, past_target: bool = False) -> Found:
-    """From its own arrays, without padding rows to the largest degree."""
+    """Return a chain's moves from its own arrays, which saves padding rows to the largest degree."""
     target = np.asarray(chain.target)
     row_starts = np.asarray(chain.row_starts)
     states = np.arange(len(target), dtype=np.int32)
@@ -99,60 +112,75 @@ def chain_moves(chain: Chain, past_target: bool = False) -> Found:
     source = np.repeat(states, np.diff(row_starts))
     dest = np.asarray(chain.columns)
     slot = np.arange(len(rate)) - row_starts[source]
-    ends = target & (not past_target)
-    keep = ~(ends if chain.avoid is None else ends | np.asarray(chain.avoid))[source] & (rate > 0)
-    moves = (x[keep] for x in (source, np.where(ends[dest], -1, dest), rate, slot, target[dest]))
-    return Found(states, *moves, len(states))  # type: ignore[call-arg, arg-type]
+    ends = np.zeros_like(target) if past_target else target
+    stops = ends if chain.avoid is None else ends | np.asarray(chain.avoid)
+    kept = ~stops[source] & (rate > 0)
+    return Found(
+        states=states,
+        source=source[kept],
+        dest=np.where(ends[dest], -1, dest)[kept],
+        rate=rate[kept],
+        slot=slot[kept],
+        hits=target[dest][kept],
+        done=len(states),
+    )
 
 
 def check_rows(model: JumpModel, states: np.ndarray, rows: Rows) -> None:
     """Refuse rates that make no sense."""
-    staying = np.sum(rows.rates, axis=1, where=rows.stays)
-    check_rates(model, states, np.where(rows.stays, 0.0, rows.rates), staying)
+    check_moves(model, states, rows.rates, rows.stays)
 
 
 def searched(
     model: JumpModel, start: np.ndarray, limit: int, past_target: bool, budget: Budget
 ) -> Found:
-    """A search that refuses rates that make no sense."""
-    return search(
-        model, start[None], limit, functools.partial(check_rows, model), past_target, budget
-    )
+    """Return what a search from the start finds, refusing rates that make no sense."""
+    check = functools.partial(check_rows, model)
+    return search(model, start[None], limit, check, past_target, budget)
 
 
-def _named(model: JumpModel, states: np.ndarray, start: np.ndarray) -> Found:
-    check_rows(model, states, rows := in_batches(rows_of, states, model))
-    source, slot = np.nonzero(rows.rates > 0)
+def _moves_among(model: JumpModel, states: np.ndarray, start: np.ndarray) -> Found:
+    """Return the moves of the states that a model's `all_states` gave."""
+    rows = in_batches(rows_of, states, model)
+    check_rows(model, states, rows)
+    moves = moves_in(rows.rates, model.time == "discrete")
     number = state_numbers(states)
-    hits = rows.hits[source, slot]
-    dest = np.where(hits, -1, number(rows.states[source, slot]))
+    hits = rows.hits[moves.source, moves.slot]
+    dest = np.where(hits, -1, number(rows.states[moves.source, moves.slot]))
     if (dest[~hits] < 0).any() or number(start[None])[0] < 0:
         raise ValueError(f"{type(model).__name__}.all_states leaves out states that are reached.")
-    total = rows.rates.sum(axis=1)[source] if model.time == "discrete" else 1
-    return Found(states, source, dest, rows.rates[source, slot] / total, slot, hits, len(states))
+    return Found(states, moves.source, dest, moves.rate, moves.slot, hits, len(states))
 
 
 def list_moves(model: JumpModel, start: np.ndarray, limit: int, budget: Budget) -> Listing | None:
-    """Every move, whatever the regeneration state; or None if there are over `limit` states.
+    """Return every move, whatever the regeneration state; or None if there are over `limit` states.
 
     The states are in no special order, and some may be out of reach. Self-loops are still there.
     """
     if isinstance(model, Chain):
         found = chain_moves(model)
-    elif not defines(model, "all_states"):
-        found = searched(model, start, limit, False, budget)
-    elif (named := model.all_states(limit)) is not None:
-        found = _named(model, np.asarray(named, np.int32), start)
+    elif defines(model, "all_states"):
+        states = model.all_states(limit)
+        if states is None:
+            return None
+        found = _moves_among(model, np.asarray(states, np.int32), start)
     else:
+        found = searched(model, start, limit, False, budget)
+    if found.done < len(found.states):
         return None
-    states, source, dest, rate, slot, _, done = found
-    dest = np.where(dest < 0, done, dest)
-    discrete = model.time == "discrete"
-    return Listing(states, source, dest, rate, slot, -1, discrete) if done == len(states) else None
+    return Listing(
+        states=found.states,
+        source=found.source,
+        dest=np.where(found.dest < 0, found.done, found.dest),
+        rate=found.rate,
+        slot=found.slot,
+        regeneration=-1,
+        discrete=model.time == "discrete",
+    )
 
 
 def state_numbers(states: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """A function from states to their positions in `states`, or to -1."""
+    """Return a function from states to their positions in `states`, or to -1."""
     order = np.argsort(keys_of(states))
     keys = keys_of(states)[order]
 
@@ -169,10 +197,15 @@ class Unreachable(ValueError):
 
 
 def reachable(model: JumpModel, whole: Listing, first: np.ndarray, last: np.ndarray) -> Listing:
-    """From `list_moves`, the listing for the start `first` and the regeneration state `last`."""
-    start, end = (_number(whole.states, state) for state in (first, last))
+    """Return the listing for the start `first` and the regeneration state `last`.
+
+    `whole` is from `list_moves`. The states that the start leads to are numbered breadth first.
+    """
+    apart = "The regeneration state cannot be reached from the start. Choose another."
+    start = _number(whole.states, first)
+    end = _number(whole.states, last)
     if start < 0:
-        raise ValueError("The regeneration state cannot be reached from the start. Choose another.")
+        raise ValueError(apart)
     order = csgraph.breadth_first_order(whole.matrix(whole.rate), start, return_predecessors=False)
     if whole.size not in order:
         raise Unreachable(
@@ -182,17 +215,29 @@ def reachable(model: JumpModel, whole: Listing, first: np.ndarray, last: np.ndar
     order = order[order != whole.size]
     number = np.full(whole.size + 1, -1)
     number[order] = np.arange(len(order))
-    number[-1] = len(order)
+    number[whole.size] = len(order)
     if end < 0 or number[end] < 0:
-        raise ValueError("The regeneration state cannot be reached from the start. Choose another.")
-    moving = (whole.source != whole.dest) | ((whole.source == end) & whole.discrete)
+        raise ValueError(apart)
+    moving = whole.source != whole.dest
+    if whole.discrete:  # a step from the regeneration state to itself is a whole cycle
+        moving |= whole.source == end
     source = np.where(moving, number[whole.source], -1)
-    keep = np.argsort(source, kind="stable")[np.count_nonzero(source < 0) :]
-    moves = source[keep], number[whole.dest[keep]], whole.rate[keep], whole.slot[keep]
-    instant = isinstance(base := base_of(model), Opened) and int(first) == base.initial_state()
-    return Listing(whole.states[order], *moves, int(number[end]), whole.discrete, instant)
+    dropped = np.count_nonzero(source < 0)
+    kept = np.argsort(source, kind="stable")[dropped:]
+    base = base_of(model)
+    return Listing(
+        states=whole.states[order],
+        source=source[kept],
+        dest=number[whole.dest[kept]],
+        rate=whole.rate[kept],
+        slot=whole.slot[kept],
+        regeneration=int(number[end]),
+        discrete=whole.discrete,
+        instant=isinstance(base, Opened) and int(first) == base.initial_state(),
+    )
 
 
 def _number(states: np.ndarray, state: np.ndarray) -> int:
+    """Return the position of one state, or -1."""
     same = (states == state[None]).reshape(len(states), -1).all(axis=1)
     return int(same.argmax()) if same.any() else -1

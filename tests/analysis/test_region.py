@@ -30,7 +30,7 @@ def grown(*rooms):
     return region
 
 
-def test_names_find_their_states():
+def test_hashes_find_their_states():
     states = np.indices((40, 40, 40)).reshape(3, -1).T - 20
     found = places_among(hashes_of(states[::2]), hashes_of(states))
     assert found[::2].tolist() == list(range(len(states) // 2))

@@ -1,4 +1,4 @@
-"""The kernels for models that cannot be listed: steps in lanes, and tables of a core."""
+"""The kernels for models that cannot be listed: steps in lanes, and tables of frequent states."""
 
 import re
 
@@ -15,11 +15,13 @@ from regenjax.analysis.survey import Survey
 from regenjax.basics.pytree import replaced
 from regenjax.kernels.simulate import compile_model, run
 from regenjax.kernels.steps.jump_stepper import JumpStepper
-from regenjax.kernels.tables import frequent_states as core
+from regenjax.kernels.tables.frequent_states import frequent_states
 from regenjax.kernels.tables.partial_table import PartialTable, build_partial_table
 from regenjax.models import HRMS
 from regenjax.models.changes import changes_of
 from regenjax.models.jump import moves_from
+from regenjax.models.search import neighbours, region
+from regenjax.models.search.hashes import hashes_of
 from regenjax.runner import source as batches
 from regenjax.samplers import Crude, FromGuess, Learned, Twist
 from regenjax.samplers.guided import Guided
@@ -71,7 +73,7 @@ def by_hand(model):
 
 
 def program_for(model, sampler, states):
-    """The core is far too small, so that many cycles leave it and come back."""
+    """The table is far too small, so that many cycles leave it and come back."""
     stepper = jax.device_put(JumpStepper(model, sampler))
     if not states:
         return stepper
@@ -85,7 +87,7 @@ def cycles_of(program, key=0, wanted=N, max_steps=10**5, halt=False):
     return run(program, key, wanted, max_steps, cycles=N, holding="both", halt=halt)
 
 
-KERNELS = pytest.mark.parametrize("states", [0, 4], ids=["steps", "core"])
+KERNELS = pytest.mark.parametrize("states", [0, 4], ids=["steps", "partial"])
 TIMES = pytest.mark.parametrize(
     "time", ["continuous", pytest.param("discrete", marks=pytest.mark.slow)]
 )
@@ -170,43 +172,72 @@ def test_nor_on_the_batch_that_vmap_runs_with_it(states):
 
 
 @pytest.mark.slow
-def test_a_core_gives_the_state_in_which_a_cycle_was_cut_short():
+def test_a_partial_table_gives_the_state_in_which_a_cycle_was_cut_short():
     class Broken(Leaky):
         def transitions(self, n):
             states, rates = super().transitions(n)
             return states, jnp.where(n == self.leap_from, -rates, rates)
 
-    for broken in (2, 6):  # in the core, and outside it
+    for broken in (2, 6):  # in the table, and outside it
         cycles, culprit = cycles_of(program_for(Broken(1.3, 0.0, broken), Crude(), 4), halt=True)
         assert cycles.capped.any()
         assert culprit == broken
 
 
-@pytest.mark.slow
-def test_states_that_share_a_name_are_still_told_apart(monkeypatch):
-    class Twin(Leaky):
-        """Its own class, so that nothing compiled with the true names is used."""
+def collide(monkeypatch, alike):
+    """Give states one hash if `alike` maps them to one value."""
+    for module in (neighbours, region):
+        monkeypatch.setattr(module, "hashes_of", lambda states: hashes_of(alike(states)))
 
-    hashes_of = core.hashes_of
-    monkeypatch.setattr(core, "hashes_of", lambda states: hashes_of(states % 3))
+
+def test_a_move_to_a_state_with_the_same_hash_is_no_self_loop(monkeypatch):
+    class Twin(Leaky):
+        """Its own class, so that nothing compiled with the true hashes is used."""
+
+    collide(monkeypatch, lambda states: states.clip(max=1))
+    found = frequent_states(jax.device_put(JumpStepper(Twin(1.3), Crude())), 8)
+    assert found.states.tolist() == [0, 1]
+    assert found.dest[(found.source == 1) & (found.slot == 0)].tolist() == [neighbours.OUTSIDE]
+    assert_close(np.bincount(found.source, found.chance), 1.0, 1e-12)
+
+
+@pytest.mark.parametrize("kind", [Leaky, Stepped])
+@pytest.mark.parametrize("wrong", [-1.0, np.inf, np.nan])
+def test_an_unsound_state_is_left_to_the_step_kernel(kind, wrong):
+    class Broken(kind):
+        def transitions(self, n):
+            states, rates = Leaky(self.up).transitions(n)
+            return states, rates.at[1].set(jnp.where(n == 2, self.leap, rates[1]))
+
+    found = frequent_states(jax.device_put(JumpStepper(Broken(1.3, wrong), Crude())), 8)
+    assert found.states.tolist() == [0, 1, 2]
+    assert set(found.source) == {0, 1}
+
+
+@pytest.mark.slow
+def test_states_that_share_a_hash_are_still_told_apart(monkeypatch):
+    class Twin(Leaky):
+        """Its own class, so that nothing compiled with the true hashes is used."""
+
+    collide(monkeypatch, lambda states: states % 3)
     model = Twin(1.3, 0.05, 5)
     assert_mean(cycles_of(program_for(model, Crude(), 8))[0].length, by_hand(model)[2])
 
 
-def test_a_core_holds_the_states_that_cycles_visit_most():
+def test_a_partial_table_holds_the_states_that_cycles_visit_most():
     model = Bare(HRMS([3, 3], 1, [0.1, 1e-4]))
-    found = core.find_core(jax.device_put(JumpStepper(model, Crude())), 4)
+    found = frequent_states(jax.device_put(JumpStepper(model, Crude())), 4)
     assert found.states.tolist() == [[0, 0], [1, 0], [2, 0], [0, 1]]
 
 
 @pytest.mark.slow
-def test_a_model_that_wanders_off_gets_no_core():
+def test_a_model_that_wanders_off_gets_no_table():
     model = Walk(2.0, level=10**9)
     assert isinstance(compile_model(Survey.of(model), Crude(), "both", N), JumpStepper)
 
 
 @pytest.mark.slow
-def test_a_large_model_is_right_from_its_core_and_compiles_once(compilations):
+def test_a_large_model_is_right_from_its_frequent_states_and_compiles_once(compilations):
     case = CASES["hrms_20_types"]
     model, tuned = case["model"], rj.tune(case["model"]).sampler
     assert isinstance(compile_model(Survey.of(model), tuned, "sampled", N), PartialTable)
@@ -221,11 +252,11 @@ def test_a_large_model_is_right_from_its_core_and_compiles_once(compilations):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["core", "general"])
+@pytest.mark.parametrize("kind", ["partial", "general"])
 def test_a_long_run_is_the_same_on_any_number_of_cores(kind, monkeypatch):
     model, truth = rj.load("example:gg1"), 65390850.29
     options = {"cycles": 600_000, "crude_fraction": 0.5}
-    if kind == "core":
+    if kind == "partial":
         listed = HRMS([3, 4, 3], 1, 0.01)
         model, truth = Bare(listed), rj.solve(listed).mean()
         options["sampler"] = rj.solve(listed).zero_variance_sampler()
@@ -253,11 +284,11 @@ def test_a_long_run_refuses_a_capped_cycle(monkeypatch):
     assert source.count == 100
 
 
-@pytest.mark.parametrize("kind", ["core", "general"])
+@pytest.mark.parametrize("kind", ["partial", "general"])
 def test_they_lower_for_cuda(kind):
     queue = rj.load("example:gg1")
     program = compile_model(Survey.of(queue), Twist(0.5), "both")
-    if kind == "core":
+    if kind == "partial":
         program = program_for(Leaky(1.3, 0.05, 5), Crude(), 4)
 
     def lengths(words):

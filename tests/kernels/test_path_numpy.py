@@ -9,7 +9,7 @@ import regenjax as rj
 from regenjax.analysis.survey import Survey
 from regenjax.kernels.simulate import compile_model, run
 from regenjax.kernels.stream import key_for, stream_of
-from regenjax.kernels.tables import path_numpy as path_numpy
+from regenjax.kernels.tables import path_numpy
 from regenjax.samplers import BalancedFailureBiasing, Crude
 
 HRMS = rj.models.HRMS([5, 5, 5], 2, 0.1)

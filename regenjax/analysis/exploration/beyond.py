@@ -4,6 +4,8 @@ Particles start at the moves out of the region, whose flows the solve gives exac
 every particle branches into all its moves, and as many as before are kept, by unbiased resampling.
 One that hits, or comes back, adds what that gains over the blocked move that it stands for. A
 second excursion is left out, so the measurement is exact to first order in that share.
+
+One such measurement is called a look.
 """
 
 from typing import NamedTuple, Self
@@ -12,22 +14,29 @@ import numpy as np
 
 from regenjax.analysis.exploration.solved import Solved
 from regenjax.models.search.hashes import hashes_of, places_among, seats_for
-from regenjax.models.search.region import OUTSIDE, TARGET, Exits, Neighbours, Region
+from regenjax.models.search.neighbours import OUTSIDE, TARGET, Exits, Neighbours
+from regenjax.models.search.region import Region
 
 MOVES_PER_STEP = 100_000
+"""About how many moves one step of a look follows, which bounds its time. A round number."""
 FEWEST_PARTICLES = 384
-"""A step looks at about so many moves, but has so many particles however wide the model."""
+"""How many particles a step keeps, however many moves a state has. A judgement."""
 MOST_STEPS = 40
+"""How many steps a particle is followed for. Those still outside then count as neglected. A judgement."""
 NEGLIGIBLE_FLOW = 1e-6
-"""Over the chance of a hit. Particles that weigh less could add no more, even if all of them hit."""
+"""A look ends once its particles weigh less than this share of the chance of a hit, since they could
+add no more even if all of them hit. A round number."""
 KEPT_EXITS = 200_000
-"""Of the moves out of a region, for later looks. Each draws a few thousand of them."""
+"""How many moves out of a region are kept for later looks, each of which draws a few thousand.
+A round number."""
 FINDS = 256
-"""The paths that gained most are offered to the region, up to so many."""
+"""How many of the paths that gained most are offered to the region. A round number."""
+LEAST_FIND = 1e-5
+"""No path is offered that gained less than this share of the chance of a hit. A round number."""
 
 
 class Particles(NamedTuple):
-    """Each is a move that leads to a state outside the region."""
+    """Weighted moves to states outside the region. Each field has one entry a particle."""
 
     moves: Exits
     weight: np.ndarray
@@ -37,42 +46,51 @@ class Particles(NamedTuple):
     hope: np.ndarray
     """A guess at its chance of a hit now. It steers the resampling, and cannot bias it."""
     odds: np.ndarray
-    """Of being kept."""
+    """Its chance of being kept by resampling, up to a factor."""
 
     @classmethod
     def of(cls, moves: Exits, weight: np.ndarray, base: np.ndarray, hope: np.ndarray) -> Self:
-        """Two thirds of the odds take no account of the known routes, and favour the unlikely."""
-        aims = weight**0.25, (weight * base) ** 0.5, (weight * hope) ** 0.75
-        odds = sum((aim + 1e-300) / (aim + 1e-300).sum() for aim in aims)
-        return cls(moves, weight, base, hope, np.asarray(odds))
+        """Return the particles with their odds.
+
+        Two thirds of the odds take no account of the known routes, and favour the unlikely.
+        """
+        odds = np.zeros(len(weight))
+        for aim in (weight**0.25, (weight * base) ** 0.5, (weight * hope) ** 0.75):
+            positive = aim + 1e-300
+            odds += positive / positive.sum()
+        return cls(moves, weight, base, hope, odds)
 
     def resampled(self, count: int, rng: np.random.Generator) -> "Particles":
-        """At most so many, by systematic sampling with no repeats."""
+        """Return at most `count` of them, reweighted, by systematic sampling with no repeats."""
         if len(self.odds) <= count:
             return self
         chance = np.minimum(count * self.odds / self.odds.sum(), 1.0)
-        kept = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + rng.random()), prepend=0))
+        drawn_so_far = np.floor(np.cumsum(chance) + rng.random())
+        kept = np.flatnonzero(np.diff(drawn_so_far, prepend=0))
         weight = self.weight[kept] / chance[kept]
         odds = self.odds[kept] / chance[kept]
         return Particles(self.moves.take(kept), weight, self.base[kept], self.hope[kept], odds)
 
 
 class Beyond(NamedTuple):
-    """One look. Its numbers are relative to the region's chance of a hit."""
+    """What one look found. Its numbers are relative to the region's chance of a hit."""
 
     share: float
-    """To be added to that chance."""
+    """What is to be added to that chance."""
     neglected: float
     """The size of what the look leaves out: second excursions, and particles that never came back."""
     states: np.ndarray
-    """Those on the paths that added most."""
+    """The states on the paths that added most."""
 
 
 class _Step(NamedTuple):
+    """The particles that one step of a look kept."""
+
     states: np.ndarray
     parents: np.ndarray
     """Their places in the step before."""
     gains: np.ndarray
+    """What each one's children added to the share, by a hit or by coming back."""
 
 
 class Boundary(NamedTuple):
@@ -80,11 +98,13 @@ class Boundary(NamedTuple):
 
     neighbours: Neighbours
     states: np.ndarray
-    names: np.ndarray
+    hashes: np.ndarray
     seats: np.ndarray
+    """The table in which `places_among` finds those hashes."""
     values: np.ndarray
     """The chance of a hit on coming back to each state."""
     feature_gains: np.ndarray
+    """As `Solved.gains`."""
     exits: Particles
 
     @classmethod
@@ -92,18 +112,26 @@ class Boundary(NamedTuple):
         moves = region.exits.take(region.exits.dest == OUTSIDE)
         weight = solved.times[0, moves.source] * moves.rate / max(solved.chances[0], 1e-290)
         base = (solved.hitting * (1 - solved.lost))[moves.source]
-        exits = Particles.of(moves, weight, base, _raised(base, moves, solved.gains))
         values = solved.hitting.copy()
         values[solved.regeneration] = 0.0
-        seats = seats_for(region.names)
         return cls(
-            region.neighbours, region.states, region.names, seats, values, solved.gains, exits
+            neighbours=region.neighbours,
+            states=region.states,
+            hashes=region.hashes,
+            seats=seats_for(region.hashes),
+            values=values,
+            feature_gains=solved.gains,
+            exits=Particles.of(moves, weight, base, _hope_after(base, moves, solved.gains)),
         )
 
     def thinned(self) -> Self:
-        """Small enough to keep. Its looks have the same mean, and a seed fixes their last digit."""
+        """Return a boundary that is small enough to keep, and whose looks have the same mean.
+
+        Its programs are always compiled, so that a seed fixes a look's last digit.
+        """
         exits = self.exits.resampled(KEPT_EXITS, np.random.default_rng(0))
-        return self._replace(neighbours=Neighbours(self.neighbours.model, 1e9), exits=exits)
+        neighbours = Neighbours(self.neighbours.model, expected_calls=1e9)
+        return self._replace(neighbours=neighbours, exits=exits)
 
     def look(self, seed: int | tuple[int, ...]) -> Beyond:
         """Estimate what blocking has left out of the chance of a hit from the regeneration state."""
@@ -111,7 +139,7 @@ class Boundary(NamedTuple):
         count = max(MOVES_PER_STEP // self.neighbours.width, FEWEST_PARTICLES)
         particles = self.exits
         states = self.states
-        steps = list[_Step]()
+        steps: list[_Step] = []
         while len(steps) < MOST_STEPS and particles.weight.sum() > NEGLIGIBLE_FLOW:
             kept = particles.resampled(count, rng)
             states = self.neighbours.ends_of(states, kept.moves)
@@ -120,34 +148,39 @@ class Boundary(NamedTuple):
         if not steps:
             return Beyond(0.0, 0.0, states[:0])
         gains = np.concatenate([step.gains for step in steps])
-        neglected = np.abs(gains).sum() ** 2 + particles.weight @ particles.base
-        return Beyond(float(gains.sum()), float(neglected), _best_paths(steps))
+        second_excursions = np.abs(gains).sum() ** 2
+        still_outside = particles.weight @ particles.base
+        neglected = float(second_excursions + still_outside)
+        return Beyond(float(gains.sum()), neglected, _best_paths(steps))
 
     def _branch(self, parents: Particles, states: np.ndarray) -> tuple[Particles, np.ndarray]:
-        """The children that are still outside; and for each parent, what its other children gain."""
+        """Return the children that are still outside, and what each parent's other children gain."""
         moves = self.neighbours.exits_of(states)
         total_rate = np.bincount(moves.source, moves.rate, len(states))
         weight = parents.weight[moves.source] * (moves.rate / total_rate[moves.source])
         base = parents.base[moves.source]
 
         hits = moves.dest == TARGET
-        places = places_among(self.names, moves.name, self.seats)
+        places = places_among(self.hashes, moves.hash, self.seats)
         outside = ~hits & (places < 0)
-        gain = np.where(outside, 0.0, weight * (np.where(hits, 1.0, self.values[places]) - base))
+        value = np.where(hits, 1.0, self.values[places])
+        gain = np.where(outside, 0.0, weight * (value - base))
         gains = np.bincount(moves.source, gain, len(states))
 
         moves = moves.take(outside)
-        hope = _raised(parents.hope[moves.source], moves, self.feature_gains)
+        hope = _hope_after(parents.hope[moves.source], moves, self.feature_gains)
         return Particles.of(moves, weight[outside], base[outside], hope), gains
 
 
-def _raised(hope: np.ndarray, moves: Exits, feature_gains: np.ndarray) -> np.ndarray:
+def _hope_after(hope: np.ndarray, moves: Exits, feature_gains: np.ndarray) -> np.ndarray:
+    """Return a guess at the chance of a hit after each move, from one before it."""
     return np.minimum(hope * feature_gains[moves.features[:, 0]], 1.0)
 
 
 def _best_paths(steps: list[_Step]) -> np.ndarray:
-    """The states of the particles that gained most, and of their forebears."""
-    least = max(np.sort(np.concatenate([step.gains for step in steps]))[-FINDS:][0], 1e-5)
+    """Return the states of the particles that gained most, and of their ancestors, once each."""
+    gains = np.sort(np.concatenate([step.gains for step in steps]))
+    least = max(gains[-FINDS:][0], LEAST_FIND)
     found = []
     wanted = np.zeros(0, int)
     for step in reversed(steps):
@@ -155,4 +188,5 @@ def _best_paths(steps: list[_Step]) -> np.ndarray:
         found.append(step.states[wanted])
         wanted = step.parents[wanted]
     states = np.concatenate(found)
-    return states[np.unique(hashes_of(states), return_index=True)[1]]
+    _, first = np.unique(hashes_of(states), return_index=True)
+    return states[first]

@@ -6,8 +6,8 @@ are left lead outwards on the whole, blocking would drive the chain away. There 
 a miss: the cube of the chance of leaving; or all, where there is no other way to end the cycle.
 """
 
+import dataclasses
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,72 +19,75 @@ from regenjax.analysis.recurrent import never_returns
 from regenjax.analysis.solver.censored import Censored, Unsolved
 from regenjax.analysis.survey import ONLY_PLAIN, MayMiss
 from regenjax.models.rates import state_name
-from regenjax.models.search.region import FEATURES, OUTSIDE, TARGET, Region
+from regenjax.models.search.neighbours import FEATURES, OUTSIDE, TARGET
+from regenjax.models.search.region import Region
 from regenjax.models.views import base_of, is_marked
 
 
 class Solved:
-    """Arrays have an entry for each state. Cycles begin at the `origins`."""
+    """A region's chances of a hit and mean times, for cycles that end at `regeneration`.
+
+    Arrays have an entry for each state. Unless `blocked`, every move out counts as a miss, which
+    bounds the chance of a hit from below. It raises `Unsolved` if the solver fails.
+    """
 
     def __init__(self, region: Region, regeneration: int, blocked: bool = True) -> None:
         exits = region.exits
         size = len(region.states)
+        self._exits = exits
         self.regeneration = regeneration
-        self.origins = list(dict.fromkeys([regeneration, 0]))
+        self.origins = [regeneration, 0] if regeneration else [0]
+        """Where cycles begin: the regeneration state, and then the start if that is another."""
         moving = (exits.source != exits.dest) | (exits.source == regeneration)
         self.total = np.bincount(exits.source, exits.rate * moving, size)
-        leaving = np.bincount(exits.source, exits.rate * (exits.dest == OUTSIDE), size)
-        self.leaving = leaving / np.where(self.total > 0, self.total, 1)
-        kept = moving & (exits.dest != OUTSIDE)
-        source = exits.source[kept]
-        dest = np.where(exits.dest == TARGET, size, exits.dest)[kept]
+        """The rate of all a state's moves, those out of the region included."""
+        rate_out = np.bincount(exits.source, exits.rate * (exits.dest == OUTSIDE), size)
+        self.leaving = rate_out / np.where(self.total > 0, self.total, 1)
+        """The chance that the next move leaves the region."""
+
+        inner = _inner_moves(region, moving & (exits.dest != OUTSIDE), regeneration)
         marked = is_marked(region.model)
-        rate = exits.rate[kept]
-        stuck = ~_leading_to(regeneration, source, dest, size, marked)
-        outward = _drift(source, dest, rate / self.total[source], regeneration, size) >= 0
+        stuck = ~_can_end(inner, marked)
+        outward = _drift(inner, self.total) >= 0
         self.lost = np.where(stuck | (not blocked), 1.0, self.leaving**3 * outward)
         """The share of each state's moves out that count as misses."""
-        boundary = np.flatnonzero(self.lost * leaving)
-        source = np.append(source, boundary)
-        dest = np.append(dest, np.full(len(boundary), regeneration))
-        rate = np.append(rate, (self.lost * leaving)[boundary])
-        if (
-            stuck.any()
-            and not (free := _leading_to(regeneration, source, dest, size, marked)).all()
-        ):
-            _refuse_trap(region, ~free, self.total)
-        self._exits = exits
-        discrete = region.model.time == "discrete"
-        self.listing = Listing(region.states, source, dest, rate, source, regeneration, discrete)
+        self.listing = _with_misses(inner, self.lost * rate_out)
+        if stuck.any():
+            trapped = ~_can_end(self.listing, marked)
+            if trapped.any():
+                _refuse_trap(region, trapped, self.total)
+
         with np.errstate(all="ignore"):
             self.chain = Censored(self.listing, rough=True)
             self.hitting = np.maximum(self.chain.reaching(size), 0.0)
+            """The chance of a hit before the cycle ends."""
             self.times = np.maximum([self.chain.times_from(x) for x in self.origins], 0.0)
+            """The mean time that a cycle spends in a state, by origin and state."""
         if not (np.isfinite(self.hitting).all() and np.isfinite(self.times).all()):
             raise Unsolved
 
     @property
     def chances(self) -> np.ndarray:
-        """That a cycle from each origin hits."""
+        """The chance that a cycle from each origin hits."""
         return self.hitting[self.origins]
 
     @property
     def lengths(self) -> np.ndarray:
-        """The mean of such a cycle."""
+        """The mean length of a cycle from each origin."""
         return self.times.sum(axis=1)
 
     @property
     def mean(self) -> float:
-        """E[T], or infinity if no way to the target is known."""
+        """The mean time to the target, or infinity if no way to it is known."""
         with np.errstate(divide="ignore", over="ignore"):
-            onward = self.lengths[0] / self.chances[0]
-        return float(
-            self.lengths[1] + (1 - self.chances[1]) * onward if self.regeneration else onward
-        )
+            from_regeneration = self.lengths[0] / self.chances[0]
+        if not self.regeneration:
+            return float(from_regeneration)
+        return float(self.lengths[1] + (1 - self.chances[1]) * from_regeneration)
 
     @property
     def visits(self) -> np.ndarray:
-        """By origin and state."""
+        """The mean number of a cycle's visits, by origin and state."""
         return self.times * self.listing.exit_rate[None]
 
     @functools.cached_property
@@ -107,32 +110,74 @@ class Solved:
     def gains(self) -> np.ndarray:
         """For each feature of the first kind: by what factor moves to it raise the chance of a hit."""
         inside = self._exits.take(self._exits.dest != OUTSIDE)
-        values = self.hitting
         flow = self.times.sum(axis=0)[inside.source] * inside.rate
         feature = inside.features[:, 0]
-        ends = (
-            values[inside.source],
-            np.where(inside.dest == TARGET, 1.0, values[inside.dest.clip(0)]),
-        )
-        before, after = (np.bincount(feature, flow * x, FEATURES) for x in ends)
+        at_dest = np.where(inside.dest == TARGET, 1.0, self.hitting[inside.dest.clip(0)])
+        before = np.bincount(feature, flow * self.hitting[inside.source], FEATURES)
+        after = np.bincount(feature, flow * at_dest, FEATURES)
         return np.where(before > 1e-300, after / np.maximum(before, 1e-300), 1.0)
 
     def remaining(self, rewards: np.ndarray) -> np.ndarray:
-        """From each state, the mean of what accrues at these rates until the cycle ends."""
+        """Return the mean of what accrues at these rates until the cycle ends, from each state."""
         with np.errstate(all="ignore"):
             return self.chain.solve(rewards, one_cycle=True)
 
 
-def _drift(source: Any, dest: Any, chance: Any, origin: int, size: int) -> np.ndarray:
-    """From each state, the mean change in depth: minus the log probability of the likeliest path."""
-    source, dest, chance = (x[dest < size] for x in (source, dest, chance))
+def _inner_moves(region: Region, kept: np.ndarray, regeneration: int) -> Listing:
+    """Return the region with only the `kept` moves. Its slots mean nothing."""
+    exits = region.exits
+    source = exits.source[kept]
+    dest = np.where(exits.dest == TARGET, len(region.states), exits.dest)[kept]
+    discrete = region.model.time == "discrete"
+    return Listing(region.states, source, dest, exits.rate[kept], source, regeneration, discrete)
+
+
+def _with_misses(listing: Listing, rate: np.ndarray) -> Listing:
+    """Return the listing with a move from each state to the regeneration state, at these rates."""
+    losing = np.flatnonzero(rate)
+    source = np.append(listing.source, losing)
+    return dataclasses.replace(
+        listing,
+        source=source,
+        dest=np.append(listing.dest, np.full(len(losing), listing.regeneration)),
+        rate=np.append(listing.rate, rate[losing]),
+        slot=source,
+    )
+
+
+def _drift(listing: Listing, total: np.ndarray) -> np.ndarray:
+    """Return the mean change in depth of a step from each state, whose moves have rate `total`.
+
+    A state's depth is minus the log probability of the likeliest path from the regeneration state.
+    """
+    size = listing.size
+    inside = listing.dest < size
+    source = listing.source[inside]
+    dest = listing.dest[inside]
+    chance = listing.rate[inside] / total[source]
     graph = sp.csr_array((chance, (source, dest)), (size, size))
     graph.data = 1e-6 - np.log(np.clip(graph.data, 1e-300, 1))
-    depth = np.minimum(csgraph.dijkstra(graph, indices=origin), 1e4)
+    depth = np.minimum(csgraph.dijkstra(graph, indices=listing.regeneration), 1e4)
     return np.bincount(source, chance * (depth[dest] - depth[source]), size)
 
 
+def _can_end(listing: Listing, marked: bool) -> np.ndarray:
+    """Return whether a cycle can end from each state. A `marked` model's hits are too rare to count."""
+    size = listing.size
+    source = listing.source
+    dest = listing.dest
+    if marked:
+        source = source[dest < size]
+        dest = dest[dest < size]
+    ends = np.where(dest == listing.regeneration, size, dest)
+    backward = sp.csr_array((np.ones(len(ends)), (ends, source)), (size + 1, size + 1))
+    found = np.zeros(size + 1, bool)
+    found[csgraph.breadth_first_order(backward, size, return_predecessors=False)] = True
+    return found[:size]
+
+
 def _refuse_trap(region: Region, trapped: np.ndarray, total: np.ndarray) -> None:
+    """Raise the error that says why no cycle ends from the `trapped` states."""
     model = region.model
     states = region.states[trapped]
     name = state_name(model, states[total[trapped].argmin()])
@@ -150,15 +195,3 @@ def _refuse_trap(region: Region, trapped: np.ndarray, total: np.ndarray) -> None
         f"No way leads to the target from state {name}, so the target is not certain to be reached. "
         "The model is too large to find all such states: name them with is_avoided, or avoid=."
     )
-
-
-def _leading_to(regeneration: int, source: Any, dest: Any, size: int, marked: bool) -> np.ndarray:
-    """From which states a cycle can end. A mark is too rare to count."""
-    if marked:
-        source = source[dest < size]
-        dest = dest[dest < size]
-    ends = np.where(dest == regeneration, size, dest)
-    backward = sp.csr_array((np.ones(len(ends)), (ends, source)), (size + 1, size + 1))
-    found = np.zeros(size + 1, bool)
-    found[csgraph.breadth_first_order(backward, size, return_predecessors=False)] = True
-    return found[:size]

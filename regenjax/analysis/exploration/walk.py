@@ -17,10 +17,16 @@ from regenjax.models.jump import JumpModel, as_state, next_states
 from regenjax.models.search.hashes import hashes_of
 
 LANES = 32
+"""How many walks run side by side. A round number."""
 MOST_STEPS = 2_000_000
+"""The most steps that the walks take between them. A round number."""
 MOST_NUMBERS = 1_000_000_000
+"""The most coordinates of next states that they work out, which bounds a wide model's time. A round
+number."""
 ENOUGH_VISITS = 30
+"""The fewest visits to a state from which the length of its cycles is judged. A judgement."""
 BUSIER = 4
+"""Another state replaces the given one only if it has this many times the visits. A judgement."""
 
 
 class BusyState(NamedTuple):
@@ -28,31 +34,39 @@ class BusyState(NamedTuple):
 
     state: np.ndarray
     steps: float
-    """The mean of such a cycle."""
+    """The mean number of steps of such a cycle."""
 
 
 @jit("length")
 def _walk(model: JumpModel, start: Array, length: int) -> Array:
-    """A lane that hits, or has no move, begins again."""
+    """Return the states visited, by step and lane. A lane that hits, or has no move, begins again."""
 
     def step(state: Array, uniform: Array) -> Array:
         following, rates = model.transitions(state)
         rates = jnp.asarray(rates, float)
         state = as_state(following)[choice(rates, uniform)]
-        return jnp.where(jnp.logical_or(model.is_target(state), ~(rates.sum() > 0)), start, state)
+        over = jnp.logical_or(model.is_target(state), ~(rates.sum() > 0))
+        return jnp.where(over, start, state)
+
+    def step_all(states: Array, uniforms: Array) -> tuple[Array, Array]:
+        states = jax.vmap(step)(states, uniforms)
+        return states, states
 
     uniforms = jax.random.uniform(jax.random.key(0), (length, LANES))
     first = jnp.broadcast_to(start, (LANES, *start.shape))
-    return jax.lax.scan(lambda states, u: (jax.vmap(step)(states, u),) * 2, first, uniforms)[1]
+    _, visited = jax.lax.scan(step_all, first, uniforms)
+    return visited
 
 
 def busy_state_from(model: JumpModel, state: np.ndarray) -> BusyState | None:
-    """This state, or a much busier one. None if the walks seldom come back to any."""
+    """Return this state, or a much busier one; or None if the walks seldom come back to any."""
     length = min(MOST_STEPS, MOST_NUMBERS // next_states(model).size) // LANES + 2
-    states = np.asarray(_walk(model, state, length))[length // 4 :].reshape(-1, *state.shape)
-    names, first, visits = np.unique(hashes_of(states), return_index=True, return_counts=True)
+    burn_in = length // 4
+    visited = np.asarray(_walk(model, state, length))[burn_in:].reshape(-1, *state.shape)
+    hashes, first, visits = np.unique(hashes_of(visited), return_index=True, return_counts=True)
     if visits.max() < ENOUGH_VISITS:
         return None
-    if visits.max() < BUSIER * (own := visits[names == hashes_of(state[None])].sum()):
-        return BusyState(state, len(states) / own)
-    return BusyState(states[first[visits.argmax()]], len(states) / visits.max())
+    own_visits = visits[hashes == hashes_of(state[None])].sum()
+    if visits.max() < BUSIER * own_visits:
+        return BusyState(state, len(visited) / own_visits)
+    return BusyState(visited[first[visits.argmax()]], len(visited) / visits.max())

@@ -1,188 +1,216 @@
-"""Finding the core of a model that cannot be listed: the states that its cycles visit most.
+"""Finding the states that cycles visit most, in a model that cannot be listed.
 
-The core grows from the start, in rounds. Each round works out how often cycles visit the states so
-far, and adds those just outside into which they pass most often. It takes no random numbers.
+A `Region` grows from the start, in rounds. Each round works out how often cycles visit its states
+under the sampler, and adds those just outside into which they pass most often. It takes no random
+numbers. The choice affects only speed, since a cycle that leaves these states goes on by steps.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jax import Array, lax
+from jax import Array
 
 from regenjax.basics.programs import jit
 from regenjax.kernels.lanewise.program import Lanewise
 from regenjax.kernels.steps.jump_stepper import JumpStepper
 from regenjax.models.jump import moves_from
+from regenjax.models.search.neighbours import OUTSIDE, TARGET, map_batches
+from regenjax.models.search.region import Layer, Region
 
-OUTSIDE = -1
-RETURN = -2
-TARGET = -3
-"""Where a move leads, if not to a state of the core."""
+RETURN = -3
+"""The `dest` of a move into the regeneration state, beside `OUTSIDE` and `TARGET`."""
 ROUNDS = 48
+"""The most rounds of growth, and so the most moves from the start to a state. A judgement."""
 STEPS = 200
+"""For how many steps a cycle's visits are followed exactly. A round number."""
 LONGEST = 1e5
-"""Visits are followed for so many steps, and from there carried on to at most so many."""
+"""The rest of its visits are extrapolated, to at most this many more steps. A round number."""
 LANES = 64
-BATCH = 1024
+"""How many states the sampler is asked about side by side. A round number."""
 SPAN = 1e30
-"""A state whose holding time is further than this factor from the start's does not fit a table."""
+"""A state whose holding time is further than this factor from the start's does not fit a table. It
+leaves a margin within the range of the float32 in which a table keeps them."""
 
 
-class Core(NamedTuple):
-    """States numbered from the start, and their moves, sorted by `source`."""
+class FrequentStates(NamedTuple):
+    """States numbered from the start, and their moves under a sampler, sorted by `source`.
+
+    A state with no moves here is left to the step kernel.
+    """
 
     states: np.ndarray
     source: np.ndarray
     slot: np.ndarray
     """The move's place in the model's `transitions`."""
     dest: np.ndarray
+    """The number of the next state, or `OUTSIDE`, `TARGET` or `RETURN`."""
     rate: np.ndarray
     chance: np.ndarray
-    """Under the sampler."""
+    """The probability that the sampler draws the move."""
 
-
-class _Row(NamedTuple):
-    """One state's moves."""
-
-    rate: Any
-    chance: Any
-    """All 0 if the state is unsound, so that the step kernel meets it, and says why."""
-    end: Any
-    name: Any
-    """A hash of the next state."""
-
-
-def _in_lanes(function: Any, count: Array, *arguments: Array) -> Any:
-    """Map `function` over the first `count` rows, and a few more."""
-    program = Lanewise(lambda _, *x: function(*x), *(x[0] for x in arguments))
-    unused = jnp.zeros(LANES, np.uint64)
-
-    def some(first: Array) -> Any:
-        rows = (jnp.moveaxis(lax.dynamic_slice_in_dim(x, first, LANES), 0, -1) for x in arguments)
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), program(unused, unused, *rows))
-
-    def fill(number: Array, results: Any) -> Any:
-        first = number * LANES
-        return jax.tree.map(
-            lambda x, part: lax.dynamic_update_slice_in_dim(x, part, first, 0), results, some(first)
+    def with_moves(self, kept: np.ndarray) -> "FrequentStates":
+        """Return the same states, with only the moves that a mask keeps."""
+        return FrequentStates(
+            states=self.states,
+            source=self.source[kept],
+            slot=self.slot[kept],
+            dest=self.dest[kept],
+            rate=self.rate[kept],
+            chance=self.chance[kept],
         )
 
-    shapes = jax.eval_shape(jax.vmap(function), *arguments)
-    return lax.fori_loop(0, -(-count // LANES), fill, jax.tree.map(jnp.zeros_like, shapes))
+    def first(self, size: int) -> "FrequentStates":
+        """Return the first `size` states. Moves to the others become moves `OUTSIDE`."""
+        kept = self.with_moves(self.source < size)
+        dest = np.where(kept.dest < size, kept.dest, OUTSIDE)
+        return kept._replace(states=self.states[:size], dest=dest)
 
 
-def hashes_of(states: Any) -> Any:
-    """Equal states have equal names. The converse is checked, for each move that relies on it."""
-    flat = states.reshape(len(states), -1).astype(np.uint32).astype(np.uint64)
-    factors = np.random.default_rng(0).integers(2**64, size=(1, flat.shape[1]), dtype=np.uint64)
-    return (flat * (factors | np.uint64(1))).sum(axis=1)
+class _Drawn(NamedTuple):
+    """Moves as the step kernel draws them. A self-loop has rate 0, as in `moves_from`."""
+
+    rate: np.ndarray
+    chance: np.ndarray
+    """All 0 if the state is unsound, so that the step kernel meets it, and says why."""
+    returns: np.ndarray
+    """Whether the move enters the regeneration state."""
 
 
 @jit()
-def _rows(stepper: JumpStepper, count: Array, states: Array) -> _Row:
-    def row(state: Array) -> _Row:
+def _drawn_rows(stepper: JumpStepper, states: Array) -> _Drawn:
+    """Return the moves of a batch of states, by state and slot.
+
+    It runs in lanes, since under `vmap` a sampler's guess builds whole matrices for every state.
+    """
+
+    def row(_key: Array, state: Array) -> tuple[Array, Array, Array]:
         moves, staying = moves_from(stepper.model, state)
         odds = stepper.odds(state, moves)
         rate = moves.rates
         if stepper.model.time == "discrete":
             rate /= jnp.sum(rate) + staying
         sound = stepper.is_sound(moves, staying) & jnp.isfinite(jnp.sum(odds))
-        end = jnp.where(moves.hits, TARGET, jnp.where(moves.returns, RETURN, OUTSIDE))
-        chance = jnp.where(sound, odds / jnp.sum(odds), 0.0)
-        return _Row(rate, chance, end.astype(np.int32), hashes_of(moves.states))
+        return rate, jnp.where(sound, odds / jnp.sum(odds), 0.0), moves.returns
 
-    return _in_lanes(row, count, states)
-
-
-@jit()
-def _following(model: Any, count: Array, states: Array, slots: Array) -> Array:
-    return _in_lanes(lambda x, slot: moves_from(model, x)[0].states[slot], count, states, slots)
+    program = Lanewise(row, states[0])
+    no_stream = jnp.zeros(LANES, np.uint64)
+    rows = program(no_stream, no_stream, jnp.moveaxis(states, 0, -1))
+    return _Drawn._make(jnp.moveaxis(field, -1, 0) for field in rows)
 
 
-def _in_batches(function: Any, fixed: Any, *arguments: np.ndarray) -> Any:
-    count = len(arguments[0])
-    parts = []
-    for first in range(0, count, BATCH):
-        rows = np.minimum(np.arange(first, first + BATCH), count - 1)
-        parts.append(function(fixed, min(count - first, BATCH), *(x[rows] for x in arguments)))
-    return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
+class _SampledRegion:
+    """A region, and for each of its exits how the step kernel draws that move."""
+
+    def __init__(self, stepper: JumpStepper) -> None:
+        start = np.asarray(stepper.start())
+        self._rows_of = functools.partial(_drawn_rows, stepper)
+        self._start_rate = map_batches(self._rows_of, LANES, start[None]).rate.sum()
+        self.region = Region(stepper.model, start, start, raw=True)
+        self._drawn = self._drawn_in(Layer(self.region.states, self.region.exits))
+
+    def _drawn_in(self, layer: Layer) -> _Drawn:
+        """Return an entry for each of the layer's exits. A state that fits no table gets zeros."""
+        rows = map_batches(self._rows_of, LANES, layer.states)
+        with np.errstate(all="ignore"):
+            against_start = rows.rate.sum(axis=1) / self._start_rate
+        fits = rows.chance.any(axis=1) & (against_start < SPAN) & (against_start > 1 / SPAN)
+        source = layer.exits.source
+        slot = layer.exits.slot
+        return _Drawn(
+            rate=np.where(fits[source], rows.rate[source, slot], 0.0),
+            chance=np.where(fits[source], rows.chance[source, slot], 0.0),
+            returns=rows.returns[source, slot],
+        )
+
+    def add_ends_of(self, moves: np.ndarray) -> None:
+        """Add the states that the exits at these positions lead to."""
+        region = self.region
+        states = region.neighbours.ends_of(region.states, region.exits.take(moves))
+        layer = Layer.of(region.neighbours, states)
+        region.add([layer])
+        pairs = zip(self._drawn, self._drawn_in(layer), strict=True)
+        self._drawn = _Drawn(*map(np.concatenate, pairs))
+
+    def so_far(self) -> FrequentStates:
+        """Return the states with a move for each exit, even where its rate is 0."""
+        exits = self.region.exits
+        returns = self._drawn.returns & (exits.dest != TARGET)
+        return FrequentStates(
+            states=self.region.states,
+            source=exits.source,
+            slot=exits.slot,
+            dest=np.where(returns, RETURN, exits.dest),
+            rate=self._drawn.rate,
+            chance=self._drawn.chance,
+        )
 
 
-def _grown(core: Core, names: np.ndarray, stepper: JumpStepper, fresh: np.ndarray) -> Any:
-    """The core with more states, and the names of the states that its moves lead to."""
-    rows = _in_batches(_rows, stepper, fresh)
-    size = len(core.states)
-    total = rows.rate.sum(axis=1)
-    with np.errstate(all="ignore"):
-        against_start = total / (core.rate[core.source == 0].sum() if size else total[0])
-    fits = rows.chance.any(axis=1) & (against_start < SPAN) & (against_start > 1 / SPAN)
-    at = np.nonzero((rows.rate > 0) & fits[:, None])
-    more = Core(fresh, at[0] + size, at[1], rows.end[at], rows.rate[at], rows.chance[at])
-    core = Core(*map(np.concatenate, zip(core, more, strict=True)))
-    names = np.concatenate([names, rows.name[at]])
-    known = hashes_of(core.states)
-    order = np.argsort(known)
-    open_ = np.flatnonzero(core.dest == OUTSIDE)
-    place = order[np.minimum(np.searchsorted(known[order], names[open_]), len(order) - 1)]
-    core.dest[open_] = np.where(known[place] == names[open_], place, OUTSIDE)
-    return core, names
-
-
-def _flux(core: Core) -> np.ndarray:
-    """How often a cycle takes each move, if one out of the core leaves it where it is."""
-    size = len(core.states)
-    onward = core.dest >= OUTSIDE
-    dest = np.where(core.dest == OUTSIDE, core.source, core.dest)
-    step = sp.csr_array((core.chance[onward], (dest[onward], core.source[onward])), (size, size))
+def _flow(found: FrequentStates) -> np.ndarray:
+    """Return how often a cycle takes each move, if one that leads outside leaves it where it is."""
+    size = len(found.states)
+    onward = (found.dest != TARGET) & (found.dest != RETURN)
+    dest = np.where(found.dest == OUTSIDE, found.source, found.dest)
+    step = sp.csr_array((found.chance[onward], (dest[onward], found.source[onward])), (size, size))
     here = np.eye(1, size)[0]
     visits = np.zeros(size)
+    # Two steps at a time, since many chains alternate between two sets of states.
     for _ in range(STEPS // 2):
-        pair = here + (following := step @ here)
-        visits, here, before = visits + pair, step @ following, here.sum()
+        open_before = here.sum()
+        following = step @ here
+        latest = here + following
+        visits += latest
+        here = step @ following
         if here.sum() < 1e-12:
             break
     # What is left by now is the slowest kind of cycle, which fades at a steady rate.
-    visits += pair * here.sum() / max(before - here.sum(), before * 2 / LONGEST)
-    return visits[core.source] * core.chance
+    ended = max(open_before - here.sum(), open_before * 2 / LONGEST)
+    visits += latest * here.sum() / ended
+    return visits[found.source] * found.chance
 
 
-def leaving_share(core: Core) -> float:
-    """The share of the steps from the core that lead out of it."""
-    flux = _flux(core)
-    return flux[core.dest == OUTSIDE].sum() / flux.sum() if flux.any() else 1.0
+def leaving_share(found: FrequentStates) -> float:
+    """Return the share of the steps from these states that lead outside them."""
+    flow = _flow(found)
+    if not flow.any():
+        return 1.0
+    return flow[found.dest == OUTSIDE].sum() / flow.sum()
 
 
-def _entries(core: Core, names: np.ndarray, room: int) -> np.ndarray:
-    """A move into each of the states that are most worth adding."""
-    leaving = np.flatnonzero(core.dest == OUTSIDE)
-    if not room or not (flux := _flux(core)[leaving]).sum() > 1e-9:
+def _best_exits(found: FrequentStates, hashes: np.ndarray, room: int) -> np.ndarray:
+    """Return the position of one move into each of the states, up to `room`, most worth adding.
+
+    `hashes` are those of the moves' next states. States far less visited than the best wait for a
+    later round, by when those behind the best can compete with them.
+    """
+    leaving = np.flatnonzero(found.dest == OUTSIDE)
+    flow = _flow(found)[leaving]
+    if not flow.sum() > 1e-9:
         return leaving[:0]
-    leaving, flux = (x[flux > flux.max() / 256] for x in (leaving, flux))
-    _, first, state = np.unique(names[leaving], return_index=True, return_inverse=True)
-    flux = np.bincount(state, flux)
-    best = np.argsort(-flux, kind="stable")[: min(room, 256 + 2 * len(core.states))]
-    return leaving[first[best[flux[best] > flux.max() / 32]]]
+    likely = flow > flow.max() / 256
+    leaving = leaving[likely]
+    _, first, state = np.unique(hashes[leaving], return_index=True, return_inverse=True)
+    inflow = np.bincount(state, flow[likely])
+    count = min(room, 256 + 2 * len(found.states))
+    best = np.argsort(-inflow, kind="stable")[:count]
+    best = best[inflow[best] > inflow.max() / 32]
+    return leaving[first[best]]
 
 
-def find_core(stepper: JumpStepper, most: int) -> Core:
-    """A core of at most so many states. A state with no moves in it is left to the step kernel."""
-    fresh = np.asarray(stepper.start())[None]
-    none = np.zeros(0, int)
-    core = Core(fresh[:0], none, none, none, none * 1.0, none * 1.0)
-    names = none.astype(np.uint64)
-    for _ in range(ROUNDS):
-        core, names = _grown(core, names, stepper, fresh)
-        if not len(moves := _entries(core, names, most - len(core.states))):
+def frequent_states(stepper: JumpStepper, most: int) -> FrequentStates:
+    """Return up to `most` of the states that the stepper's cycles visit most, with their moves."""
+    sampled = _SampledRegion(stepper)
+    region = sampled.region
+    for _ in range(ROUNDS - 1):
+        room = most - len(region.states)
+        if not room:
             break
-        fresh = _ends(stepper, core, moves)
-    if len(inside := np.flatnonzero(core.dest >= 0)):
-        same = _ends(stepper, core, inside) == core.states[core.dest[inside]]
-        core.dest[inside[~same.reshape(len(inside), -1).all(axis=1)]] = OUTSIDE
-    return core
-
-
-def _ends(stepper: JumpStepper, core: Core, moves: np.ndarray) -> np.ndarray:
-    return _in_batches(_following, stepper.model, core.states[core.source[moves]], core.slot[moves])
+        moves = _best_exits(sampled.so_far(), region.exits.hash, room)
+        if not len(moves):
+            break
+        sampled.add_ends_of(moves)
+    region.unlink_collisions()
+    found = sampled.so_far()
+    return found.with_moves(found.rate > 0)

@@ -1,174 +1,206 @@
-"""Asking a jump model about many states at once, and searching for all its states."""
+"""Listing all the states of a jump model, breadth first.
 
+A listing is solved exactly, so states are told apart by their coordinates and not by a hash.
+"""
+
+import functools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from regenjax.basics.budget import UNBOUNDED, Budget
 from regenjax.basics.fingerprint import has_own_code
 from regenjax.basics.jax_internals import eval_context
-from regenjax.basics.programs import Jitted, jit
+from regenjax.basics.programs import Jitted
 from regenjax.basics.pytree import Node
-from regenjax.models.jump import JumpModel, as_state, next_states
+from regenjax.basics.types import PyTree
+from regenjax.models.jump import JumpModel, next_states
+from regenjax.models.search.hashes import mixed
+from regenjax.models.search.neighbours import Rows as Rows, map_batches, moves_in, padded, rows_of
 
 MAX_DEPTH = 10_000
-"""A search goes no further than about this many moves from the start."""
+"""About how many moves from the start a search goes, which ends it on an endless line of states.
+A round number."""
 UNCOMPILED_BATCHES = 100
-"""A model that can list its moves in NumPy does so for so many batches, which cost less than compiling."""
-ALWAYS_SEARCHED = 200_000
+"""For how many batches a model that can list its moves in NumPy does so. It is a rough figure for
+the number that cost as much as compiling."""
 MOST_NUMBERS = 4_000_000_000
-"""Past so many states, it stops once their next states would have so many coordinates in all."""
-
-
-class Rows(NamedTuple):
-    """By state and move, as `transitions` gives them. An avoided state stays where it is."""
-
-    states: Any
-    rates: Any
-    hits: Any
-    stays: Any
+"""A search stops once its states' next states would have this many coordinates in all, which
+bounds its time on a wide model. A round number."""
+ALWAYS_SEARCHED = 200_000
+"""`MOST_NUMBERS` stops no search before it has this many states. A round number."""
 
 
 class Found(NamedTuple):
-    """States, and their moves sorted by `source`. A `dest` of -1 is the target."""
+    """The states that a search found, and their moves sorted by `source`."""
 
     states: np.ndarray
     source: np.ndarray
     dest: np.ndarray
+    """The number of the next state, or -1 for the target."""
     rate: np.ndarray
     slot: np.ndarray
+    """The move's place in the model's `transitions`."""
     hits: np.ndarray
+    """Whether the move enters the target."""
     done: int
-    """How many of the states have their moves here."""
+    """How many of the states have their moves here. If that is all of them, the search ended."""
 
 
-def in_batches(function: Jitted, states: np.ndarray, *arguments: Any) -> Any:
-    """Apply `function(*arguments, states)` in batches of few sizes, which need few programs."""
+def in_batches(function: Jitted, states: np.ndarray, *arguments: PyTree) -> PyTree:
+    """Return `function(*arguments, states)` in NumPy arrays, for any number of states.
+
+    The batches have one of two sizes, so that a function needs at most two programs.
+    """
     size = 256 if len(states) <= 16_384 else 8192
-    firsts = range(0, len(states), size)
-    apply = function.for_calls(len(firsts))
     with eval_context():
         # Once, and not for each batch: a chain may hold hundreds of megabytes.
         on_device = [jax.device_put(x) if isinstance(x, Node) else x for x in arguments]
-    parts = []
-    for first in firsts:
-        batch = states[np.minimum(np.arange(first, first + size), len(states) - 1)]
-        parts.append(apply(*on_device, batch))
-    return jax.tree.map(lambda *part: np.concatenate(part)[: len(states)], *parts)
-
-
-@jit()
-def rows_of(model: JumpModel, states: jax.Array) -> Rows:
-    """For `in_batches`."""
-
-    def row(state: jax.Array) -> Rows:
-        following, rates = model.transitions(state)
-        avoided = jnp.asarray(model.is_avoided(state))
-        following = jnp.where(avoided, state[None], as_state(following))
-        rates = jnp.where(avoided, np.eye(1, len(following))[0], jnp.asarray(rates, float))
-        stays = jax.vmap(jnp.array_equal, (0, None))(following, state)
-        return Rows(following, rates, jax.vmap(model.is_target)(following), stays)
-
-    return jax.vmap(row)(states)
+    on_batch = function.for_calls(math.ceil(len(states) / size))
+    return map_batches(functools.partial(on_batch, *on_device), size, states)
 
 
 def keys_of(states: np.ndarray) -> np.ndarray:
-    """One sortable key a state."""
-    rows = np.ascontiguousarray(states.reshape(len(states), int(np.prod(states.shape[1:]))))
-    return rows[:, 0] if rows.shape[1] == 1 else rows.view(f"V{rows.shape[1] * 4}")[:, 0]
+    """Return one value for each int32 state, by which states can be sorted and compared exactly."""
+    coordinates = int(np.prod(states.shape[1:]))
+    rows = np.ascontiguousarray(states.reshape(len(states), coordinates))
+    if coordinates == 1:
+        return rows[:, 0]
+    return rows.view(f"V{coordinates * 4}")[:, 0]
 
 
 class _Index:
-    """A hash table with open addressing, which numbers states as it meets them."""
+    """A hash table with open addressing, which numbers states as it meets them.
 
-    def __init__(self, width: int) -> None:
-        self.factors = np.random.default_rng(0).integers(2**32, size=width, dtype=np.uint32) | 1
-        self.rows = np.empty((0, width), np.int32)
+    The numbers depend on which states contend for a seat, and a seed's digits depend on the numbers.
+    So the factors must not change.
+    """
+
+    def __init__(self, coordinates: int) -> None:
+        rng = np.random.default_rng(0)
+        self.factors = rng.integers(2**32, size=coordinates, dtype=np.uint32) | 1
+        self.states = np.empty((0, coordinates), np.int32)
+        """Flattened, in order of their numbers. Only the first `count` rows are in use."""
         self.count = 0
         self.seats = np.full(0, -1, np.int32)
+        """The number of the state in each seat, or -1."""
 
-    def numbers(self, rows: np.ndarray) -> np.ndarray:
-        if self.count + len(rows) > len(self.rows):
-            known = self.rows[: self.count]
-            room = 4 << (self.count + len(rows)).bit_length()
-            self.rows = np.empty((room // 2, rows.shape[1]), np.int32)
-            self.seats = np.full(room, -1, np.int32)
-            self.count = 0
-            # They are seated afresh, and then get their old numbers back.
-            old = np.argsort(self.numbers(known)).astype(np.int32)
-            self.seats[self.seats >= 0] = old[self.seats[self.seats >= 0]]
-            self.rows[: self.count] = known
-        mixed = rows.view(np.uint32) @ self.factors
-        mixed = (mixed ^ mixed >> 15) * np.uint32(0x2C1B3C6D)
-        seat = (mixed >> 33 - len(self.seats).bit_length()).astype(np.int64)
-        found = np.empty(len(rows), np.int32)
-        waiting = np.arange(len(rows))
+    def numbers(self, states: np.ndarray) -> np.ndarray:
+        """Return the number of each flattened state. Those not met before get the next numbers."""
+        if self.count + len(states) > len(self.states):
+            self._make_room(self.count + len(states))
+        hashes = mixed(states.view(np.uint32) @ self.factors)
+        bits = len(self.seats).bit_length() - 1
+        seat = (np.asarray(hashes) >> (32 - bits)).astype(np.int64)
+        found = np.empty(len(states), np.int32)
+        waiting = np.arange(len(states))
         while len(waiting):
-            empty = np.flatnonzero(self.seats[seat] < 0)
-            fresh = empty[np.sort(np.unique(seat[empty], return_index=True)[1])]
-            self.seats[seat[fresh]] = np.arange(self.count, self.count + len(fresh))
-            self.rows[self.count : self.count + len(fresh)] = rows[fresh]
-            self.count += len(fresh)
-            found[waiting] = there = self.seats[seat]
-            other = np.flatnonzero((self.rows.take(there, axis=0) != rows).any(axis=1))
-            waiting = waiting[other]
-            rows = rows[other]
-            seat = (seat[other] + 1) % len(self.seats)
+            self._fill_empty(seat, states)
+            there = self.seats[seat]
+            found[waiting] = there
+            displaced = np.flatnonzero((self.states.take(there, axis=0) != states).any(axis=1))
+            waiting = waiting[displaced]
+            states = states[displaced]
+            seat = (seat[displaced] + 1) % len(self.seats)
         return found
+
+    def _fill_empty(self, seat: np.ndarray, states: np.ndarray) -> None:
+        """Give each empty seat to the first of the states that seek it."""
+        seeking = np.flatnonzero(self.seats[seat] < 0)
+        _, first = np.unique(seat[seeking], return_index=True)
+        fresh = seeking[np.sort(first)]
+        end = self.count + len(fresh)
+        self.seats[seat[fresh]] = np.arange(self.count, end)
+        self.states[self.count : end] = states[fresh]
+        self.count = end
+
+    def _make_room(self, count: int) -> None:
+        """Seat the known states afresh in a larger table, and give them their old numbers back."""
+        known = self.states[: self.count]
+        seats = 4 << count.bit_length()
+        self.states = np.empty((seats // 2, known.shape[1]), np.int32)
+        self.seats = np.full(seats, -1, np.int32)
+        self.count = 0
+        old_numbers = np.argsort(self.numbers(known)).astype(np.int32)
+        taken = self.seats >= 0
+        self.seats[taken] = old_numbers[self.seats[taken]]
+        self.states[: self.count] = known
+
+
+class _Expander:
+    """Gives the rows of one batch of states after another, by whichever way is cheapest so far."""
+
+    def __init__(self, model: JumpModel) -> None:
+        self.size = 1 << int(np.clip(21 - next_states(model).size.bit_length(), 4, 10))
+        """The most states in a batch. Their next states have up to about two million coordinates."""
+        self.batches = 0
+        self._on_device = jax.device_put(model)
+        self._in_numpy = None if has_own_code(model) else getattr(model, "_rows_in_numpy", None)
+
+    def rows_of(self, states: np.ndarray) -> Rows:
+        rows = None
+        if self._in_numpy and self.batches < UNCOMPILED_BATCHES:
+            rows = self._in_numpy(states)
+        if rows is None:
+            # How long a search will be is unknown, so it is taken to be as long again as so far.
+            on_batch = rows_of.for_calls(2 * self.batches + 1)
+            whole = on_batch(self._on_device, padded(states, self.size))
+            rows = Rows(*(field[: len(states)] for field in whole))
+        self.batches += 1
+        return rows
 
 
 def search(
     model: JumpModel,
     starts: np.ndarray,
     limit: int,
-    check: Callable[[np.ndarray, Rows], Any],
+    check: Callable[[np.ndarray, Rows], object],
     past_target: bool = False,
     budget: Budget = UNBOUNDED,
     depth: int = MAX_DEPTH,
 ) -> Found:
-    """Breadth first from the starts, until every state is done or more than `limit` are known."""
-    numbers = next_states(model).size
-    start = starts[0]
-    size = 1 << int(np.clip(21 - numbers.bit_length(), 4, 10))
-    limit = min(limit, max(ALWAYS_SEARCHED, MOST_NUMBERS // numbers))
-    own_rows = None if has_own_code(model) else getattr(model, "_rows_in_numpy", None)
-    index = _Index(start.size)
+    """Return what a search finds, once every state is done or more than `limit` are known.
+
+    `check` sees each batch of states with their rows, and may raise. With `past_target`, the
+    target's states are numbered and followed like any others.
+    """
+    shape = starts.shape[1:]
+    coordinates = starts[0].size
+    limit = min(limit, max(ALWAYS_SEARCHED, MOST_NUMBERS // next_states(model).size))
+    index = _Index(coordinates)
+    index.numbers(np.ascontiguousarray(starts, np.int32).reshape(len(starts), -1))
     done = 0
     parts: list[tuple[np.ndarray, ...]] = []
-    index.numbers(np.ascontiguousarray(starts, np.int32).reshape(len(starts), -1))
     with budget.bar(None, "states", "Listing") as bar, eval_context():
-        on_device = jax.device_put(model)
-        while not done or (done < index.count <= limit and len(parts) < depth + done // size):
-            count = min(size, index.count - done)
-            states = index.rows[done : done + count].reshape(count, *start.shape)
-            rows = own_rows(states) if own_rows and len(parts) < UNCOMPILED_BATCHES else None
-            if rows is None:
-                padded = states[np.minimum(np.arange(size), count - 1)]
-                # How long a search will be is unknown, so it is taken to be as long again as so far.
-                found = rows_of.for_calls(2 * len(parts) + 1)(on_device, padded)
-                rows = Rows(*(x[:count] for x in found))
+        expander = _Expander(model)
+        while True:
+            count = min(expander.size, index.count - done)
+            states = index.states[done : done + count].reshape(count, *shape)
+            rows = expander.rows_of(states)
             check(states, rows)
-            moves = np.flatnonzero(rows.rates > 0)
-            (source, slot) = np.divmod(moves, rows.rates.shape[1])
-            hits = rows.hits.take(moves)
-            rate = rows.rates.take(moves)
-            on = ~hits | past_target
-            if model.time == "discrete":
-                rate /= rows.rates.sum(axis=1)[source]
-            dest = np.full(len(moves), -1, np.int32)
-            dest[on] = index.numbers(rows.states.reshape(-1, start.size).take(moves[on], axis=0))
-            parts.append((source.astype(np.int32) + done, dest, rate, slot.astype(np.int32), hits))
+            moves = moves_in(rows.rates, model.time == "discrete")
+            hits = rows.hits.take(moves.entry)
+            followed = ~hits | past_target
+            following = rows.states.reshape(-1, coordinates).take(moves.entry[followed], axis=0)
+            dest = np.full(len(hits), -1, np.int32)
+            dest[followed] = index.numbers(following)
+            source = moves.source.astype(np.int32) + done
+            parts.append((source, dest, moves.rate, moves.slot.astype(np.int32), hits))
             done += count
             bar.update(count)
+            # A batch that is not full holds all that is left, so it goes one move deeper.
+            too_deep = expander.batches - done // expander.size >= depth
+            if done == index.count or index.count > limit or too_deep:
+                break
     source, dest, rate, slot, hits = map(np.concatenate, zip(*parts, strict=True))
-    states = index.rows[: index.count].reshape(-1, *start.shape).copy()
+    states = index.states[: index.count].reshape(-1, *shape).copy()
     return Found(states, source, dest, rate, slot, hits, done)
 
 
 def search_states(model: JumpModel, start: np.ndarray, limit: int) -> np.ndarray | None:
-    """Those that can be reached before the target; or None if there are too many."""
-    found = search(model, start[None], limit, lambda *_: None)
+    """Return the states that can be reached before the target, or None if there are too many."""
+    found = search(model, start[None], limit, check=lambda *_: None)
     return found.states if found.done == len(found.states) else None
