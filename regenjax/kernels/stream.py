@@ -7,7 +7,7 @@ does not depend on which lane runs it.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,21 @@ from jax import Array, lax
 
 from regenjax.basics.backend import namespace
 from regenjax.basics.programs import Jitted
+from regenjax.basics.types import Numbers
 from regenjax.kernels.lanes import stored
 
 U64 = np.uint64
-PILOT, MAIN, DIRECT, RESAMPLING, REPLICATIONS, TUNING, SENSITIVITY, PROBE, QUICK = range(9)
-"""The branches of a seed's tree of keys. No two uses share random numbers."""
+
+# The branches of a seed's tree of keys. No two uses share random numbers.
+PILOT = 0
+MAIN = 1
+DIRECT = 2
+RESAMPLING = 3
+REPLICATIONS = 4
+TUNING = 5
+SENSITIVITY = 6
+PROBE = 7
+QUICK = 8
 
 
 class Stream(NamedTuple):
@@ -28,53 +38,60 @@ class Stream(NamedTuple):
 
     seed: Array
     increment: Array
+    """The distance from a draw of one cycle to the same draw of the next."""
     stride: Array
-    """From one draw of a cycle to its next."""
+    """The distance from one draw of a cycle to its next."""
 
     def as_batch(self) -> "Stream":
-        """As the only one of several."""
+        """Return a batch of streams that holds this one alone."""
         return Stream(*(x[None] for x in self))
 
     def position(self, cycle: Array, draw: Array | int) -> Array:
+        """Return the counter of a cycle's draw, which `bits` turns into a random number."""
         across = cycle.astype(np.uint32).astype(U64) * self.increment
         ahead = draw.astype(U64) if hasattr(draw, "astype") else U64(draw)
         return self.seed + across + ahead * self.stride
 
     def bits(self, position: Array, ahead: int = 0) -> Array:
-        """64 random bits, from the draw `ahead` places after `position`."""
+        """Return 64 random bits, from the draw `ahead` places after `position`."""
         z = position + U64(ahead) * self.stride
         z = (z ^ (z >> U64(30))) * U64(0xBF58476D1CE4E5B9)
         z = (z ^ (z >> U64(27))) * U64(0x94D049BB133111EB)
         return z ^ (z >> U64(31))
 
     def exponential(self, position: Array) -> Array:
-        """A holding time of mean 1."""
-        return -namespace(position).log(stored(uniform_pair(self.bits(position))[0]))
+        """Return an exponential float32 of mean 1."""
+        first, _ = uniform_pair(self.bits(position))
+        return -namespace(position).log(stored(first))
 
 
 def key_for(seed: int, *path: int) -> jax.Array:
-    """The key at one place in a seed's tree of keys. Made on the host, so it compiles nothing."""
-    return jax.random.wrap_key_data(_key_data(seed, *path), impl="threefry2x32")
+    """Return the key at one place in a seed's tree of keys. Made on the host, it compiles nothing."""
+    return _as_keys(_key_data(seed, *path))
 
 
 def keys_for(places: Sequence[tuple[int, ...]]) -> jax.Array:
-    """An array of such keys, each for a seed and a path."""
-    data: Any = np.stack([_key_data(*place) for place in places])
-    return jax.random.wrap_key_data(data, impl="threefry2x32")
+    """Return an array of the keys that `key_for` gives for each of the `places`."""
+    return _as_keys(np.stack([_key_data(*place) for place in places]))
 
 
-def _key_data(seed: int, *path: int) -> Any:
+def _as_keys(words: Numbers) -> Array:
+    # JAX takes NumPy's arrays here, though its annotation leaves them out.
+    return jax.random.wrap_key_data(cast(Array, words), impl="threefry2x32")
+
+
+def _key_data(seed: int, *path: int) -> np.ndarray:
     return np.random.SeedSequence(seed, spawn_key=path).generate_state(2)
 
 
 def key_from(bits: Array) -> Array:
-    """The JAX keys made of 64 random bits each."""
+    """Return the JAX keys made of 64 random bits each."""
     words = jnp.stack([bits >> U64(32), bits], axis=-1).astype(np.uint32)
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return _as_keys(words)
 
 
 def open_stream(key: Array, cycles: int) -> Stream:
-    """The stream that `key` names."""
+    """Return the stream of a batch of `cycles` cycles, seeded from `key`."""
     seed, increment = jax.random.bits(key, (2,), U64)
     increment |= U64(1)
     # An increment with few changes between neighbouring bits mixes badly.
@@ -84,16 +101,17 @@ def open_stream(key: Array, cycles: int) -> Stream:
 
 
 stream_of = Jitted(open_stream, ["cycles"]).once
-"""The same in NumPy, for a key whose value is known."""
+"""`open_stream` in NumPy, for a key whose value is known."""
 
 
 def uniform(bits: Array) -> Array:
-    """A float64 in (0, 1)."""
-    return lax.bitcast_convert_type(bits >> U64(12) | U64(0x3FF << 52), float) - (1 - 2.0**-53)
+    """Return a float64 in (0, 1), from the top 52 of 64 random bits."""
+    from_one_to_two = lax.bitcast_convert_type((bits >> U64(12)) | U64(0x3FF << 52), float)
+    return from_one_to_two - (1 - 2.0**-53)
 
 
 def uniform_pair(bits: Array) -> tuple[Array, Array]:
-    """Two float32 in (0, 1], for holding times.
+    """Return two float32 in (0, 1] from 64 random bits, for holding times.
 
     Their logs are exponential to 7 digits, as far out as a tail probability of 2e-10. Times are
     summed in float64, and no jump is decided by these.

@@ -11,36 +11,48 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from regenjax.kernels.lanes import gather
+from regenjax.basics.types import Numbers
+from regenjax.kernels.tables.follow import look_up
 
 U64 = np.uint64
 SHAPES = 256
-"""Shapes run from 0, whose sum is 0, to one less than this."""
+"""Shapes run from 0, whose sum is 0, to one less than this, so that a shape fits in 8 bits."""
 OCTAVES = 53
+"""The octaves in each tail, which reach the least probability that a draw of 52 bits stands for."""
 PIECE_BITS = 3
+"""An octave has 2 ** PIECE_BITS pieces. More would be more accurate, and fill more of the cache."""
 PIECES = OCTAVES << PIECE_BITS
-"""In each tail."""
+"""The pieces in each tail."""
+NODES = 80
+"""How many exact quantiles of each shape are worked out. They give all the rest to 1e-11."""
 ONE = U64(1023 << 52)
-"""The bits of 1.0."""
+"""The bits of 1.0 as a float64."""
+ONE_IN_FLOAT32 = U64(127 << 23)
+"""The bits of 1.0 as a float32."""
 
 
 def _quantiles(scores: np.ndarray) -> np.ndarray:
-    """For each positive shape, the quantiles at these normal scores.
+    """Return the quantiles at these normal scores, for each positive shape.
 
-    The quantile's logarithm is smooth in the score, so 80 exact values give all the rest to 1e-11.
+    The quantile's logarithm is smooth in the score, so a Chebyshev series interpolates it.
     """
     reach = np.abs(scores).max()
-    nodes = chebyshev.chebpts1(80)
+    nodes = chebyshev.chebpts1(NODES)
     shape = np.arange(1, SHAPES)[:, None]
     tail = special.ndtr(-reach * np.abs(nodes))
     exact = np.where(nodes < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
-    series = chebyshev.chebfit(nodes, np.log(exact).T, len(nodes) - 1)
-    return np.exp(np.tensordot(series.T, chebyshev.chebvander(scores / reach, 79), (1, -1)))
+    series = chebyshev.chebfit(nodes, np.log(exact).T, NODES - 1)
+    terms = chebyshev.chebvander(scores / reach, NODES - 1)
+    return np.exp(np.tensordot(series.T, terms, (1, -1)))
+
+
+def _float32_bits(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.float32).view(np.uint32).astype(U64)
 
 
 @functools.cache
 def erlang_table() -> np.ndarray:
-    """Two words for each shape, piece and tail, since a look-up costs more than unpacking does.
+    """Return two words for each shape, piece and tail, since a look-up costs more than unpacking does.
 
     The first is the cubic's constant, whose last 16 bits are given to the leading coefficient.
     The second has the other two coefficients, as float32.
@@ -50,38 +62,41 @@ def erlang_table() -> np.ndarray:
     tail = 2.0 ** (octave - OCTAVES - 1) * (1 + (piece + 0.5 + nodes) / (1 << PIECE_BITS))
     scores = special.ndtri(tail)[:, None] * np.array([[1], [-1]])
     cubics = _quantiles(scores) @ np.linalg.inv(np.vander(nodes, increasing=True)).T
-    cubics = np.concatenate([np.zeros_like(cubics[:1]), cubics])
-    first, second, third = (
-        cubics[..., power].astype(np.float32).view(np.uint32).astype(U64) for power in (1, 2, 3)
-    )
+    cubics = np.concatenate([np.zeros_like(cubics[:1]), cubics])  # for the shape 0
     constant = cubics[..., 0].view(U64) >> U64(16) << U64(16)
-    words = constant | (third + U64(1 << 15)) >> U64(16), first << U64(32) | second
-    return np.stack(words, axis=-1).ravel()
+    linear = _float32_bits(cubics[..., 1])
+    square = _float32_bits(cubics[..., 2])
+    leading = (_float32_bits(cubics[..., 3]) + U64(1 << 15)) >> U64(16)
+    ends = constant | leading
+    middle = (linear << U64(32)) | square
+    return np.stack([ends, middle], axis=-1).ravel()
 
 
 def _uniform(bits: Array) -> Array:
-    """The bits of a float64 in (0, 1), which is twice the probability of the tail."""
-    uniform = lax.bitcast_convert_type(bits >> U64(12) | ONE, np.float64) - (1 - 2.0**-53)
+    """Return the bits of a float64 in (0, 1), which is twice the probability of the tail."""
+    uniform = lax.bitcast_convert_type((bits >> U64(12)) | ONE, np.float64) - (1 - 2.0**-53)
     return lax.bitcast_convert_type(uniform, U64)
 
 
 def _float32(word: Array) -> Array:
+    """Return the float32 in a word's last 32 bits."""
     return lax.bitcast_convert_type(word.astype(np.uint32), np.float32)
 
 
 def place(shape: Array, bits: Array) -> Array:
-    """Where in the table 64 random bits fall. The last picks a tail, and the top 52 how far out."""
+    """Return where in the table 64 random bits fall. The last picks a tail, and the top 52 how far out."""
+    # The uniform's exponent is its octave, and its next bits are the piece.
     piece = (_uniform(bits) >> U64(52 - PIECE_BITS)).astype(np.int32)
-    piece -= 1023 - OCTAVES << PIECE_BITS
+    piece -= (1023 - OCTAVES) << PIECE_BITS
     return 4 * (shape * PIECES + piece) + 2 * (bits.astype(np.int32) & 1)
 
 
-def draw(table: Array, at: Array, bits: Array) -> Array:
-    """The sum that `bits` stand for, given their `place`."""
-    ends = gather(table, at)
-    middle = gather(table, at + 1)
-    fraction = _uniform(bits) >> U64(29 - PIECE_BITS) & U64(2**23 - 1)
-    within = _float32(fraction | U64(127 << 23)) - 1.5
+def draw(table: Numbers, at: Array, bits: Array) -> Array:
+    """Return the sum that `bits` stand for, given their `place`."""
+    ends = look_up(table, at)
+    middle = look_up(table, at + 1)
+    fraction = (_uniform(bits) >> U64(29 - PIECE_BITS)) & U64(2**23 - 1)
+    within = _float32(fraction | ONE_IN_FLOAT32) - 1.5
     rise = (_float32(ends << U64(16)) * within + _float32(middle)) * within
     rise = (rise + _float32(middle >> U64(32))) * within
     return lax.bitcast_convert_type(ends, np.float64) + rise.astype(float)

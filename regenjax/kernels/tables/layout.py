@@ -1,36 +1,41 @@
 """A listed model's states and where their moves lead: all of a table that is not a rate or a chance."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jax import Array
 
 from regenjax.analysis.listing import state_numbers
 from regenjax.analysis.outline import outline_of
 from regenjax.analysis.survey import Survey
 from regenjax.basics.jax_internals import eval_context
 from regenjax.basics.pytree import Node, is_concrete
+from regenjax.basics.types import Numbers
 from regenjax.models.jump import JumpModel, next_states
 
 MOST_MOVES = 64
-"""Of one state. Building its row of a table takes a time that grows with their square."""
+"""The most moves of one state, since building its row takes a time that grows with their square.
+A round number."""
 CELLS_A_CYCLE = 32
+"""A table is built afresh for each call, so it may have this many cells for each cycle that the call
+runs. A judgement."""
 FEW_CELLS = 2**14
+"""It may have this many however few the cycles. A round number."""
 MOST_CELLS = 2**21
-"""A table is built for each call. It pays if it has a few cells, or few for each cycle that it runs."""
+"""It may have no more than this however many the cycles. A round number."""
 
 
 class Layout(Node):
     """The states outside the target, numbered."""
 
-    states: Any
-    dest: Any
+    states: Numbers
+    dest: Numbers
     """For each state and each of its moves, the number of the next state; or -1 if that is not listed."""
-    start: Any
+    start: Array | np.int32
+    """The number of the initial state."""
 
 
 def layout_of(survey: Survey, cycles: int) -> Layout | None:
-    """None if the model is not listed, or if so few cycles would not repay its table."""
+    """Return the model's layout; or None if it is not listed, or so few cycles would not repay a table."""
     if not isinstance(survey.model, JumpModel):
         return None
     width = len(next_states(survey.model))
@@ -53,5 +58,8 @@ def _listed(survey: Survey, width: int, limit: int) -> Layout | None:
         return None
     dest = np.full((moves.size, width), -1, np.int32)
     dest[moves.source, moves.slot] = np.where(moves.dest < moves.size, moves.dest, -1)
-    start = state_numbers(moves.states)(survey.landmarks[0][None])[0]
-    return Layout(moves.states, dest, np.int32(start)) if start >= 0 else None
+    initial_state, _ = survey.landmarks
+    start = state_numbers(moves.states)(initial_state[None])[0]
+    if start < 0:
+        return None
+    return Layout(moves.states, dest, np.int32(start))

@@ -7,12 +7,13 @@ any array. As in `replay`, a derivative follows the same paths again and stores 
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
 from regenjax.basics.batching import any_lane
 from regenjax.basics.pytree import Node, moving_tangents, split_leaves, static
@@ -20,12 +21,15 @@ from regenjax.kernels.lanes import DROP, gather, lane_count, stored
 from regenjax.kernels.linear import linear_map
 from regenjax.kernels.outcome import HIT, OPEN
 from regenjax.kernels.stream import U64, Stream, uniform_pair
-from regenjax.kernels.tables.path_kernel import own_or_alias
+from regenjax.kernels.tables.follow import own_or_alias
 
 T = TypeVar("T")
 CUT = OPEN
+"""Where a move leads if it meets a fault, which cuts the cycle short."""
 FIRST_ROW = OPEN + 1
-"""A move leads to `MISS`, `HIT`, a fault that cuts the cycle short, or a row from this one on."""
+"""A move leads to `MISS`, `HIT`, `CUT`, or this plus the number of a row."""
+
+# What each of a step's draws is for. A cycle's first holding time has one draw before them all.
 MOVE_DRAW = 0
 HOLD_DRAW = 1
 DRAWS_PER_STEP = 2
@@ -37,8 +41,9 @@ class MoveWalk(Node):
     cells: Array
     """Walker's alias table, as in a `PathTable`."""
     leads_to: Array
+    """As `FIRST_ROW` describes."""
     scale: Array
-    """Of the holding time before the move. In discrete time, of the periods waited."""
+    """The scale of the holding time before the move. In discrete time, that of the periods waited."""
     start: Array
     """The row of a cycle's first step."""
     stream: Stream
@@ -55,8 +60,9 @@ class Gain(NamedTuple):
     """What each move adds to a sum. None stands for 0."""
 
     fixed: Array | None = None
+    """What it adds whatever the holding time."""
     per_time: Array | None = None
-    """For each unit of the holding time."""
+    """What it adds for each unit of the holding time."""
 
 
 class _Taken(NamedTuple):
@@ -66,18 +72,21 @@ class _Taken(NamedTuple):
     """Past the end, if the lane is idle."""
     move: Array
     held: Array
+    """The holding time before the move."""
     link: Array
     """As in a `Ledger`."""
 
 
 class _Lanes(NamedTuple):
+    """The cycle that each lane has in hand, and how far it has come."""
+
     cycle: Array
     row: Array
     steps: Array
 
 
-def _choose(walk: MoveWalk, row: Array, bits: Array) -> Array:
-    """The top bits pick a cell, and the others one of its two moves."""
+def _draw_move(walk: MoveWalk, row: Array, bits: Array) -> Array:
+    """Return a move from `row`. The top bits pick a cell, and the others one of its two moves."""
     first = row << walk.row_bits
     column = (bits >> U64(64 - walk.row_bits)).astype(np.int32)
     word = stored(gather(walk.cells, first + column))
@@ -85,20 +94,22 @@ def _choose(walk: MoveWalk, row: Array, bits: Array) -> Array:
 
 
 def _fold(walk: MoveWalk, add: Callable[[T, _Taken], T], total: T) -> T:
-    """Apply `add` to every step. A lane runs the cycles whose numbers differ by that of the lanes."""
+    """Return `total` after `add` has taken in every step. Of n lanes, each runs every nth cycle."""
     count = lane_count(walk.cycles, per_lane=16, most=1024)
     stream = walk.stream
 
     def advance(carry: tuple[_Lanes, T]) -> tuple[_Lanes, T]:
         lanes, total = carry
         position = stream.position(lanes.cycle, 1 + lanes.steps * DRAWS_PER_STEP)
-        move = _choose(walk, lanes.row, stored(stream.bits(position, MOVE_DRAW)))
-        wait = -jnp.log(uniform_pair(stream.bits(position, HOLD_DRAW))[0])
+        move = _draw_move(walk, lanes.row, stored(stream.bits(position, MOVE_DRAW)))
+        uniform, _ = uniform_pair(stream.bits(position, HOLD_DRAW))
+        wait = -jnp.log(uniform)
         held = gather(walk.scale, move) * wait.astype(float)
-        held = 1 + jnp.floor(held) if walk.discrete else held
+        if walk.discrete:
+            held = 1 + jnp.floor(held)
         reached = stored(gather(walk.leads_to, move))
         steps = lanes.steps + 1
-        link = steps.astype(np.int64) << 32 | reached.astype(np.int64)
+        link = (steps.astype(np.int64) << 32) | reached.astype(np.int64)
         total = add(total, _Taken(lanes.cycle, move, held, link))
 
         over = (reached < FIRST_ROW) | (steps >= walk.max_steps)
@@ -107,9 +118,14 @@ def _fold(walk: MoveWalk, add: Callable[[T, _Taken], T], total: T) -> T:
         row = jnp.where(over, walk.start, reached - FIRST_ROW)
         return _Lanes(cycle, row, jnp.where(over, 0, steps)), total
 
+    def busy(carry: tuple[_Lanes, T]) -> Array:
+        lanes, _ = carry
+        return any_lane(lanes.cycle < walk.cycles)
+
     zeros = jnp.zeros(count, np.int32)
     first = _Lanes(jnp.arange(count, dtype=np.int32), zeros + walk.start, zeros)
-    return lax.while_loop(lambda x: any_lane(x[0].cycle < walk.cycles), advance, (first, total))[1]
+    _, total = lax.while_loop(busy, advance, (first, total))
+    return total
 
 
 def _added(sums: Array, gain: Gain, taken: _Taken) -> Array:
@@ -120,7 +136,7 @@ def _added(sums: Array, gain: Gain, taken: _Taken) -> Array:
 
 
 def run_moves(walk: MoveWalk, gains: dict[str, Gain]) -> tuple[Array, dict[str, Array]]:
-    """Each cycle's link, and its sum of each of the gains. They have no derivatives."""
+    """Return each cycle's link, and its sum of each of the gains. They have no derivatives."""
     walk, gains = lax.stop_gradient((walk, gains))
 
     def add(total: tuple[Array, dict[str, Array]], taken: _Taken) -> tuple[Array, dict[str, Array]]:
@@ -133,7 +149,10 @@ def run_moves(walk: MoveWalk, gains: dict[str, Gain]) -> tuple[Array, dict[str, 
 
 
 def move_slopes(walk: MoveWalk, gains: dict[str, Gain]) -> dict[str, Array]:
-    """Zeros that have the derivatives of those sums by the gains. Until then they cost nothing."""
+    """Return zeros that have the derivatives of the sums that `run_moves` gives, by the gains.
+
+    They cost nothing unless they are differentiated.
+    """
     return _slopes(lax.stop_gradient(walk), gains)
 
 
@@ -142,15 +161,27 @@ def _slopes(walk: MoveWalk, gains: dict[str, Gain]) -> dict[str, Array]:
     return {name: jnp.zeros(walk.cycles) for name in gains}
 
 
-def _slopes_jvp(primals: Any, tangents: Any) -> Any:
-    zeros = _slopes(*primals)
-    moving = moving_tangents(tangents[1])
-    _, rebuild = split_leaves(tangents[1], range(count := len(jax.tree.leaves(tangents[1]))))
-    changes = rebuild([moving.get(place) for place in range(count)])
-    changes = {name: gain for name, gain in changes.items() if jax.tree.leaves(gain)}
-    backward = functools.partial(_backward, jax.tree.structure(changes))
-    like = {name: zeros[name] for name in changes}
-    slopes = linear_map(_forward, backward, primals[0], changes, like) if changes else {}
+def _moving(tangents: dict[str, Gain]) -> dict[str, Gain]:
+    """Return the gains' tangents with None for each symbolic zero, and without gains that have no other."""
+    moving = moving_tangents(tangents)
+    places = range(len(jax.tree.leaves(tangents)))
+    _, rebuild = split_leaves(tangents, places)
+    changes = rebuild([moving.get(place) for place in places])
+    return {name: gain for name, gain in changes.items() if jax.tree.leaves(gain)}
+
+
+def _slopes_jvp(
+    primals: tuple[MoveWalk, dict[str, Gain]], tangents: tuple[MoveWalk, dict[str, Gain]]
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    walk, gains = primals
+    _, gain_tangents = tangents
+    zeros = _slopes(walk, gains)
+    changes = _moving(gain_tangents)
+    slopes = {}
+    if changes:
+        backward = functools.partial(_backward, jax.tree.structure(changes))
+        like = {name: zeros[name] for name in changes}
+        slopes = linear_map(_forward, backward, walk, changes, like)
     return zeros, {name: slopes.get(name, jnp.zeros_like(x)) for name, x in zeros.items()}
 
 
@@ -158,14 +189,22 @@ _slopes.defjvp(_slopes_jvp, symbolic_zeros=True)
 
 
 def _forward(walk: MoveWalk, changes: dict[str, Gain]) -> dict[str, Array]:
-    return run_moves(walk, changes)[1]
+    """Return how each cycle's sums change, if the gains change by so much."""
+    _, sums = run_moves(walk, changes)
+    return sums
 
 
-def _backward(structure: Any, walk: MoveWalk, seeds: dict[str, Array]) -> dict[str, Gain]:
+def _backward(structure: PyTreeDef, walk: MoveWalk, seeds: dict[str, Array]) -> dict[str, Gain]:
+    """Return the transpose of `_forward`: for each move, the sum of the `seeds` of cycles that take it."""
+
     def pulled(gain: Gain, seed: Array, taken: _Taken) -> Gain:
         own = seed.at[taken.cycle].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-        tables = zip(gain, (own, own * taken.held), strict=True)
-        return Gain(*(None if x is None else x.at[taken.move].add(by, **DROP) for x, by in tables))
+        fixed, per_time = gain
+        if fixed is not None:
+            fixed = fixed.at[taken.move].add(own, **DROP)
+        if per_time is not None:
+            per_time = per_time.at[taken.move].add(own * taken.held, **DROP)
+        return Gain(fixed, per_time)
 
     def add(total: dict[str, Gain], taken: _Taken) -> dict[str, Gain]:
         return {name: pulled(gain, seeds[name], taken) for name, gain in total.items()}

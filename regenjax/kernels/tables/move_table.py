@@ -45,39 +45,54 @@ class Slopes(NamedTuple):
     log_proposal: Array
     """Those of its log probability under the sampler."""
     expected: Array
+    """Those of the sum of its mean holding times."""
     sampled: Array
+    """Those of the sum of its holding times, with their random numbers held fixed."""
+
+
+class _Filling(NamedTuple):
+    """Alias tables on their way to being built, by row and cell."""
+
+    mass: Array
+    """The chance that is left in the cell, times the width of a row."""
+    alias: Array
+    done: Array
 
 
 def alias_cells(probability: Array) -> Array:
-    """A row of cells for each row of chances. In turn, the lightest cell fills up from the heaviest."""
+    """Return a row of Walker's alias cells, as in a `PathTable`, for each row of chances.
+
+    In turn, the lightest cell fills up from the heaviest.
+    """
     width = probability.shape[1]
     columns = np.arange(width)[None]
 
-    def fill(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        mass, alias, done = carry
+    def fill(_: int, cells: _Filling) -> _Filling:
+        mass, alias, done = cells
         light = jnp.argmin(jnp.where(done, jnp.inf, mass), axis=1, keepdims=True)
         done |= columns == light
         heavy = jnp.argmax(jnp.where(done, -jnp.inf, mass), axis=1, keepdims=True)
         deficit = 1 - jnp.take_along_axis(mass, light, axis=1)
         mass -= jnp.where(columns == heavy, deficit, 0.0)
-        return mass, jnp.where(columns == light, heavy, alias), done
+        return _Filling(mass, jnp.where(columns == light, heavy, alias), done)
 
     own = jnp.broadcast_to(columns, probability.shape)
-    start = width * probability, own, jnp.zeros(probability.shape, bool)
-    mass, alias, _ = lax.fori_loop(0, width - 1, fill, start)
+    start = _Filling(width * probability, own, jnp.zeros(probability.shape, bool))
+    filled = lax.fori_loop(0, width - 1, fill, start)
     full = 2.0 ** (64 - ROW_BITS)
-    thresholds = jnp.clip(jnp.ceil(mass * full), 0, full - 1).astype(U64)
-    return thresholds << U64(ROW_BITS) | alias.astype(U64)
+    thresholds = jnp.clip(jnp.ceil(filled.mass * full), 0, full - 1).astype(U64)
+    return (thresholds << U64(ROW_BITS)) | filled.alias.astype(U64)
 
 
 class MoveTable:
-    """A model's rates in every row. Those of its methods that give tables keep the derivatives."""
+    """A model's rates in every row, with their derivatives. The last row begins a cycle."""
 
     def __init__(self, listed: Listed) -> None:
         self.model = listed.stepper.model
         self.layout = listed.layout
         self.discrete = self.model.time == "discrete"
         self.rows = jnp.append(jnp.arange(len(self.layout.states)), self.layout.start)
+        """The number of each row's state."""
         self.states = jnp.asarray(self.layout.states)[self.rows]
         moves, self.staying = jax.vmap(moves_from, (None, 0))(self.model, self.states)
         self.sound = jax.vmap(listed.stepper.is_sound)(moves, self.staying)
@@ -85,20 +100,26 @@ class MoveTable:
         self.moves = moves._replace(rates=jnp.where(self.sound[:, None], moves.rates, 1.0))
         self.total = jnp.sum(self.moves.rates, axis=1)
         self.row_bits = max((moves.rates.shape[1] - 1).bit_length(), 1)
-        self.timed = self.discrete | (np.arange(len(self.rows)) < len(self.rows) - 1)
+        self.timed = np.ones(len(self.rows), bool)
+        """Whether a row's holding time is in the sums. The lead is not, and discrete time has none."""
+        self.timed[-1] = self.discrete
 
     def _padded(self, values: Array, filler: float = 0) -> Array:
         spare = (1 << self.row_bits) - values.shape[1]
         return jnp.pad(values, ((0, 0), (0, spare)), constant_values=filler)
 
     def _by_move(self, values: Array) -> Array:
-        """From a value for each row, or for each of its moves."""
+        """Return an entry for each cell, from a value for each row or for each of its moves.
+
+        A value for a whole row is about its holding time, and so is 0 where that is not `timed`.
+        """
         if values.ndim == 1:
             return jnp.repeat(jnp.where(self.timed, values, 0.0), 1 << self.row_bits)
         return self._padded(jnp.where(self.moves.rates > 0, values, 0.0)).ravel()
 
     @property
     def lead(self) -> Array | None:
+        """The mean of a cycle's exponential first holding time, if there is one."""
         return None if self.discrete else 1 / self.total[-1]
 
     def _mean_holding(self) -> Array:
@@ -108,14 +129,14 @@ class MoveTable:
         return log_rates(self.moves.rates) - jnp.log(self.total)[:, None]
 
     def log_proposal(self, sampler: Sampler) -> Array:
-        """By row and move. The sampler sees the model as it is, with no derivatives."""
+        """Return the sampler's log probabilities, by row and move. It sees no derivatives of the model."""
         model, moves = lax.stop_gradient((self.model, self.moves))
         return jax.vmap(log_proposal, (None, None, 0, 0))(model, sampler, self.states, moves)
 
     def walk(
         self, drawn: Array, stream: Stream, cycles: int, max_steps: Array, halt: bool
     ) -> MoveWalk:
-        """Cycles whose moves have these log probabilities."""
+        """Return the walk of cycles whose moves are drawn with the log probabilities `drawn`."""
         drawn, total, staying = lax.stop_gradient((drawn, self.total, self.staying))
         sound = self.sound & ~jnp.any(jnp.isnan(drawn), axis=1)
         dest = jnp.asarray(self.layout.dest)[self.rows]
@@ -140,7 +161,7 @@ class MoveTable:
     def run(
         self, walk: MoveWalk, sampler: Sampler, drawn: Array, other: Array | None = None
     ) -> tuple[Outcome, Array]:
-        """The cycles; and for each, the log of its probability under `other` over that as `drawn`."""
+        """Return the cycles, and for each the log of its probability under `other` over that as `drawn`."""
         gains = {
             "expected": Gain(self._by_move(self._mean_holding())),
             "sampled": Gain(per_time=jnp.ones_like(walk.scale)),
@@ -157,11 +178,15 @@ class MoveTable:
         return outcome, sums.get("log_ratio", jnp.zeros(walk.cycles))
 
     def slopes(self, walk: MoveWalk, proposal: Array, timed: bool) -> Slopes:
-        """If `timed`, a path's probability has the density of its holding times, but for the lead."""
-        log_path = Gain(self._by_move(self._log_chances()))
+        """Return the derivatives along the walk's paths, of which `proposal` is the sampler's table.
+
+        If `timed`, a path's probability has the density of its holding times, but for the lead.
+        """
+        log_chances = self._by_move(self._log_chances())
+        log_path = Gain(log_chances)
         if timed:
-            density = self._log_holding()
-            log_path = Gain(log_path.fixed + density.fixed, density.per_time)  # type: ignore[operator]
+            at_zero, per_time = self._log_holding()
+            log_path = Gain(log_chances + at_zero, per_time)
         mean = self._mean_holding()
         stretch = None if self.discrete else self._by_move(mean / lax.stop_gradient(mean))
         gains = {
@@ -172,20 +197,20 @@ class MoveTable:
         }
         return Slopes(**move_slopes(walk, gains))
 
-    def _log_holding(self) -> Gain:
-        """The log density of a holding time, which is exponential or geometric."""
+    def _log_holding(self) -> tuple[Array, Array]:
+        """Return the intercept and slope of the log density of an exponential or geometric holding time."""
         if not self.discrete:
-            return Gain(self._by_move(jnp.log(self.total)), self._by_move(-self.total))
+            return self._by_move(jnp.log(self.total)), self._by_move(-self.total)
         log_staying = jnp.log(jnp.where(self.staying > 0, self.staying, 1.0))
         fixed = jnp.log(self.total) - log_staying
         per_period = log_staying - jnp.log(self.total + self.staying)
-        return Gain(self._by_move(fixed), self._by_move(per_period))
+        return self._by_move(fixed), self._by_move(per_period)
 
 
 def run_listed(
     listed: Listed, stream: Stream, cycles: int, max_steps: Array, halt: bool
 ) -> Outcome:
-    """The cycles, with the derivatives that `rj.simulate` describes."""
+    """Return the cycles, with the derivatives that `rj.simulate` describes."""
     table = MoveTable(listed)
     sampler = listed.stepper.sampler
     proposal = table.log_proposal(sampler)

@@ -10,15 +10,23 @@ import jax
 import numpy as np
 
 from regenjax.estimators.cycles import Cycles
-from regenjax.kernels.outcome import HIT, Ledger, Sums, record
+from regenjax.kernels.outcome import Ledger, Sums, record
 from regenjax.kernels.stream import Stream
-from regenjax.kernels.tables.path_kernel import DRAWS_PER_STEP, choose, outcome_on_table, sums_of
+from regenjax.kernels.tables.follow import (
+    draw_path,
+    is_open,
+    outcome_on_table,
+    position_of,
+    row_of,
+    take_path,
+)
 from regenjax.kernels.tables.path_table import PathTable
 
 ALLOWANCE = 2_500_000
-"""Paths that take about a quarter of a second. A longer run is left to the kernel."""
+"""How many paths one table takes in NumPy, which is about a quarter of a second's worth. A longer
+run is left to the kernel."""
 ROUND_COST = 2000
-"""A round's calls cost as much as this many paths."""
+"""What a round is charged for its calls to NumPy, in paths. A rough figure."""
 
 
 class NumpyRunner:
@@ -30,22 +38,31 @@ class NumpyRunner:
 
     @np.errstate(over="ignore")  # the generator's arithmetic wraps round
     def run(self, stream: Stream, count: int, max_steps: int, holding: str) -> Cycles | None:
-        """The stream's first `count` cycles, or None if the allowance runs out."""
+        """Return the stream's first `count` cycles, or None if the allowance runs out."""
         table = self._table
+        # These stand in for JAX's arrays, which is what `follow` is annotated with.
+        cap: Any = max_steps
         links: Any = np.full(count, table.start)
-        sums = Sums(*np.zeros((len(Sums._fields), count)))
         going: Any = np.arange(count)
+        sums = Sums(
+            expected=np.zeros(count),
+            sampled=np.zeros(count),
+            standard=np.zeros(count),
+            log_weight=np.zeros(count),
+        )
         while len(going):
             self._left -= ROUND_COST + len(going)
             if self._left < 0:
                 return None
-            steps = links[going] >> 32
-            position = stream.position(going, steps * DRAWS_PER_STEP)
-            path = choose(table, links[going].astype(np.int32), stream.bits(position))
-            for total, gain in zip(sums, sums_of(table, stream, position, path), strict=True):
+            link = links[going]
+            position = position_of(stream, going, link)
+            path = draw_path(table, row_of(link), stream.bits(position))
+            taken = take_path(table, stream, position, path, link)
+            for total, gain in zip(
+                jax.tree.leaves(sums), jax.tree.leaves(taken.gained), strict=True
+            ):
                 total[going] += gain
-            reached = (steps << 32) + table.link[path]
-            links[going] = reached
-            going = going[(reached.astype(np.int32) > HIT) & (reached >> 32 < max_steps)]
-        outcome = outcome_on_table(table, Ledger(links, sums), stream, max_steps)
+            links[going] = taken.link
+            going = going[is_open(taken.link, cap)]
+        outcome = outcome_on_table(table, Ledger(links, sums), stream, cap)
         return record(outcome, holding, table.discrete)
