@@ -122,7 +122,7 @@ def _sums_of(table: PathTable, stream: Stream, position: Array, path: Array) -> 
 def added(sums: Sums, gained: Sums) -> Sums:
     """Return the sums after a path. One that is None is not being kept, and stays None."""
     pairs = zip(sums, gained, strict=True)
-    return Sums._make(None if total is None else total + gain for total, gain in pairs)
+    return Sums(*(None if total is None else total + gain for total, gain in pairs))
 
 
 def outcome_on_table(table: PathTable, ledger: Ledger, stream: Stream, max_steps: Array) -> Outcome:

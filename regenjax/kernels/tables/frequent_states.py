@@ -8,6 +8,7 @@ numbers. The choice affects only speed, since a cycle that leaves these states g
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -98,7 +99,7 @@ def _drawn_rows(stepper: JumpStepper, states: Array) -> _Drawn:
     program = Lanewise(row, states[0])
     no_stream = jnp.zeros(LANES, np.uint64)
     rows = program(no_stream, no_stream, jnp.moveaxis(states, 0, -1))
-    return _Drawn._make(jnp.moveaxis(field, -1, 0) for field in rows)
+    return jax.tree.map(lambda field: jnp.moveaxis(field, -1, 0), _Drawn(*rows))
 
 
 class _SampledRegion:

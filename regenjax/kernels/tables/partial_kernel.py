@@ -160,12 +160,12 @@ def _run(fixed: tuple[PartialTable, Walk], streams: Stream) -> tuple[Ledger, Arr
         chains = finishers.by_paths(lanes.chain, streams)
         chains = finishers.by_a_step(program, chains, streams)
         ended = jnp.where(_is_going(chains), walk.size, cycle)
-        sums = Sums._make(
+        totals = [
             total if gain is None else total.at[ended].add(gain, **DROP)
             for total, gain in zip(ledger.sums, chains.sums, strict=True)
-        )
+        ]
         links = ledger.links.at[ended].set(dispatch.as_link(chains.mark), **DROP)
-        return lanes._replace(chain=chains), Ledger(links, sums)
+        return lanes._replace(chain=chains), Ledger(links, Sums(*totals))
 
     lanes, ledger = finishers.loop(advance, ledger, like)
     by_stream = jax.tree.map(lambda field: field.reshape(-1, walk.cycles), ledger)

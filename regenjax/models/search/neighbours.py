@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from regenjax.basics.programs import Jitted, jit
+from regenjax.basics.types import PyTree
 from regenjax.models.jump import JumpModel, as_state, next_states, start_of
 from regenjax.models.rates import check_rates
 from regenjax.models.search.hashes import U32, hashes_of
@@ -114,7 +114,7 @@ def _transitions(model: JumpModel, state: Array) -> tuple[Array, Array]:
 def rows_of(model: JumpModel, states: Array) -> Rows:
     """Return the rows of a batch of states. An avoided state has one move, a self-loop."""
 
-    def row(state: Array) -> tuple[ArrayLike, ...]:
+    def row(state: Array) -> PyTree:
         following, rates = _transitions(model, state)
         avoided = jnp.asarray(model.is_avoided(state))
         following = jnp.where(avoided, state[None], following)
@@ -122,7 +122,7 @@ def rows_of(model: JumpModel, states: Array) -> Rows:
         stays = jax.vmap(jnp.array_equal, (0, None))(following, state)
         return following, rates, jax.vmap(model.is_target)(following), stays
 
-    return Rows._make(jax.vmap(row)(states))
+    return Rows(*jax.vmap(row)(states))
 
 
 def _features(model: JumpModel, state: Array, following: Array) -> Array:
@@ -139,12 +139,12 @@ def _features(model: JumpModel, state: Array, following: Array) -> Array:
 
 @jit()
 def _hashed_rows_of(model: JumpModel, states: Array) -> _HashedRows:
-    def row(state: Array) -> tuple[ArrayLike, ...]:
+    def row(state: Array) -> PyTree:
         following, rates = _transitions(model, state)
         hits = jax.vmap(model.is_target)(following)
         return hashes_of(following), rates, hits, _features(model, state, following)
 
-    return _HashedRows._make(jax.vmap(row)(states))
+    return _HashedRows(*jax.vmap(row)(states))
 
 
 @jit()
