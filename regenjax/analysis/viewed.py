@@ -40,8 +40,8 @@ def _stopped(survey: Survey, kind: type[Reaching], listing: Listing | None) -> S
     doomed = number(listing.states[listing.doomed])
     dest = whole.size if kind is Ending else number(listing.states[end][None])
     moves = _with(whole, ~np.isin(whole.source, doomed), doomed, dest, 1.0, 0)
-    names = np.sort(hashes_of(listing.states[listing.doomed]))
-    return survey.view(kind(model, start, listing.states[end], names), moves)
+    hashes = np.sort(hashes_of(listing.states[listing.doomed]))
+    return survey.view(kind(model, start, listing.states[end], hashes), moves)
 
 
 def ending(survey: Survey) -> Survey:

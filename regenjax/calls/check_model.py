@@ -15,7 +15,7 @@ from regenjax.kernels.stream import MAIN, PILOT, key_for
 from regenjax.models.base import Model
 from regenjax.models.general import RegenerativeModel
 from regenjax.models.simulator import Simulator
-from regenjax.planning.plan import plan_any_outcome
+from regenjax.planning.plan import make_plan
 from regenjax.planning.problem import Problem
 from regenjax.samplers import Sampler, Splitting, Twist
 
@@ -57,7 +57,7 @@ def check_model(
         if sampler is None and isinstance(model, RegenerativeModel):
             twist = model.default_twist()
             sampler = None if twist is None else Twist(twist)
-        plan = plan_any_outcome(problem, sampler, True)
+        plan = make_plan(problem, sampler, True)
         surveyed = plan.choice.survey.model
         chosen = plan.choice.sampler
         exact = plan.choice.exact
@@ -65,7 +65,7 @@ def check_model(
             blind = next(blind_spot(Setup(surveyed, chosen, exact)), None)
             if blind:
                 raise ValueError(blind)
-        for source in plan.sources(seed, PILOT):
+        for source in plan.runner(seed, PILOT).every:
             for _ in source.batches(TRIAL_CYCLES):
                 pass  # a cycle that goes wrong raises
         if not isinstance(surveyed, RegenerativeModel):

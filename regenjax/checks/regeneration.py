@@ -3,9 +3,10 @@
 If it does, a run's first two cycles are independent, and have one law. So the second is as often
 the longer as the shorter, and their lengths are uncorrelated.
 
-A simulator's state is always the true one. A general model may leave a reset to the library: the
-parts of its state that it reads in deciding to regenerate are taken to be reset, and the rest to
-carry over.
+A simulator's state is always the true one. A general model may leave a reset to the library, and a
+number of its state is taken to be reset if it tells when to regenerate. It does if the step reads it
+in deciding that; or if its values at regenerations lie apart from all the others, as when a level
+has fallen below 0. The rest of the state carries over.
 """
 
 from collections.abc import Iterator
@@ -23,7 +24,7 @@ from regenjax.basics.types import Numbers, PyTree
 from regenjax.kernels.steps.general_stepper import GeneralStepper
 from regenjax.kernels.stream import PROBE, key_for
 from regenjax.models.base import Model, name_of
-from regenjax.models.general import RegenerativeModel
+from regenjax.models.general import RegenerativeModel, Step
 from regenjax.models.simulator import Simulated
 from regenjax.samplers import Crude
 
@@ -60,22 +61,62 @@ class _Run(NamedTuple):
     """The lengths of the two cycles so far."""
 
 
-class _Carry(NamedTuple):
+class _Range(NamedTuple):
+    """The least and the greatest that each number of the state has been, after some kind of step."""
+
+    low: Array
+    high: Array
+
+    def widened(self, numbers: Array, which: Array) -> "_Range":
+        """Return the range with the states of some more runs in it."""
+        low = jnp.min(jnp.where(which[:, None], numbers, jnp.inf), axis=0)
+        high = jnp.max(jnp.where(which[:, None], numbers, -jnp.inf), axis=0)
+        return _Range(jnp.minimum(self.low, low), jnp.maximum(self.high, high))
+
+    def overlaps(self, other: "_Range") -> Array:
+        return (self.high > other.low) & (self.low < other.high)
+
+
+class _Seen(NamedTuple):
     steps: Array
     runs: _Run
+    within_cycles: _Range
+    at_regenerations: _Range
 
 
-def _carried_over(stepper: GeneralStepper) -> tuple[bool, ...]:
-    """Return, for each leaf of the next state, whether it carries over a regeneration.
+def _is_numbers(leaf: Array) -> bool:
+    return not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
-    It does unless the step's duration, or its test for regeneration, depends on it.
-    """
+
+def _numeric_leaves(state: PyTree) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(state) if _is_numbers(leaf)]
+
+
+def _numbers_of(state: PyTree) -> Array:
+    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in _numeric_leaves(state)])
+
+
+def _partly_reset(state: PyTree, start: PyTree, carried: Array) -> PyTree:
+    """Return the start, but for the numbers that are `carried` over from the state."""
+    leaves, structure = jax.tree.flatten(state)
+    first = 0
+    for place, fresh in enumerate(jax.tree.leaves(start)):
+        if _is_numbers(fresh):
+            kept = carried[first : first + fresh.size].reshape(fresh.shape)
+            leaves[place] = jnp.where(kept, leaves[place], fresh)
+            first += fresh.size
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _unread(stepper: GeneralStepper) -> np.ndarray:
+    """Return, for each number of the next state, whether its duration and its regeneration ignore it."""
 
     def step(state: object) -> tuple[object, ...]:
         taken = stepper.replay(state, stepper.draw(state, jax.random.key(0, impl="threefry2x32")))
-        return taken.duration, taken.regenerated, taken.state
+        return taken.duration, taken.regenerated, _numeric_leaves(taken.state)
 
-    jaxpr = jax.make_jaxpr(step)(jax.eval_shape(stepper.start)).jaxpr
+    start = jax.eval_shape(stepper.start)
+    jaxpr = jax.make_jaxpr(step)(start).jaxpr
     duration, regenerated, *leaves = jaxpr.outvars
     read = {x for x in (duration, regenerated) if isinstance(x, Var)}
     for eqn in reversed(jaxpr.eqns):
@@ -85,34 +126,54 @@ def _carried_over(stepper: GeneralStepper) -> tuple[bool, ...]:
         is_conversion = eqn.primitive.name == "convert_element_type"
         if is_conversion and isinstance(eqn.invars[0], Var) and eqn.invars[0] in read:
             read.add(eqn.outvars[0])
-    is_simulator = isinstance(stepper.model, Simulated)
-    return tuple(is_simulator or (isinstance(x, Var) and x not in read) for x in leaves)
+    is_unread = np.array([isinstance(x, Var) and x not in read for x in leaves], bool)
+    return np.repeat(is_unread, np.array([leaf.size for leaf in _numeric_leaves(start)], int))
 
 
-@jit("carried")
-def _two_cycles(stepper: GeneralStepper, key: Array, carried: tuple[bool, ...]) -> _Run:
-    """Return `RUNS` runs after two cycles, in which only the leaves not `carried` were reset."""
-    start, structure = jax.tree.flatten(stepper.start())
+@jit()
+def _two_cycles(stepper: GeneralStepper, key: Array, carried: Array) -> _Seen:
+    """Run `RUNS` runs for two cycles, in which the numbers that are not `carried` are reset."""
+    start = stepper.start()
 
-    def advance(run: _Run, key: Array) -> _Run:
+    def advance(run: _Run, key: Array) -> tuple[_Run, Step]:
         step = stepper.replay(run.state, stepper.draw(run.state, key))
-        leaves = zip(carried, start, jax.tree.leaves(step.state), strict=True)
-        state = [x if kept else jnp.where(step.regenerated, first, x) for kept, first, x in leaves]
+        reset = _partly_reset(step.state, start, carried)
+        state = jax.tree.map(lambda *both: jnp.where(step.regenerated, *both), reset, step.state)
         lengths = run.lengths + jnp.where(np.arange(2) == run.cycle, step.duration, 0.0)
         cycle = jnp.where(step.hit, HAS_HIT, run.cycle + step.regenerated)
         cycle = jnp.where(run.cycle < FINISHED, cycle, run.cycle)
-        return _Run(jax.tree.unflatten(structure, state), cycle, lengths)
+        return _Run(state, cycle, lengths), step
 
-    def one_step(carry: _Carry) -> _Carry:
-        keys = jax.random.split(jax.random.fold_in(key, carry.steps), RUNS)
-        return _Carry(carry.steps + 1, jax.vmap(advance)(carry.runs, keys))
+    def one_step(seen: _Seen) -> _Seen:
+        keys = jax.random.split(jax.random.fold_in(key, seen.steps), RUNS)
+        runs, steps = jax.vmap(advance)(seen.runs, keys)
+        numbers = jax.vmap(_numbers_of)(steps.state)
+        counts = (seen.runs.cycle < FINISHED) & (runs.cycle != HAS_HIT)
+        regenerated = jnp.asarray(steps.regenerated)
+        within_cycles = seen.within_cycles.widened(numbers, counts & ~regenerated)
+        at_regenerations = seen.at_regenerations.widened(numbers, counts & regenerated)
+        return _Seen(seen.steps + 1, runs, within_cycles, at_regenerations)
 
-    def going(carry: _Carry) -> Array:
-        return (carry.steps < MOST_STEPS) & (jnp.mean(carry.runs.cycle < FINISHED) > STRAGGLERS)
+    def going(seen: _Seen) -> Array:
+        return (seen.steps < MOST_STEPS) & (jnp.mean(seen.runs.cycle < FINISHED) > STRAGGLERS)
 
-    first = _Run(stepper.start(), jnp.zeros((), int), jnp.zeros(2))
+    first = _Run(start, jnp.zeros((), int), jnp.zeros(2))
     runs = jax.tree.map(lambda x: jnp.broadcast_to(x, (RUNS, *x.shape)), first)
-    return lax.while_loop(going, one_step, _Carry(jnp.zeros((), int), runs)).runs
+    empty = _Range(jnp.full(len(carried), jnp.inf), jnp.full(len(carried), -jnp.inf))
+    return lax.while_loop(going, one_step, _Seen(jnp.zeros((), int), runs, empty, empty))
+
+
+def _runs_that_go_on(model: RegenerativeModel) -> _Run | None:
+    """Return runs in which the state carries over regenerations; or None if none of it does."""
+    stepper = GeneralStepper(model, Crude())
+    key = key_for(0, PROBE, 11)
+    carried = _unread(stepper)
+    if isinstance(model, Simulated):
+        carried = np.ones_like(carried)
+    elif carried.any():
+        always_reset = _two_cycles.once(stepper, key, np.zeros_like(carried))
+        carried &= always_reset.at_regenerations.overlaps(always_reset.within_cycles)
+    return _two_cycles.once(stepper, key, carried).runs if carried.any() else None
 
 
 def _sign_of_memory(first: Numbers, second: Numbers) -> str | None:
@@ -144,11 +205,9 @@ def false_regeneration(claim: Claim) -> Iterator[str]:
     model = claim.model
     if not isinstance(model, RegenerativeModel) or not has_own_code(model):
         return
-    stepper = GeneralStepper(model, Crude())
-    carried = _carried_over(stepper)
-    if not any(carried):
+    runs = _runs_that_go_on(model)
+    if runs is None:
         return
-    runs = _two_cycles.once(stepper, key_for(0, PROBE, 11), carried)
     first, second = runs.lengths[runs.cycle == FINISHED].T
     sign = _sign_of_memory(first, second)
     if sign is None:

@@ -1,10 +1,9 @@
 """The crude and the weighted cycles together, and an allowance for the cycles that they lack."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -101,6 +100,8 @@ class Sample(Node):
     """P(T = 0), if that is not 0. The cycles are of the other starts."""
     given_reached: ArrayLike = True
     """Whether the law to read is that of the runs that reach the target."""
+    included_lead: Total | None = None
+    """The mean first holding time, if the tallies have only expected lengths, which include it."""
 
     @property
     def stages(self) -> tuple["Sample", ...]:
@@ -185,21 +186,6 @@ def exact_sample(crude: Cycles, weighted: Cycles, *, conditional: bool = True) -
     return Sample(tally(crude), tally(weighted, misses=False))
 
 
-def assemble(tallies: Sequence[Tally], exact_weights: ArrayLike, unexplored: Total) -> Sample:
-    """Return the sample of a crude and a weighted tally, which two for the opening may follow."""
-    opening = None
-    if len(tallies) > 2:
-        opening = Sample(crude=tallies[2], weighted=tallies[3], short_weight=np.float64(1))
-    return Sample(
-        crude=tallies[0],
-        weighted=tallies[1],
-        exact_weights=exact_weights,
-        short_weight=np.float64(1),
-        opening=opening,
-        unexplored=unexplored,
-    )
-
-
 class Overall(NamedTuple):
     """A hazard that allows for the runs that hit at time 0, and for those that never hit."""
 
@@ -250,7 +236,10 @@ def unseen(sample: Sample, fit: Fit, crude_hit_shift: Array | float) -> Array:
         longest = tally.longest
         if tally.sampled:  # a crude hit far longer than every miss says nothing about misses
             longest = jnp.minimum(longest, 2 * jnp.max(jnp.where(law.mass != 0, law.points, 0.0)))
-        return jnp.maximum(longest - law.rest_mean, law.rest_mean) / tally.count / cycle
+        after_lead = law.rest_mean
+        if sample.included_lead is not None:
+            after_lead -= sample.included_lead
+        return jnp.maximum(longest - law.rest_mean, after_lead) / tally.count / cycle
 
     heavier = jnp.maximum(ratio(1 - fit.hit.total, fit.hit.total), 1.0) / weighted.count
     others: Array | float = 0.0

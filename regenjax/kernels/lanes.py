@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array, lax
 from regenjax.basics.backend import namespace
 from regenjax.basics.batching import any_lane, map_chunks
 from regenjax.basics.jax_internals import custom_vmap
-from regenjax.basics.types import PyTree
+from regenjax.basics.types import Numbers, PyTree
 
 CPU_POOL = 2**17
 """The most cycles in one call of a kernel under `vmap` on a CPU. It is a power of 2 to suit a cache."""
@@ -38,10 +38,10 @@ def lane_count(cycles: int, per_lane: int, backend: str | None = None, most: int
     return min(cycles, max(FEWEST_LANES, min(power_of_two, most)))
 
 
-def gather(table: Array, index: Array) -> Array:
+def gather(table: Numbers, index: Array) -> Array:
     """Return `table[index]`, for indices known to be in range."""
     if namespace(table, index) is np:
-        return table[index]
+        return cast(Array, table[index])  # NumPy's arrays pass for JAX's throughout a host run
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

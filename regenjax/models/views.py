@@ -84,7 +84,7 @@ class Reaching(Rebased):
     """
 
     doomed: Any
-    """The sorted names of those states, if the model is listed."""
+    """The sorted hashes of those states, if the model is listed."""
 
     def _after_loss(self, state: Array) -> Array:
         return as_state(self.regeneration)
@@ -97,9 +97,9 @@ class Reaching(Rebased):
             stays = jax.vmap(jnp.array_equal, (0, None))(following, state)
             lost = jnp.all(stays | (rates == 0)) | self.base.is_avoided(state)
         else:
-            name = hashes_of(state[None])[0]
+            hashed = hashes_of(state[None])[0]
             doomed = jnp.asarray(self.doomed)
-            lost = doomed.at[jnp.searchsorted(doomed, name)].get(mode="clip") == name
+            lost = doomed.at[jnp.searchsorted(doomed, hashed)].get(mode="clip") == hashed
         first = jnp.where(lost, self._after_loss(state), following[0])
         rates = jnp.where(lost, np.eye(1, len(rates))[0], rates)
         return jnp.concatenate([first[None], following[1:]]), rates

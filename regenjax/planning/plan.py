@@ -203,9 +203,6 @@ class Plan(Runnable[CycleSource]):
     def runner(self, seed: int, branch: int) -> Runner[CycleSource]:
         return Runner(self.strata, cycle_source, seed, branch)
 
-    def sources(self, seed: int, branch: int) -> list[CycleSource]:
-        return self.runner(seed, branch).every
-
     def sample(self, sources: Strata[CycleSource]) -> Sample:
         """Return the sample of the cycles that have been drawn."""
         errors = [source.measuring_error for source in sources.present().values()]
@@ -287,6 +284,3 @@ def make_plan(
         ending=plan_of(ends, conditional, problem.max_steps),
         given_reached=survey.outcomes.given_reached if is_solved else None,
     )
-
-
-plan_any_outcome = make_plan

@@ -10,9 +10,13 @@ import scipy.stats
 from support import SIGMAS, assert_close, assert_near
 
 import regenjax as rj
+from regenjax.analysis.survey import Survey
 from regenjax.cli.main import main
 from regenjax.distributions import Deterministic, Erlang, Exponential, Lognormal, Pareto
+from regenjax.kernels.long_run import compile_onward
+from regenjax.kernels.tables.path_table import PathTable
 from regenjax.models import GG1, HRMS, MM1, Chain
+from regenjax.runner import source
 
 slow = pytest.mark.slow
 
@@ -252,3 +256,34 @@ def test_the_command(tmp_path, capsys):
     )
     assert run("show", tmp_path / "run.rj") == found
     assert "mean_down_time" in (tmp_path / "run.csv").read_text()
+
+
+@pytest.mark.parametrize("time", ["continuous", pytest.param("discrete", marks=slow)])
+def test_a_listed_model_keeps_its_table_under_a_sampler(time, x64):
+    """A cycle can leave the target and enter it again, and can regenerate straight from it."""
+    moves = np.array([[0, 0.1, 0, 0], [0.5, 0, 0.1, 0.02], [0.2, 0.3, 0, 0.1], [0, 0.3, 0.2, 0]])
+    generator = moves - np.diag(moves.sum(axis=1))
+    shares = np.linalg.solve(np.vstack([generator.T[:-1], np.ones(4)]), np.eye(4)[-1])
+    if time == "discrete":
+        chain = Chain.from_probabilities(generator + np.eye(4), [2, 3])
+    else:
+        chain = Chain.from_rates(moves, [2, 3])
+    sampler = rj.samplers.Tabular.over(chain)
+    assert isinstance(compile_onward(Survey.of(chain), sampler, "both"), PathTable)
+    found = rj.long_run(chain, 200_000, sampler=sampler)
+    assert_right(found, shares[2:].sum(), shares[1] * 0.12, 0.01)
+
+
+@slow
+def test_a_long_run_under_a_sampler_is_the_same_on_any_number_of_cores(monkeypatch):
+    monkeypatch.setattr(source, "LONG_RUN", 1e7)
+    devices = source.all_devices()
+    used, found = [], []
+    for some in (devices, devices[:1]):
+        monkeypatch.setattr(source, "all_devices", lambda some=some: used.append(some) or some)
+        found.append(
+            rj.long_run(Tank(8.0), 400_000, crude_fraction=0.5, sampler=rj.samplers.Twist(1.0))
+        )
+    assert devices in used
+    assert_close(found[0].unavailability().value, found[1].unavailability().value, 1e-12)
+    assert_right(found[0], 0.5 * np.exp(-8), 0.5 * np.exp(-8), 0.01)

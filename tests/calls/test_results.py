@@ -176,3 +176,10 @@ def test_a_missing_extra_is_named(result, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match=r'pip install pandas.*pip install "\.\[notebook\]"'):
         result.to_frame()
+
+
+def test_scipy_keeps_the_chance_of_starting_in_the_target():
+    chain = rj.models.Chain.from_rates([[0, 2], [0, 0]], [1], {0: 0.75, 1: 0.25})
+    law = rj.solve(chain).to_scipy()
+    np.testing.assert_allclose(law.cdf([-1, 0, 1]), [0, 0.25, 1 - 0.75 * np.exp(-2)], rtol=1e-5)
+    np.testing.assert_allclose(law.sf(0), 0.75, rtol=1e-9)

@@ -117,3 +117,24 @@ def test_a_law_whose_mean_lies_in_rare_draws_is_warned_of():
     gaps = rj.distributions.Hyperexponential([1 - 1e-7, 1e-7], [0.5, 0.5e-7])
     model = rj.models.GG1(gaps, rj.distributions.Exponential(1.0), 8)
     assert "rare_draws" in [warning.kind for warning in rj.sensitivity(model, 6400).warnings]
+
+
+@pytest.mark.slow
+def test_a_budget_repeats_the_run_until_it_is_met():
+    def largest(found):
+        rows = found.to_frame()
+        return rows.loc[rows.elasticity.abs().idxmax()]
+
+    model = rj.models.MM1(0.5, 1.0, 10)
+    wanted = 0.4 * abs(
+        (first := largest(rj.sensitivity(model))).elasticity_stderr / first.elasticity
+    )
+    found = rj.sensitivity(model, relative_error=wanted)
+    row = largest(found)
+    assert row.elasticity_stderr < wanted * abs(row.elasticity)
+    assert not found.warnings
+    higher, lower = (rj.solve(rj.models.MM1(0.5 + x, 1.0, 10)).mean() for x in (1e-6, -1e-6))
+    assert_near(next(iter(found.mean.values())), (higher - lower) / 2e-6)
+    for budget in ({"cycles": 200_000}, {"seconds": 1e-3}):
+        short = rj.sensitivity(model, relative_error=wanted, **budget)
+        assert [warning.kind for warning in short.warnings] == ["budget_spent"]

@@ -178,11 +178,27 @@ def test_a_study_scores_splitting_in_cycles():
     assert abs(bias.value) < 4.5 * bias.stderr < 0.07 * study.mean.truth
 
 
+class Drained(rj.RegenerativeModel):
+    """A tank whose step gives a level below 0 when it runs dry, and leaves the reset to the library."""
+
+    def initial_state(self):
+        return 0.0
+
+    def draw(self, level, key, sampler):
+        return jax.random.exponential(key, (2,)) * jnp.array([0.5, 1.0])
+
+    def step(self, level, inputs, sampler):
+        rain, outflow = inputs
+        full = level + rain
+        return rj.Step(full - outflow, 1.0, 0.0, full > 20, outflow >= full)
+
+
 @pytest.mark.usefixtures("x64")
 def test_a_false_regeneration_is_caught_and_a_reset_is_not():
     assert "first cycle lasts" in warnings_about(Claim(MISUSE))[0]
     for name in ("wear_shock", "mg2", "fluid", "inventory", "ewma"):
         assert warnings_about(Claim(PROBLEMS[name])) == []
+    assert warnings_about(Claim(Drained())) == []
 
 
 def test_a_right_log_weight_is_not_blamed_for_a_wild_twist():

@@ -161,8 +161,8 @@ def test_a_start_that_is_seldom_revisited_is_replaced():
     up, down = np.r_[[1.0] * 10, [0.1] * 8], np.r_[[0.05] * 10, [1.0] * 8]
     model = Chain.from_rates(np.diag(up, 1) + np.diag(down, -1), [18])
     result = rj.estimate(model)
-    assert "cycles end in state 9" in result.choice
-    assert_near(result.mean(), rj.solve(model).mean(), 0.02)
+    assert "cycles end in state 10" in result.choice
+    assert_near(result.mean(), rj.solve(model).mean(), 0.01)
     found = rj.study(model, 400, 2000, methods=["renewal"])
     bias = found.mean.interval("bias", "renewal")
     assert abs(bias.value) < 4.5 * bias.stderr

@@ -16,8 +16,6 @@ pytestmark = pytest.mark.slow
 
 SHORT_TIME = 0.06
 """The relative standard error allowed in a cdf at a short mission time."""
-VAGUER = {"group_repair": 0.1}
-"""The same, where the default's fixed number of quick cycles falls short of it."""
 
 
 @pytest.mark.parametrize(
@@ -27,7 +25,7 @@ def test_one_problem_of_each_kind(name, tmp_path):
     result, (mean, cdfs) = rj.estimate(PROBLEMS[name]), EXACT[name]
     result.save(tmp_path / "run.rj")
     assert_near(result.mean(), mean, 0.05)
-    precision = [VAGUER.get(name, SHORT_TIME) if t <= 24 else 0.04 for t in cdfs]
+    precision = [SHORT_TIME if t <= 24 else 0.04 for t in cdfs]
     assert_near(result.cdf(list(cdfs)), list(cdfs.values()), precision)
     assert result.warnings == []
     assert_close(

@@ -190,13 +190,9 @@ class Censored:
         return result
 
     def busiest(self) -> int:
-        """Return the state that is visited most, as judged by the paths between anchors."""
-        blocks = self.blocks
-        leaving = self.listing.exit_rate[self.anchors]
-        entering = (1 / leaving) @ blocks.from_anchors
-        visits = self.solver.solve(entering, transpose=True) * blocks.leaving
-        revisited = visits.max(initial=0) > 1
-        return int(blocks.states[visits.argmax()]) if revisited else self.anchors[-1]
+        """Return the state that a cycle visits most often."""
+        visits = self.times_from(self.listing.regeneration) * self.listing.exit_rate
+        return int(visits.argmax())
 
     def reaching(self, end: int) -> np.ndarray:
         """Return, from every state, the chance that the cycle ends in `end`.

@@ -67,6 +67,14 @@ def _frozen(table: HazardTable) -> Any:
         def __reduce__(self) -> tuple[Callable[..., object], tuple[HazardTable]]:
             return _frozen, (table,)
 
+        def cdf(self, t: ArrayLike) -> np.ndarray:
+            """Return P(T <= t). SciPy would give 0 at 0, where a run may start in the target."""
+            return np.where(np.equal(t, 0), table.values("cdf", 0.0), super().cdf(t))[()]
+
+        def sf(self, t: ArrayLike) -> np.ndarray:
+            """Return P(T > t)."""
+            return np.where(np.equal(t, 0), table.values("sf", 0.0), super().sf(t))[()]
+
         def rvs(self, size: ArrayLike | None = None, random_state: object = None) -> np.ndarray:
             """Return draws. In discrete time they are integers, unless some might not fit 64 bits."""
             if not discrete or 100 * mean < 2.0**63:

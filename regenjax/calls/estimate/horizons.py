@@ -22,11 +22,18 @@ from regenjax.samplers.quick_hits import quick_samplers
 ENOUGH = 10
 """With so many hits by the fewest steps, a run is taken to have seen the shortest paths."""
 QUICK_SHARE = 0.2
-"""Each sampler for quick hits runs this share of the result's cycles."""
+"""Each sampler for quick hits runs at least this share of the result's cycles."""
 QUICK_CYCLES = (500, 20_000)
 """The fewest and the most of those: enough for an error of a few per cent, in under a second."""
 SHORT_SHARE = 0.1
 """A time is short if the hits that fit in it carry less than this share of the weight."""
+QUICK_ERROR = 0.015
+"""The relative error that each sampler aims at for its own time. Half way to the next it is about double."""
+QUICK_STEPS = 200_000
+"""It stops short of that after so many steps, which take a fraction of a second."""
+SLOWER = 3.0
+"""A time is served by the sampler whose hits take about so many times as long. A slow path that
+happens to be quick is then drawn often enough, and does not come with a very large weight."""
 FAR = 2.0**20
 """Hits that are too long to matter are moved to this multiple of the time, so as not to blur it."""
 
@@ -47,6 +54,23 @@ def short_time(record: RunRecord) -> float:
     return max(found, float(hits.points[np.argmax(is_past)]))
 
 
+def _error_at(cycles: Cycles, t: float) -> float:
+    """Return the relative error of the chance of a hit by t, with one more cycle like the heaviest."""
+    cycles = sped_up(cycles, t)
+    weights, _ = hit_weights(replaced(cycles, hit=cycles.hit & (cycles.rest < t)))
+    if not weights.any():
+        return np.inf
+    return float(np.hypot(weights.std() * len(weights) ** 0.5, weights.max()) / weights.sum())
+
+
+def _enough_for(source: CycleSource, t: float, least: int) -> Cycles:
+    """Draw quick hits for times near t. A trial fixes their number, so that stopping biases nothing."""
+    trial = source.take(least)
+    needed = least * (_error_at(trial, t) / QUICK_ERROR) ** 2
+    affordable = min(QUICK_STEPS / trial.steps.mean(), QUICK_CYCLES[1])
+    return source.take(int(max(min(needed, affordable), least)))
+
+
 def quick_hits(record: RunRecord, plan: Plan | None) -> list[Rung]:
     """Return cycles along the routes that rule short times, where a region shows those."""
     found = None if plan is None else plan.choice.exploration
@@ -62,7 +86,8 @@ def quick_hits(record: RunRecord, plan: Plan | None) -> list[Rung]:
         by_stage = []
         for place, stage in enumerate(plan.stages):
             stratum = plan.stratum(stage, sampler, keeps_misses=False)
-            by_stage.append(CycleSource(stratum, (record.seed, QUICK, number, place)).take(count))
+            source = CycleSource(stratum, (record.seed, QUICK, number, place))
+            by_stage.append(_enough_for(source, times[place] / SLOWER, count))
         rungs.append((times, by_stage))
     return rungs
 
@@ -113,7 +138,7 @@ class Horizons:
             return sample
         rungs = self.quick()
         if rungs:
-            gaps = [abs(np.log(times[stage] / t)) for times, _ in rungs]
+            gaps = [abs(np.log(times[stage] / (SLOWER * t))) for times, _ in rungs]
             _, quick = rungs[int(np.argmin(gaps))]
             cycles = _completed(_up_to(quick[stage], t, reach), t, sample.weighted)
         else:

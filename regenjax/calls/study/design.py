@@ -185,6 +185,7 @@ def make_design(
         exact_weights=plan.exact_weights,
         unexplored=plan.left_out,
         at_zero=plan.at_zero,
+        included_lead=records.misses.lead if plan.holding == "expected" else None,
         top=top,
         knots=rough.knots(),
         counts=counts,

@@ -80,6 +80,8 @@ class Design(Replicated):
     exact_weights: bool
     unexplored: float
     at_zero: float | None
+    included_lead: float | None
+    """These four are the fields of the same names in each replication's `Sample`."""
     top: float
     """Where the grid ends."""
     knots: Numbers
@@ -232,7 +234,8 @@ def all_estimates(design: Design, index: Array) -> tuple[list[Estimates], Array]
 
     def sample_from(place: int) -> Sample:
         tallies = simulated.map(lambda stratum: stratum.tallies[place])
-        return sample_of(tallies, design.exact_weights, design.unexplored, design.at_zero)
+        sample = sample_of(tallies, design.exact_weights, design.unexplored, design.at_zero)
+        return replaced(sample, included_lead=design.included_lead)
 
     sample = sample_from(0)
 

@@ -19,7 +19,7 @@ from regenjax.basics.pytree import replaced
 from regenjax.basics.types import Numbers
 from regenjax.estimators.cycles import Cycles
 from regenjax.estimators.tally import Tally, add
-from regenjax.kernels.lanes import stored
+from regenjax.kernels.lanes import gather, stored
 from regenjax.kernels.outcome import HIT, MISS, Ledger, Outcome, Sums, record
 from regenjax.kernels.stream import U64, Stream, open_stream, uniform_pair
 from regenjax.kernels.tables import erlang
@@ -29,7 +29,6 @@ from regenjax.kernels.tables.follow import (
     added,
     draw_path,
     is_open,
-    look_up,
     row_of,
     take_path,
 )
@@ -92,7 +91,7 @@ def _draw_entry(cells: Numbers, bits: Array) -> Array:
     """Return the entry that 64 random bits pick, by Walker's alias method with no branch."""
     width = len(cells).bit_length() - 1
     cell = (bits >> U64(64 - width)).astype(np.int32)
-    word = look_up(cells, cell)
+    word = gather(cells, cell)
     alias = word.astype(np.int32) & (len(cells) - 1)
     is_own = ((bits << U64(width)) | U64(len(cells) - 1)) < word
     return alias + is_own * (cell - alias)
@@ -102,10 +101,10 @@ def _common(tables: Tables, stream: Stream, count: int, holding: str) -> _Common
     table = tables.cycles
     common = table.common
     entry = stored(_draw_entry(common.cells, stored(_bits(stream, count, ENTRY))))
-    word = look_up(common.weight, entry)
+    word = gather(common.weight, entry)
     outcome = Outcome(
         sampled=jnp.zeros(count),
-        expected=look_up(common.expected, entry),
+        expected=gather(common.expected, entry),
         log_weight=jnp.asarray(common.log_scale),
         hit=entry >= common.first_hit,
         capped=jnp.zeros(count, bool),
@@ -162,7 +161,7 @@ def _rare(tables: Tables, stream: Stream, used: Array, max_steps: Array, holding
     count = len(used)
     # Cycles that are not used all read one entry, which stays in the cache.
     entry = _draw_entry(table.rare.cells, stored(_bits(stream, count, RARE_ENTRY) * used))
-    row, ticks, log_weight, expected = look_up(table.rare.entries, entry).T
+    row, ticks, log_weight, expected = gather(table.rare.entries, entry).T
     sampled = jnp.zeros(count)
     lead = None
     lead_draw = None

@@ -12,7 +12,7 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from regenjax.basics.types import Numbers
-from regenjax.kernels.tables.follow import look_up
+from regenjax.kernels.lanes import gather
 
 U64 = np.uint64
 SHAPES = 256
@@ -93,8 +93,8 @@ def place(shape: Array, bits: Array) -> Array:
 
 def draw(table: Numbers, at: Array, bits: Array) -> Array:
     """Return the sum that `bits` stand for, given their `place`."""
-    ends = look_up(table, at)
-    middle = look_up(table, at + 1)
+    ends = gather(table, at)
+    middle = gather(table, at + 1)
     fraction = (_uniform(bits) >> U64(29 - PIECE_BITS)) & U64(2**23 - 1)
     within = _float32(fraction | ONE_IN_FLOAT32) - 1.5
     rise = (_float32(ends << U64(16)) * within + _float32(middle)) * within

@@ -12,16 +12,16 @@ The kernels differ only in how they share that loop among lanes. Each function w
 an array of them, traced or in NumPy.
 """
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from regenjax.basics.backend import namespace
-from regenjax.basics.types import Numbers
+from regenjax.basics.types import PyTree
 from regenjax.kernels.lanes import gather, stored
-from regenjax.kernels.outcome import HIT, Ledger, Outcome, Sums, outcome_of
+from regenjax.kernels.outcome import HIT, Ledger, LongRunSums, Outcome, Sums, outcome_of
 from regenjax.kernels.stream import U64, Stream, uniform_pair
 from regenjax.kernels.tables.path_table import ROW_BITS, SLOTS, WIDTH_BITS, PathTable
 
@@ -36,13 +36,8 @@ class Taken(NamedTuple):
 
     link: Array
     """The cycle's link after it."""
-    gained: Sums
-    """What it adds to the cycle."""
-
-
-def look_up(field: Numbers, index: Array) -> Array:
-    """Return entries of a table's field, which is NumPy's when built and a device's in a kernel."""
-    return gather(cast(Array, field), index)
+    gained: PyTree
+    """What it adds to the cycle: `Sums`, or `LongRunSums` if the table has rewards."""
 
 
 def row_of(link: Array) -> Array:
@@ -87,7 +82,7 @@ def draw_path(table: PathTable, row: Array, bits: Array) -> Array:
     first = row >> WIDTH_BITS
     log_width = row & (2**WIDTH_BITS - 1)
     column = (bits >> U64(64 - ROW_BITS)).astype(np.int32) >> (ROW_BITS - log_width)
-    word = alone(look_up(table.cells, alone(first + column)))
+    word = alone(gather(table.cells, alone(first + column)))
     return alone(own_or_alias(first, column, word, bits))
 
 
@@ -95,17 +90,25 @@ def take_path(
     table: PathTable, stream: Stream, position: Array, path: Array, link: Array | int = 0
 ) -> Taken:
     """Take a path, with holding times drawn at `position`. Leave `link` out for a cycle's first."""
-    gained = _sums_of(table, stream, position, path)
-    return Taken((link >> 32 << 32) + look_up(table.link, path), gained)
+    following = (link >> 32 << 32) + gather(table.link, path)
+    if table.rewards is None:
+        return Taken(following, _sums_of(table, stream, position, path))
+    gained = LongRunSums(
+        time=gather(table.time, path),
+        down_time=gather(table.rewards.down_time, path),
+        entries=gather(table.rewards.entries, path),
+        log_weight=None if table.log_weight is None else gather(table.log_weight, path),
+    )
+    return Taken(following, gained)
 
 
 def _sums_of(table: PathTable, stream: Stream, position: Array, path: Array) -> Sums:
     xp = namespace(path)
-    expected = look_up(table.time, path)
+    expected = gather(table.time, path)
     sampled = xp.zeros(path.shape, np.float32)
     standard = xp.zeros(path.shape, np.float32)
     for slot in range(table.slots):
-        scale = look_up(table.scales, path * table.slots + slot)
+        scale = gather(table.scales, path * table.slots + slot)
         first, second = uniform_pair(stream.bits(position, 1 + slot))
         # A negative scale stands for two holding times of one law.
         wait = -xp.log(xp.where(scale < 0, first * second, first))
@@ -114,8 +117,8 @@ def _sums_of(table: PathTable, stream: Stream, position: Array, path: Array) -> 
     sampled = sampled.astype(float) * table.unit
     standard = standard.astype(float)
     if table.discrete:  # the slots hold only the periods waited
-        sampled += steps_of(look_up(table.link, path))
-    log_weight = None if table.log_weight is None else look_up(table.log_weight, path)
+        sampled += steps_of(gather(table.link, path))
+    log_weight = None if table.log_weight is None else gather(table.log_weight, path)
     return Sums(expected=expected, sampled=sampled, standard=standard, log_weight=log_weight)
 
 

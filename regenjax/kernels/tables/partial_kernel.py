@@ -27,7 +27,6 @@ from regenjax.kernels.tables.follow import (
     LEAD_DRAW,
     added,
     draw_path,
-    look_up,
     row_of,
     steps_of,
     take_path,
@@ -58,15 +57,15 @@ def _step(
     left_from = jnp.asarray(partial.states).at[origin].get(mode="clip")
     state = jnp.where(leaving, left_from, chain.state)
     slots = np.arange(partial.stepper.move_count(), dtype=U32)
-    words = look_up(partial.exits, origin)[slots // 32]
+    words = gather(partial.exits, origin)[slots // 32]
     allowed = ((words >> (slots % 32)) & 1) > 0
     is_first = chain.mark == OPEN
     stride = partial.stepper.step(state, is_first, key, allowed)
 
-    found = look_up(partial.index, partial.place(stride.state[None])[0])
-    inside = jnp.array_equal(look_up(partial.states, found), stride.state)
+    found = gather(partial.index, partial.place(stride.state[None])[0])
+    inside = jnp.array_equal(gather(partial.states, found), stride.state)
     moved = dispatch.after(chain._replace(state=state), stride, max_steps)
-    row = jnp.where(inside & _is_going(moved), look_up(partial.table.rows, found), OPEN)
+    row = jnp.where(inside & _is_going(moved), gather(partial.table.rows, found), OPEN)
     return moved._replace(row=jnp.where(_is_going(chain), row, chain.row)), None
 
 

@@ -17,7 +17,7 @@ from regenjax.analysis.listing import Listing
 from regenjax.basics.pytree import Node, static
 from regenjax.basics.types import Numbers, Scalar
 from regenjax.kernels.outcome import HIT, MISS
-from regenjax.kernels.tables.paths import Paths, extend, lump, ranges, rounded_hash
+from regenjax.kernels.tables.paths import Paths, extend, lump, ranges, rounded_hash, scramble
 
 SLOTS = 5
 """Random numbers for the holding times of one path. Each serves one or two of them. More would allow
@@ -32,6 +32,13 @@ SHARED_WIDTH = 16_384
 """Cells shared among the other rows, beyond the one that each move needs. A round number."""
 MOST_SHARED = 2048
 """The most of those that one row gets. A round number."""
+
+
+class Rewards(NamedTuple):
+    """What each move or path adds to the long run."""
+
+    down_time: Numbers
+    entries: Numbers
 
 
 class PathTable(Node):
@@ -60,6 +67,8 @@ class PathTable(Node):
     """The mean of the first holding time, if the paths leave it out."""
     untimed: Array | float
     """1 if the first step takes no time, and otherwise 0."""
+    rewards: Rewards | None
+    """For each path, if its cycles go on past the target."""
     slots: int = static()
     discrete: bool = static()
 
@@ -81,6 +90,7 @@ def build_table(
     holding: str,
     room: int | None = None,
     slots: int = SLOTS,
+    rewards: Rewards | None = None,
 ) -> PathTable:
     """Return the table of a listing. `log_proposal` is None for crude cycles.
 
@@ -89,7 +99,7 @@ def build_table(
     """
     whole = room is None
     needed = cells_needed(listing)
-    moves, unit = one_step_paths(listing, log_proposal, holding, slots, lead_apart=not whole)
+    moves, unit = one_step_paths(listing, log_proposal, holding, slots, not whole, rewards)
     if whole:
         moves = lump(moves, listing.size + 1)
     if needed.max() > 1 << ROW_BITS:
@@ -130,6 +140,7 @@ def build_table(
         rows=rows[: listing.size].astype(np.int32),
         lead=lead if holding == "both" and not listing.discrete else None,
         untimed=np.float64(listing.instant),
+        rewards=None if rewards is None else Rewards(*map(placed, paths.rewards.T)),
         slots=paths.scales.shape[1],
         discrete=listing.discrete,
     )
@@ -166,6 +177,7 @@ def one_step_paths(
     holding: str,
     slots: int = SLOTS,
     lead_apart: bool = False,
+    rewards: Rewards | None = None,
 ) -> tuple[Paths, float]:
     """Return the moves as paths, and the unit of time of their scales.
 
@@ -201,6 +213,11 @@ def one_step_paths(
     scales = np.zeros((len(move), slots), np.float32)
     scales[:, :1] = (holds.scale / holds.unit)[:, None]
 
+    gains = np.zeros((len(move), 0)) if rewards is None else np.column_stack(rewards)[move]
+    signature = rounded_hash(holds.mean, bits=6)
+    for gain in gains.T:
+        signature = scramble(signature + rounded_hash(np.ascontiguousarray(gain), bits=6))
+
     first_end = size + 1
     paths = Paths(
         source=np.where(is_first, size, source),
@@ -215,7 +232,8 @@ def one_step_paths(
         steps=steps,
         holds=(scales > 0).sum(axis=1),
         scales=scales,
-        signature=rounded_hash(holds.mean, bits=6),
+        signature=signature,
+        rewards=gains,
     )
     return paths, holds.unit
 

@@ -37,7 +37,9 @@ class Paths(NamedTuple):
     scales: np.ndarray
     """The scale in each slot: 0 if it is empty, and negated if it holds two."""
     signature: np.ndarray
-    """A hash of the holding-time laws that ignores their order."""
+    """A hash of the holding-time laws that ignores their order, and of the rewards."""
+    rewards: np.ndarray
+    """Any further sums along it, one to a column. As a rule there are no columns."""
 
     def take(self, index: np.ndarray) -> "Paths":
         """Return the paths that an array of positions, or a mask, picks."""
@@ -102,6 +104,7 @@ def _followed_by(first: Paths, second: Paths, pairs: bool) -> Paths:
         holds=first.holds + second.holds - shared,
         scales=scales,
         signature=first.signature + second.signature,
+        rewards=first.rewards + second.rewards,
     )
 
 

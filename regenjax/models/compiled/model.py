@@ -9,7 +9,7 @@ from regenjax.basics.pytree import static
 from regenjax.models.compiled.program import Program
 from regenjax.models.jump import JumpModel
 from regenjax.models.naming import valuation
-from regenjax.models.search.breadth_first import Rows
+from regenjax.models.search.neighbours import Rows
 
 
 class CompiledModel(JumpModel):

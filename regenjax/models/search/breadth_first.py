@@ -19,7 +19,7 @@ from regenjax.basics.pytree import Node
 from regenjax.basics.types import PyTree
 from regenjax.models.jump import JumpModel, next_states
 from regenjax.models.search.hashes import mixed
-from regenjax.models.search.neighbours import Rows as Rows, map_batches, moves_in, padded, rows_of
+from regenjax.models.search.neighbours import Rows, map_batches, moves_in, padded, rows_of
 
 MAX_DEPTH = 10_000
 """About how many moves from the start a search goes, which ends it on an endless line of states.
