@@ -41,9 +41,9 @@ class MayMiss(ValueError):
     """Raised by a call that needs a target that is certain to be reached, when it is not."""
 
 
-ONLY_PLAIN = (
-    "Only rj.estimate and rj.solve take {}. For the rest, make a model whose target is certain to "
-    "be reached from one start."
+NEEDS_CERTAINTY = (
+    "This question has an answer only if it is. Ask for the chance of ever reaching the target, or "
+    "for the law of the runs that do, with rj.estimate or rj.solve."
 )
 
 
@@ -217,8 +217,7 @@ class Survey:
         if listing is not None:
             trap = listing.states[listing.doomed.argmax()]
             cause = f"there is no way to it from state {state_name(self.model, trap)}"
-        refusal = ONLY_PLAIN.format("such a target")
-        raise MayMiss(f"The target is not certain to be reached: {cause}. {refusal}")
+        raise MayMiss(f"The target is not certain to be reached: {cause}. {NEEDS_CERTAINTY}")
 
     @functools.cached_property
     def has_cycles(self) -> bool:
@@ -233,11 +232,6 @@ class Survey:
                 "is_regeneration that holds in its initial state, and no draw_start; or use "
                 "rj.estimate, rj.long_run or rj.study, which need no cycles."
             )
-
-    def require_one_start(self) -> None:
-        """Raise a `ValueError` for a chain whose start is random."""
-        if has_random_start(self.given):
-            raise ValueError(f"The chain's start is random. {ONLY_PLAIN.format('that')}")
 
     @functools.cached_property
     def solution(self) -> Solution:

@@ -17,7 +17,7 @@ from scipy.sparse import csgraph
 from regenjax.analysis.listing import Listing
 from regenjax.analysis.recurrent import never_returns
 from regenjax.analysis.solver.censored import Censored, Unsolved
-from regenjax.analysis.survey import ONLY_PLAIN, MayMiss
+from regenjax.analysis.survey import NEEDS_CERTAINTY, MayMiss
 from regenjax.models.rates import state_name
 from regenjax.models.search.neighbours import FEATURES, OUTSIDE, TARGET
 from regenjax.models.search.region import Region
@@ -189,8 +189,9 @@ def _refuse_trap(region: Region, trapped: np.ndarray, total: np.ndarray) -> None
             "good, name a state that is not, with regeneration=."
         )
     if not total[trapped].all():
-        refusal = ONLY_PLAIN.format("such a target")
-        raise MayMiss(f"No move leaves state {name}, so the target may be missed. {refusal}")
+        raise MayMiss(
+            f"No move leaves state {name}, so the target is not certain to be reached. {NEEDS_CERTAINTY}"
+        )
     raise ValueError(
         f"No way leads to the target from state {name}, so the target is not certain to be reached. "
         "The model is too large to find all such states: name them with is_avoided, or avoid=."
