@@ -19,5 +19,5 @@ docs/choosing.md too, which a test compares with `CHECKS`.
 | At each question to a result | `answer.Answer`, `answer.TimedAnswer` |
 | After a study or a sensitivity | those in `gaps` |
 
-Only a new kind of record needs a change outside this folder, in the call that is to gather it.
+A check that needs a fact which no record holds also needs a change in each call that is to gather it.
 """

@@ -67,7 +67,8 @@ class SecondOpinion(NamedTuple):
 class Run(NamedTuple):
     """The main estimate of a finished run, and what it can be held against."""
 
-    mean: Estimate
+    estimate: Estimate
+    """The mean, if there is an `exact`. Otherwise whatever the run's relative error is that of."""
     exact: Solution | None
     """The exact solution, if the model has one."""
     wanted_error: float | None
@@ -169,7 +170,7 @@ def budget_spent(run: Run) -> Iterator[str]:
     """Warn if the run stopped before it reached the relative error that was asked for."""
     if run.wanted_error is None:
         return
-    error = run.mean.relative_error
+    error = run.estimate.relative_error
     if error > run.wanted_error:
         yield (
             f"The budget ran out at a relative error of {error:.2g}, above the one asked for. "
@@ -181,7 +182,7 @@ def far_from_exact(run: Run) -> Iterator[str]:
     """Warn if the estimated mean is far from the exact one, or is NaN."""
     if run.exact is None:
         return
-    near = abs(run.mean.value - run.exact.mean) < FAR * run.mean.stderr
+    near = abs(run.estimate.value - run.exact.mean) < FAR * run.estimate.stderr
     if not near:
         yield (
             f"The estimated mean is over {FAR} standard errors from the exact one, {run.exact.mean:.8g}. "

@@ -52,7 +52,7 @@ class Choice(NamedTuple):
     """What an independent method's pilot made of the chance of a hit."""
 
     @property
-    def is_own(self) -> bool:
+    def is_default(self) -> bool:
         """Whether the library chose the sampler."""
         return self.reason != GIVEN
 

@@ -136,7 +136,9 @@ class Plan(Runnable[CycleSource]):
         """Return what is known against the sampler. Nothing can be, if it comes from a solve."""
         choice = self.choice
         model = choice.survey.model
-        is_solved = choice.exact_weights or (choice.is_own and isinstance(choice.sampler, Explored))
+        is_solved = choice.exact_weights or (
+            choice.is_default and isinstance(choice.sampler, Explored)
+        )
         evidence: list[object] = []
         if not is_solved:
             evidence.append(Setup(model, choice.sampler, choice.exact))
@@ -198,7 +200,7 @@ class Plan(Runnable[CycleSource]):
     @property
     def goes_further(self) -> bool:
         """A user's sampler on a listed model gets the papers' 10,000 cycles, and no more."""
-        return self.choice.is_own or self.choice.splits or not self.choice.survey.listing
+        return self.choice.is_default or self.choice.splits or not self.choice.survey.listing
 
     def runner(self, seed: int, branch: int) -> Runner[CycleSource]:
         return Runner(self.strata, cycle_source, seed, branch)

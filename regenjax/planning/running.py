@@ -73,7 +73,7 @@ def _crude_fraction(plan: Runnable[S], seed: int, limits: Limits, bar: tqdm) -> 
 
 def _further_limits(choice: Choice, limits: Limits, work: float) -> Limits:
     """Return the limits for going on from a default run's first cycles, which took that work."""
-    most = MOST_GROWTH if choice.is_own or choice.splits else MOST_GROWTH_IF_GIVEN
+    most = MOST_GROWTH if choice.is_default or choice.splits else MOST_GROWTH_IF_GIVEN
     cycles = int(DEFAULT_CYCLES * np.clip(MOST_WORK / work, 1, most))
     return limits._replace(cycles=cycles, relative_error=GOOD_ERROR)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from regenjax.basics.device import on_accelerator
 from regenjax.basics.programs import jit
 from regenjax.basics.types import PyTree
 from regenjax.estimators.evaluate import EstimationError
@@ -34,8 +35,11 @@ LARGE_BATCH = 131_072
 """The most cycles in one batch on one device. Their records take some 8 MB."""
 LARGE_WORK = 1e9
 """The most work in such a batch, in the units of `step_work`: about a tenth of a second."""
+ACCELERATOR_BATCH = 2**20
+ACCELERATOR_WORK = 1e11
+"""The same two on an accelerator: sixteen cycles for each of its lanes. Neither has been measured."""
 LONG_RUN = 5e10
-"""Work of some seconds, which repays compiling the kernel for large batches on every core."""
+"""On a CPU: work of some seconds, which repays compiling the kernel for large batches on every core."""
 CYCLE_OVERHEAD = 1000
 """The work of recording and summing a cycle. It is a round figure."""
 KEPT = 1_000_000
@@ -63,16 +67,25 @@ class _Ran(NamedTuple):
     sums: Tally | Totals
 
 
-@jit("holding", "goes_on", "mesh")
-def _large_batches(fixed: _Fixed, shares: _Share, holding: str, goes_on: bool, mesh: Mesh) -> _Ran:
+class _Kernel(NamedTuple):
+    """What is static in a large batch."""
+
+    room: int
+    """The most cycles that it holds."""
+    holding: str
+    goes_on: bool
+
+
+@jit("kernel", "mesh")
+def _large_batches(fixed: _Fixed, shares: _Share, kernel: _Kernel, mesh: Mesh) -> _Ran:
     def one(fixed: _Fixed, share: _Share) -> _Ran:
         key = jax.random.wrap_key_data(share.key_data, impl="threefry2x32")
         given = (fixed.program, key, share.wanted, fixed.max_steps)
         cycles: PyTree
-        if goes_on:
-            cycles, culprit = run_onward(*given, cycles=LARGE_BATCH)
+        if kernel.goes_on:
+            cycles, culprit = run_onward(*given, cycles=kernel.room)
         else:
-            cycles, culprit = run(*given, cycles=LARGE_BATCH, holding=holding, halt=True)
+            cycles, culprit = run(*given, cycles=kernel.room, holding=kernel.holding, halt=True)
         return _Ran(cycles, culprit, sum_up(cycles, share.wanted, fixed.summing))
 
     return on_each_device(one, mesh)(fixed, shares)
@@ -179,9 +192,12 @@ class Source(abc.ABC, Generic[Record]):
     def _large(self, count: int) -> Iterator[Batch[Record]]:
         """Run on every core. The batches are the same however many cores there are."""
         program = self.stratum.program(count)
-        batch_size = LARGE_BATCH
+        room = ACCELERATOR_BATCH if on_accelerator() else LARGE_BATCH
+        kernel = _Kernel(room, self.stratum.holding, self.stratum.goes_on)
+        batch_size = room
         if isinstance(program, Stepper):
-            batch_size = int(np.clip(LARGE_WORK / self._cycle_work, 256, LARGE_BATCH))
+            work = ACCELERATOR_WORK if on_accelerator() else LARGE_WORK
+            batch_size = int(np.clip(work / self._cycle_work, 256, room))
         mesh = mesh_of(all_devices())
         fixed = copied(_Fixed(program, self.max_steps, self._summing), mesh)
 
@@ -190,9 +206,7 @@ class Source(abc.ABC, Generic[Record]):
             keys = [self._next_key() if size else key_for(0) for size in sizes]
             shares = one_each(list(map(_Share, map(jax.random.key_data, keys), sizes)), mesh)
             with constants_embedded():
-                ran = _large_batches(
-                    fixed, shares, self.stratum.holding, self.stratum.goes_on, mesh
-                )
+                ran = _large_batches(fixed, shares, kernel, mesh)
             return sizes[sizes > 0].tolist(), ran
 
         per_round = batch_size * mesh.size
@@ -206,9 +220,15 @@ class Source(abc.ABC, Generic[Record]):
                     raise self._refuse(part_on(device, ran.culprit))
                 yield _batch_on(device, size, ran)
 
+    def _suits_large_batches(self, count: int) -> bool:
+        """A first small batch is always needed, to find where the grid ends."""
+        if not self._grid_top or count <= SMALL_BATCH:
+            return False
+        return on_accelerator() or count * self._cycle_work > LONG_RUN
+
     def _run(self, count: int) -> Iterator[Batch[Record]]:
         while count > 0:
-            if self._grid_top and count > SMALL_BATCH and count * self._cycle_work > LONG_RUN:
+            if self._suits_large_batches(count):
                 yield from self._large(count)
                 return
             size = min(count, SMALL_BATCH)

@@ -38,7 +38,7 @@ def result_of_cycles(
     crude = runner.sources.misses.records()
     weighted = runner.sources.hits.records()
     require_a_probability(weighted)
-    if not plan.has_hits(runner) and choice.is_own:
+    if not plan.has_hits(runner) and choice.is_default:
         raise EstimationError(
             f"No cycle hit the target, under the best sampler found ({choice.reason}). Check that "
             "the target can be reached. Then give the model an importance: a function of the state "
@@ -115,7 +115,7 @@ def _evidence(
     outgrown = any(source.outgrown for source in runner.every)
     chance = hit_probability(sample, 1.0)
     evidence: list[object] = [
-        Weights(weighted, choice.exact is not None, choice.is_own, choice.sampler),
+        Weights(weighted, choice.exact is not None, choice.is_default, choice.sampler),
         SecondOpinion(chance, choice.witness),
         Run(mean, exact, wanted_error, outgrown),
         Region(None if plan.ending else mean, chance, choice.exploration),
@@ -127,7 +127,7 @@ def _evidence(
     of_ends = plan.ending.choice
     return [
         *evidence,
-        Weights(ends.records(), of_ends.exact is not None, of_ends.is_own),
+        Weights(ends.records(), of_ends.exact is not None, of_ends.is_default),
         Region(None, share_of_hits(ends.tally(), sample, 1.0), of_ends.exploration),
     ]
 
@@ -145,7 +145,7 @@ def _takes_missions(plan: Plan) -> bool:
     is_solved = choice.exact_weights and not plan.opening
     is_explored = choice.exploration is not None and choice.exploration.settled
     has_nearness = not isinstance(choice.survey.given, Chain)
-    return choice.is_own and has_nearness and not is_solved and not is_explored
+    return choice.is_default and has_nearness and not is_solved and not is_explored
 
 
 def _mission_runner(problem: Problem, sampler: Sampler, seed: int) -> MissionRunner:

@@ -99,7 +99,7 @@ def _by_whole_cycles(plan: OnwardPlan, seed: int, limits: Limits) -> Finished:
         crude_cycles=runner.sources.misses.count,
         warnings=plan.first_hit.warnings(),
         evidence=[
-            Weights(weighted.by_down_time(), variance_known=False, chosen=choice.is_own),
+            Weights(weighted.by_down_time(), variance_known=False, chosen=choice.is_default),
             Region(None, chance_of_hit(weighted.as_cycles()), choice.exploration),
         ],
     )

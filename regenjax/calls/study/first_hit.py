@@ -162,7 +162,7 @@ def doubts_from(plan: Plan, pilot: Runner[CycleSource]) -> list[WarningText]:
     choice = plan.choice
     weighted = pilot.sources.hits.records()
     evidence: list[object] = [
-        Weights(weighted, choice.exact is not None, choice.is_own, choice.sampler)
+        Weights(weighted, choice.exact is not None, choice.is_default, choice.sampler)
     ]
     if choice.exploration and plan.has_hits(pilot):
         sample = plan.sample(pilot.sources)

@@ -100,7 +100,7 @@ def _by_whole_cycles(plan: OnwardPlan, options: Options) -> Prepared:
         coverage=bool(options.coverage),
         left_out=choice.left_out,
     )
-    weights = Weights(pilot.sources.hits.records().by_down_time(), False, choice.is_own)
+    weights = Weights(pilot.sources.hits.records().by_down_time(), False, choice.is_default)
     notes = plan.first_hit.warnings() + warnings_about(weights)
     return Prepared([TracedPart(design, plan.split)], {"sampler": repr(choice.sampler)}, notes)
 

@@ -35,7 +35,7 @@ class Clues(NamedTuple):
         return cls(source.text, head, opening, PurePosixPath(source.name).suffix.lower())
 
 
-class Evidence(enum.Enum):
+class Sign(enum.Enum):
     """The kinds of sign that a file is in some format, from the strongest to the weakest."""
 
     DECLARATION = enum.auto()
@@ -66,8 +66,8 @@ class Format:
     """How the format is named where a message lists all those that are read."""
     read: Callable[[Source, Options], Graph | Model]
     """Returns the model in a text file, or a graph that the options then make into a chain."""
-    signs: Mapping[Evidence, Callable[[Clues], bool]]
-    """Tests of a file's content, each under the kind of evidence that it gives."""
+    signs: Mapping[Sign, Callable[[Clues], bool]]
+    """Tests of a file's content, each under the kind of sign that it is."""
     suffixes: tuple[str, ...] = ()
     takes: tuple[str, ...] = ("normalise",)
     """Those of `options.SPECIAL` that apply to the format. The rest are refused before `read`."""
@@ -75,8 +75,8 @@ class Format:
     """For a format with a binary form. It is offered the bytes of each unpacked file, by name, before
     any are decoded, and returns the model, or None if they are not in that form."""
 
-    def is_shown_by(self, evidence: Evidence, clues: Clues) -> bool:
-        """Whether a file gives this kind of evidence for the format."""
-        if evidence is Evidence.SUFFIX and clues.suffix in self.suffixes:
+    def is_shown_by(self, sign: Sign, clues: Clues) -> bool:
+        """Whether a file shows this kind of sign of the format."""
+        if sign is Sign.SUFFIX and clues.suffix in self.suffixes:
             return True
-        return evidence in self.signs and self.signs[evidence](clues)
+        return sign in self.signs and self.signs[sign](clues)

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from regenjax.io.readers.base import Clues, Evidence, Format
-from regenjax.io.readers.graph import Graph, Labels, Moves, join, time_of_type
+from regenjax.io.readers.base import Clues, Format, Sign
+from regenjax.io.readers.graph import Arcs, Graph, Labels, join, time_of_type
 from regenjax.io.readers.lab import group_labels
 from regenjax.io.text import limits
 from regenjax.io.text.lines import Cursor, shown
@@ -101,7 +101,7 @@ class _Body:
         self._label_names: dict[str, int] = {}
         self._label_pairs: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def read(self, tokens: Tokens) -> Moves:
+    def read(self, tokens: Tokens) -> Arcs:
         """Return the moves in one block, and keep its states' labels and exit rates."""
         heads = tokens.heads
         counts = tokens.counts
@@ -127,7 +127,7 @@ class _Body:
         tokens.require(tokens.initials[at + 1] == ord(":"), at, form)
         values = tokens.rates(at + 2)
         tokens.require(counts[is_move] == 3, at, form)
-        return Moves(current[is_move].astype(np.int32), tokens.states(at, self.size), values)
+        return Arcs(current[is_move].astype(np.int32), tokens.states(at, self.size), values)
 
     def _read_states(self, tokens: Tokens, heads: np.ndarray, counts: np.ndarray) -> None:
         """Read lines of `state number !exit_rate [rewards] labels`; the last three are optional."""
@@ -160,7 +160,7 @@ class _Body:
     def labels(self) -> Labels:
         return group_labels(list(self._label_names), self._label_pairs)
 
-    def check_exit_rates(self, moves: Moves) -> None:
+    def check_exit_rates(self, moves: Arcs) -> None:
         states, stated = map(np.concatenate, zip(*self._exit_rates, strict=True))
         sums = np.bincount(moves.source, moves.value, self.size)[states]
         wrong = np.abs(sums - stated) > EXIT_RATE_TOLERANCE * stated
@@ -180,6 +180,6 @@ FORMAT = Format(
     name="a DRN file",
     title="DRN",
     read=lambda source, options: read_drn(source.text),
-    signs={Evidence.DECLARATION: _opens_with_key},
+    signs={Sign.DECLARATION: _opens_with_key},
     suffixes=(".drn",),
 )

@@ -6,8 +6,8 @@ import itertools
 
 import numpy as np
 
-from regenjax.io.readers.base import Clues, Evidence, Format
-from regenjax.io.readers.graph import Graph, Moves, join
+from regenjax.io.readers.base import Clues, Format, Sign
+from regenjax.io.readers.graph import Arcs, Graph, join
 from regenjax.io.readers.names import Numbering, respelled
 from regenjax.io.text.cells import NumberReader
 from regenjax.io.text.lines import at_line, naming, shown
@@ -77,7 +77,7 @@ def _value_role(table: Table, time: str | None) -> str:
     return "rate" if time == "continuous" else "probability"
 
 
-def _moves(batch: Batch, role: str, numbering: Numbering, numbers: NumberReader) -> Moves:
+def _moves(batch: Batch, role: str, numbering: Numbering, numbers: NumberReader) -> Arcs:
     """Return the moves in a batch of rows, and number the states that are new."""
     ends = zip(batch.cells["from"], batch.cells["to"], strict=True)
     names = itertools.chain.from_iterable(ends)
@@ -98,7 +98,7 @@ def _moves(batch: Batch, role: str, numbering: Numbering, numbers: NumberReader)
         row = negative.argmax()
         cell = shown(batch.cells[role][row])
         raise at_line(batch.lines[row], f"The {role} is {cell}. It must not be negative.")
-    return Moves(source, dest, values)
+    return Arcs(source, dest, values)
 
 
 @functools.lru_cache(maxsize=1)  # Several signs ask about the same file.
@@ -125,9 +125,9 @@ FORMAT = Format(
     title="edge lists with the header from,to,rate",
     read=lambda source, options: read_edge_list(source.text, options.time),
     signs={
-        Evidence.HEADER: _has_header,
-        Evidence.LAYOUT: lambda clues: known_columns(clues) >= 3,
-        Evidence.PART_OF_HEADER: lambda clues: known_columns(clues) == 2,
+        Sign.HEADER: _has_header,
+        Sign.LAYOUT: lambda clues: known_columns(clues) >= 3,
+        Sign.PART_OF_HEADER: lambda clues: known_columns(clues) == 2,
     },
     suffixes=(".csv", ".tsv"),
 )

@@ -3,7 +3,7 @@
 import re
 
 from regenjax.io.readers import drn, edge_list, galileo, matrix_market, square, toml_model, tra
-from regenjax.io.readers.base import Clues, Evidence, Format
+from regenjax.io.readers.base import Clues, Format, Sign
 from regenjax.io.readers.languages import formats as languages
 from regenjax.io.text.lines import Cursor, shown
 from regenjax.io.text.source import Source
@@ -19,7 +19,7 @@ FORMATS = [
     languages.JANI,
     galileo.FORMAT,
 ]
-"""Every format that is read. Of two with equally strong evidence for a file, the earlier is taken."""
+"""Every format that is read. Of two with equally strong signs in a file, the earlier is taken."""
 
 _NOT_MODELS = {
     r'#DECLARATION|\d+="': "This is a label file. Load the .tra file, and pass this one as "
@@ -43,13 +43,13 @@ _OTHER_LANGUAGES = {
 
 
 def detect(source: Source) -> Format:
-    """Return the format for which a file gives the strongest evidence, or raise `ValueError`."""
+    """Return the format for which a file gives the strongest sign, or raise `ValueError`."""
     clues = Clues.of(source)
-    for evidence in Evidence:
+    for sign in Sign:
         for candidate in FORMATS:
-            if candidate.is_shown_by(evidence, clues):
+            if candidate.is_shown_by(sign, clues):
                 return candidate
-        if evidence is Evidence.DECLARATION:
+        if sign is Sign.DECLARATION:
             _refuse_unread_formats(clues)
     first_line = Cursor(clues.head).next_line()
     titles = [known.title for known in FORMATS]
@@ -60,7 +60,7 @@ def detect(source: Source) -> Format:
 
 
 def _refuse_unread_formats(clues: Clues) -> None:
-    """Refuse by name a file that is known not to be read, lest weaker evidence mistake it."""
+    """Refuse by name a file that is known not to be read, lest a weaker sign mistake it."""
     if clues.opening.startswith(("<", "{")):
         for pattern, refusal in _OTHER_LANGUAGES.items():
             if re.search(pattern, clues.text):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from regenjax.basics.caller import warn
 from regenjax.distributions import Distribution, Lognormal, Weibull
-from regenjax.io.readers.base import Clues, Evidence, Format
+from regenjax.io.readers.base import Clues, Format, Sign
 from regenjax.io.readers.languages.description import (
     MOST_CHARACTERS,
     Description,
@@ -220,7 +220,7 @@ FORMAT = Format(
     name="a fault tree",
     title="Galileo fault trees",
     read=read_galileo,
-    signs={Evidence.DECLARATION: _has_top_event},
+    signs={Sign.DECLARATION: _has_top_event},
     suffixes=(".dft",),
     takes=("constants", "rules"),
 )

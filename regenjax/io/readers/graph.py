@@ -37,7 +37,7 @@ _OTHER_TYPES = {
 }
 
 
-class Moves(NamedTuple):
+class Arcs(NamedTuple):
     """A chain's transitions, as three arrays of one length. Repeated pairs of states add up."""
 
     source: np.ndarray
@@ -58,10 +58,10 @@ def time_of_type(model_type: str) -> str:
     )
 
 
-def join(parts: Iterable[Moves]) -> Moves:
+def join(parts: Iterable[Arcs]) -> Arcs:
     """Return the moves of all the blocks of a file, in order."""
     blocks = list(parts)
-    return Moves(
+    return Arcs(
         source=np.concatenate([block.source for block in blocks]),
         dest=np.concatenate([block.dest for block in blocks]),
         value=np.concatenate([block.value for block in blocks]),
@@ -88,7 +88,7 @@ class Graph:
 
     size: int
     """The number of states, which are numbered from 0."""
-    moves: Moves
+    moves: Arcs
     time: str | None
     """`"continuous"` or `"discrete"`, or None if the file does not say."""
     labels: Labels = dataclasses.field(default_factory=dict)

@@ -7,8 +7,8 @@ import re
 
 import numpy as np
 
-from regenjax.io.readers.base import Clues, Evidence, Format
-from regenjax.io.readers.graph import Graph, Moves, join
+from regenjax.io.readers.base import Clues, Format, Sign
+from regenjax.io.readers.graph import Arcs, Graph, join
 from regenjax.io.text import limits
 from regenjax.io.text.lines import Cursor, shown
 from regenjax.io.text.tokens import Tokens, tokenize
@@ -74,27 +74,27 @@ def _sizes(cursor: Cursor, dense: bool, symmetric: bool) -> tuple[int, int]:
     return size, size * size
 
 
-def _entries(tokens: Tokens, size: int) -> Moves:
+def _entries(tokens: Tokens, size: int) -> Arcs:
     heads = tokens.heads
     tokens.require(tokens.counts == 3, heads, "'row column value'")
     source = tokens.states(heads, size, first=1)
     dest = tokens.states(heads + 1, size, first=1)
     values = tokens.numbers(heads + 2)
     tokens.require((values >= 0) | (source == dest), heads, "no negative value off the diagonal")
-    return Moves(source, dest, values)
+    return Arcs(source, dest, values)
 
 
-def _by_columns(values: np.ndarray, size: int, symmetric: bool) -> Moves:
+def _by_columns(values: np.ndarray, size: int, symmetric: bool) -> Arcs:
     """Return the moves of an array, which runs down each column, from the diagonal if symmetric."""
     at = np.flatnonzero(values)
     if symmetric:
         dest, source = (indices[at] for indices in np.triu_indices(size))
     else:
         dest, source = np.divmod(at, size)
-    return Moves(source, dest, values[at])
+    return Arcs(source, dest, values[at])
 
 
-def _mirrored(moves: Moves) -> Moves:
+def _mirrored(moves: Arcs) -> Arcs:
     """Return the moves of a symmetric matrix, given those of one triangle."""
     source = moves.source
     dest = moves.dest
@@ -104,7 +104,7 @@ def _mirrored(moves: Moves) -> Moves:
             "diagonal. If it lists them all, write general in its first line."
         )
     off = source != dest
-    reflected = Moves(source=dest[off], dest=source[off], value=moves.value[off])
+    reflected = Arcs(source=dest[off], dest=source[off], value=moves.value[off])
     return join([moves, reflected])
 
 
@@ -116,6 +116,6 @@ FORMAT = Format(
     name="a Matrix Market file",
     title="Matrix Market",
     read=lambda source, options: read_matrix_market(source.text),
-    signs={Evidence.DECLARATION: _has_banner},
+    signs={Sign.DECLARATION: _has_banner},
     suffixes=(".mtx", ".mm"),
 )

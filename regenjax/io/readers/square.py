@@ -11,9 +11,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from regenjax.io.readers.base import Clues, Evidence, Format
+from regenjax.io.readers.base import Clues, Format, Sign
 from regenjax.io.readers.edge_list import known_columns
-from regenjax.io.readers.graph import Graph, Moves
+from regenjax.io.readers.graph import Arcs, Graph
 from regenjax.io.readers.names import clean_name, respelled
 from regenjax.io.readers.options import Options
 from regenjax.io.store.archive import array_in
@@ -66,7 +66,7 @@ def _graph(matrix: Matrix) -> Graph:
     limits.check_states(size, "The matrix has")
     negative = entries.diagonal() < -1e-15 * abs(entries).sum(axis=1)
     time = "continuous" if negative.any() else None
-    moves = Moves(source=entries.coords[0], dest=entries.coords[1], value=entries.data)
+    moves = Arcs(source=entries.coords[0], dest=entries.coords[1], value=entries.data)
     return Graph(size, moves, time, names=matrix.names)
 
 
@@ -345,6 +345,6 @@ FORMAT = Format(
     name="a square matrix",
     title="square matrices",
     read=lambda source, options: read_square(source.text),
-    signs={Evidence.OPENING: _is_small_matrix, Evidence.LAYOUT: _is_matrix},
+    signs={Sign.OPENING: _is_small_matrix, Sign.LAYOUT: _is_matrix},
     read_binary=read_arrays,
 )

@@ -15,8 +15,8 @@ import numpy as np
 from regenjax import distributions, models
 from regenjax.basics import valid
 from regenjax.distributions.base import scale_of
-from regenjax.io.readers.base import Clues, Evidence, Format
-from regenjax.io.readers.graph import Graph, Moves, is_name_or_number
+from regenjax.io.readers.base import Clues, Format, Sign
+from regenjax.io.readers.graph import Arcs, Graph, is_name_or_number
 from regenjax.io.readers.names import Numbering
 from regenjax.io.readers.options import Options, time_kind
 from regenjax.io.text.lines import at_line, naming
@@ -247,7 +247,7 @@ def _chain(
         rates.append(valid.positive(f"The rate of {move!r}", rate, zero=True))
         sources.append(numbering[str(source)])
         dests.append(numbering[str(dest)])
-    moves = Moves(np.array(sources), np.array(dests), np.array(rates))
+    moves = Arcs(np.array(sources), np.array(dests), np.array(rates))
     numbering.check_slips(moves.source, moves.dest, lambda row: f"In {transitions[row]!r}")
     stated = None if time is None else time_kind(time)
     graph = Graph(len(numbering.names), moves, stated, names=numbering.names)
@@ -272,6 +272,6 @@ FORMAT = Format(
     name="a TOML model",
     title="TOML models",
     read=lambda source, options: parse_model(source.text, options),
-    signs={Evidence.KEYWORD: _has_model_key, Evidence.GUESS: _opens_with_key},
+    signs={Sign.KEYWORD: _has_model_key, Sign.GUESS: _opens_with_key},
     suffixes=(".toml",),
 )

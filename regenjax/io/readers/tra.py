@@ -5,8 +5,8 @@ import re
 
 import numpy as np
 
-from regenjax.io.readers.base import Clues, Evidence, Format
-from regenjax.io.readers.graph import Graph, Moves, join, time_of_type
+from regenjax.io.readers.base import Clues, Format, Sign
+from regenjax.io.readers.graph import Arcs, Graph, join, time_of_type
 from regenjax.io.readers.lab import read_labels
 from regenjax.io.readers.options import Options
 from regenjax.io.readers.square import opens_like_tra, square_separator
@@ -96,7 +96,7 @@ def _sizes(cursor: Cursor, line: str) -> tuple[int, int]:
     )
 
 
-def _moves(cursor: Cursor, size: int | None) -> Moves:
+def _moves(cursor: Cursor, size: int | None) -> Arcs:
     """Return all the moves from the cursor on. `size` is the number of states, if it is known."""
     parts = []
     for tokens in tokenize(cursor, "#", colons=True):
@@ -107,7 +107,7 @@ def _moves(cursor: Cursor, size: int | None) -> Moves:
     return join(parts)
 
 
-def _triples(tokens: Tokens, size: int | None) -> Moves:
+def _triples(tokens: Tokens, size: int | None) -> Arcs:
     """Read lines of `from to value`, with or without an action after them."""
     heads = tokens.heads
     counts = tokens.counts
@@ -115,7 +115,7 @@ def _triples(tokens: Tokens, size: int | None) -> Moves:
     if (counts == 1).all():  # In row form, these are states that are never left.
         return _rows(tokens, size)
     tokens.require(counts >= 3, heads, form)
-    moves = Moves(
+    moves = Arcs(
         source=tokens.states(heads, size),
         dest=tokens.states(heads + 1, size),
         value=tokens.rates(heads + 2),
@@ -125,7 +125,7 @@ def _triples(tokens: Tokens, size: int | None) -> Moves:
     return moves
 
 
-def _rows(tokens: Tokens, size: int | None) -> Moves:
+def _rows(tokens: Tokens, size: int | None) -> Arcs:
     """Read lines of `from value:to value:to ...`, where `:action` may follow each `to`."""
     form = "a row of the form 'from value:to value:to ...'"
     owners = tokens.owners()
@@ -139,14 +139,14 @@ def _rows(tokens: Tokens, size: int | None) -> Moves:
     parts = np.concatenate([tokens.heads, pairs - 1, colons, colons + 1])
     tokens.require(np.bincount(parts, minlength=len(tokens)) == 1, np.arange(len(tokens)), form)
     source = tokens.states(tokens.heads, size)[owners[pairs]]
-    return Moves(source, tokens.states(pairs + 1, size), values)
+    return Arcs(source, tokens.states(pairs + 1, size), values)
 
 
 FORMAT = Format(
     name="a .tra file",
     title=".tra of PRISM or Storm",
     read=read_tra,
-    signs={Evidence.OPENING: _has_opening},
+    signs={Sign.OPENING: _has_opening},
     suffixes=(".tra", ".pexp"),
     takes=("labels", "normalise"),
 )

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from regenjax.basics.budget import UNBOUNDED, Budget
+from regenjax.basics.device import on_accelerator
 from regenjax.basics.fingerprint import has_own_code
 from regenjax.basics.jax_internals import eval_context
 from regenjax.basics.programs import Jitted
@@ -32,6 +33,9 @@ MOST_NUMBERS = 4_000_000_000
 bounds its time on a wide model. A round number."""
 ALWAYS_SEARCHED = 200_000
 """`MOST_NUMBERS` stops no search before it has this many states. A round number."""
+ACCELERATOR_FACTOR = 32
+"""On an accelerator a batch may be so many times larger, since each makes it wait for the host. Its
+next states then take up to 256 MB. It has not been measured."""
 
 
 class Found(NamedTuple):
@@ -135,8 +139,11 @@ class _Expander:
 
     def __init__(self, model: JumpModel) -> None:
         self.size = 1 << int(np.clip(21 - next_states(model).size.bit_length(), 4, 10))
-        """The most states in a batch. Their next states have up to about two million coordinates."""
+        """The states in a small batch. Their next states have up to about two million coordinates."""
+        self.most = self.size * (ACCELERATOR_FACTOR if on_accelerator() else 1)
+        """The states in the largest."""
         self.batches = 0
+        """How many small batches the states so far have taken, or would have."""
         self._on_device = jax.device_put(model)
         self._in_numpy = None if has_own_code(model) else getattr(model, "_rows_in_numpy", None)
 
@@ -147,9 +154,10 @@ class _Expander:
         if rows is None:
             # How long a search will be is unknown, so it is taken to be as long again as so far.
             on_batch = rows_of.for_calls(2 * self.batches + 1)
-            whole = on_batch(self._on_device, padded(states, self.size))
+            size = self.size if len(states) <= self.size else self.most
+            whole = on_batch(self._on_device, padded(states, size))
             rows = Rows(*(field[: len(states)] for field in whole))
-        self.batches += 1
+        self.batches += math.ceil(len(states) / self.size)
         return rows
 
 
@@ -177,7 +185,7 @@ def search(
     with budget.bar(None, "states", "Listing") as bar, eval_context():
         expander = _Expander(model)
         while True:
-            count = min(expander.size, index.count - done)
+            count = min(expander.most, index.count - done)
             states = index.states[done : done + count].reshape(count, *shape)
             rows = expander.rows_of(states)
             check(states, rows)

@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 from regenjax.analysis.listing import check_rows
 from regenjax.analysis.solver.solution import MAX_SOLVED
 from regenjax.basics.budget import UNBOUNDED
-from regenjax.io.readers.graph import Graph, Moves, as_list, is_name_or_number
+from regenjax.io.readers.graph import Arcs, Graph, as_list, is_name_or_number
 from regenjax.io.readers.languages.description import (
     MOST_CHARACTERS,
     Description,
@@ -203,7 +203,7 @@ class _Builder:
             return None
         order = _breadth_first_order(found.source, found.dest, size, len(starts))
         number = np.argsort(order).astype(np.int32)
-        moves = Moves(number[found.source], number[found.dest], found.rate)
+        moves = Arcs(number[found.source], number[found.dest], found.rate)
         return _Listed(Graph(size, moves, model.time), found.states[order])
 
     def chain(self, listed: _Listed) -> Chain:

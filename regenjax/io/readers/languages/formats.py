@@ -3,7 +3,7 @@
 import functools
 import re
 
-from regenjax.io.readers.base import Clues, Evidence, Format
+from regenjax.io.readers.base import Clues, Format, Sign
 from regenjax.io.readers.options import Options
 from regenjax.io.text.source import Source
 from regenjax.models.base import Model
@@ -27,7 +27,7 @@ PRISM = Format(
     name="a model in the PRISM language",
     title="the PRISM language",
     read=functools.partial(_read, jani=False),
-    signs={Evidence.KEYWORD: _has_module},
+    signs={Sign.KEYWORD: _has_module},
     suffixes=(".prism", ".pm", ".sm", ".nm"),
     takes=("constants", "listed"),
 )
@@ -35,7 +35,7 @@ JANI = Format(
     name="a JANI model",
     title="JANI",
     read=functools.partial(_read, jani=True),
-    signs={Evidence.DECLARATION: _has_jani_version},
+    signs={Sign.DECLARATION: _has_jani_version},
     suffixes=(".jani",),
     takes=("constants", "listed"),
 )
