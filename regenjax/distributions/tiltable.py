@@ -58,7 +58,7 @@ class _GammaFamily(Distribution):
 
 
 class Exponential(_GammaFamily):
-    """The exponential law, with mean `1 / rate`."""
+    """The exponential law, with mean `1 / rate`. It is the gamma law whose `shape` is 1."""
 
     rate: Value
     shape: ClassVar[int] = 1

@@ -28,6 +28,7 @@ class Efficiency(Node):
     """The terms of the central limit theorems in Nakayama and Tuffin (2019).
 
     Variances are relative: they are divided by mu ** 2, where mu is the mean hitting time.
+
     Attributes:
         crude_variance: the relative variance that one crude cycle brings.
         weighted_variance: the same for one weighted cycle.
@@ -55,7 +56,10 @@ class Efficiency(Node):
 
     @property
     def work_normalised_variance(self) -> Array | float:
-        """The estimator's relative variance times the steps that it took (WNRV)."""
+        """The estimator's relative variance times the steps that it took.
+
+        This is the work-normalised relative variance (WNRV). It does not depend on the number of cycles.
+        """
         share = self.crude_fraction
         return self.relative_variance * (share * self.crude_cost + (1 - share) * self.weighted_cost)
 
@@ -90,7 +94,7 @@ def efficiency_of(sample: Sample, reading: Reading) -> Efficiency:
 
 
 def efficiency(crude: Cycles, weighted: Cycles, *, method: str = "renewal") -> Efficiency:
-    """Return the variances and costs behind an estimate of the mean.
+    """Return an `Efficiency`: the variances and costs behind an estimate of the mean.
 
     Run it on a pilot, and its `best_crude_fraction` says how to divide the cycles of the real run.
     The arguments are those of `mean`.

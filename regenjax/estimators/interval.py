@@ -42,6 +42,12 @@ class Estimate(Summary, Node):
     Under `jit` nothing can be raised, so an estimate that failed is NaN and has a `status` other
     than 0: 1 if no cycle hit, 2 if a cycle was capped, 3 if a number is beyond float64, and 4 if
     the bootstrap would take too long.
+
+    Attributes:
+        value: the estimate itself.
+        stderr: its standard error.
+        low, high: the ends of the interval, at the `level` that was asked for; by default 95%.
+        status: 0, unless the estimate failed.
     """
 
     value: Values
@@ -55,7 +61,7 @@ class Estimate(Summary, Node):
 
     @property
     def relative_error(self) -> Values:
-        """The standard error over the value."""
+        """The standard error divided by the value."""
         with np.errstate(divide="ignore"):
             return self.stderr / abs(self.value)
 

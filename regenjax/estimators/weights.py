@@ -35,7 +35,7 @@ class Diagnostics(Node):
 
 
 def diagnostics(weighted: Cycles) -> Diagnostics:
-    """Return the number of hits among weighted cycles, and measures of how uneven their weights are."""
+    """Return `Diagnostics`: how many of the weighted cycles hit, and how uneven their weights are."""
     xp = namespace(weighted)
     log_weight = -xp.sort(-xp.where(weighted.hit, weighted.log_weight, -xp.inf))
     hits = xp.sum(log_weight > -xp.inf)

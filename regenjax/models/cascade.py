@@ -16,8 +16,8 @@ class Cascade(JumpModel):
     """A discrete-time system of `length + 1` components in which a second failure spreads to all.
 
     From state 1 the chain moves on with probability `epsilon`, and otherwise returns to 0. From
-    every other state it moves on for certain. The paper's Q is `length`, and its sampler with
-    parameter alpha is `BalancedFailureBiasing(bias=alpha)`.
+    every other state it moves on for certain. It is from Nakayama and Tuffin (2019), whose Q is
+    `length`, and whose sampler with parameter alpha is `BalancedFailureBiasing(bias=alpha)`.
     """
 
     epsilon: Numbers | float

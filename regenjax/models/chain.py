@@ -44,7 +44,8 @@ class Chain(JumpModel):
     `rates`. `target` is a mask over the states, and so is `avoid`, unless it is None. If the start
     is random, `starts` has each state's chance, and `start` is the likeliest that ends no run.
     From the PRISM language or JANI, row `i` of `valuations` has state `i`'s value of each of the
-    `variables`.
+    `variables`. `time` is `"continuous"` or `"discrete"`, `degree` is the most moves out of any one
+    state, and `names` has a name for each state, unless it is None.
     """
 
     rates: Numbers

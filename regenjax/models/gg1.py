@@ -34,9 +34,10 @@ class GG1(RegenerativeModel):
     It starts with an arrival to an empty system, and regenerates at each such arrival. If an
     arrival and a departure coincide, the departure comes first.
 
-    `Twist(theta)` tilts service times by theta, and the times between arrivals by -theta. The
-    default theta is asymptotically optimal (Parekh and Walrand, 1989; Sadowsky, 1991). With Pareto,
-    lognormal or Weibull services, the twist is a guess that steers one long service.
+    `Twist(theta)` tilts service times by theta, and the times between arrivals by -theta. To tilt a
+    law is to multiply its density by exp(theta x) and rescale it. The default theta is asymptotically
+    optimal (Parekh and Walrand, 1989; Sadowsky, 1991). With Pareto or lognormal services, or Weibull ones
+    of shape below 1, the twist is a guess that steers one long service.
 
     Args:
         interarrival: the law of the time between arrivals, from `rj.distributions`.

@@ -44,7 +44,8 @@ class Ruin(RegenerativeModel):
     negative; the default, the adjustment coefficient, is asymptotically optimal. Most such cycles
     would still return at once, so claims at the barrier get a further tilt of `"push"`, which
     fades with the distance, and the odds of each return are divided by exp(`"persistence"`).
-    With Pareto, lognormal or Weibull claims, `"log_guess"` steers one large claim, in place of the tilts.
+    With Pareto or lognormal claims, or Weibull ones of shape below 1, `"log_guess"` steers one large
+    claim, in place of the tilts. `rj.distributions.Distribution` says what a tilt is.
 
     Args:
         premium_rate: income per unit of time. At the barrier it is paid out as dividends.

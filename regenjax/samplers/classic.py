@@ -49,7 +49,10 @@ class _FailureBiasing(Sampler):
 
 
 class SimpleFailureBiasing(_FailureBiasing):
-    """Failures share probability `bias`, and repairs the rest, in their original proportions."""
+    """Failures share probability `bias`, and repairs the rest, in their original proportions.
+
+    A failure is a move that the model's `is_failure` marks, and a repair is any other.
+    """
 
     def log_odds(self, model: JumpModel, state: Array, moves: Moves) -> Array:
         return self._split(jnp.asarray(model.is_failure(state), bool), moves.rates, moves.rates)
@@ -58,6 +61,7 @@ class SimpleFailureBiasing(_FailureBiasing):
 class BalancedFailureBiasing(_FailureBiasing):
     """Failures share probability `bias` equally, and repairs the rest in proportion.
 
+    A failure is a move that the model's `is_failure` marks, and a repair is any other.
     Where no repair is possible, failures share everything. The relative error stays bounded as
     failures grow rarer (Shahabuddin, 1994), but where they are not rare a large bias can make
     the variance infinite.

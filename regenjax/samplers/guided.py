@@ -53,6 +53,9 @@ class Guided(Sampler):
 class ZeroVarianceApprox(Guided):
     """The zero-variance approximation, with the model's own `log_guess`.
 
+    Each move is drawn in proportion to its probability times the guessed chance of a hit from where it
+    leads. If the guess were exact, every cycle would hit with the same weight.
+
     It follows L'Ecuyer and Tuffin (2012) as the 2018 to 2020 papers use it.
     """
 
@@ -61,10 +64,10 @@ class ZeroVarianceApprox(Guided):
 
 
 class FromGuess(Guided):
-    """The zero-variance approximation, with a guess of your own.
+    """The zero-variance approximation, as in `rj.samplers.ZeroVarianceApprox`, with your own guess.
 
     Args:
-        log_guess: the log of the guessed probability, as `log_guess(state)`; or as
+        log_guess: the log of the guessed chance of a hit, as `log_guess(state)`; or as
             `log_guess(state, parameters)`, if there are parameters.
         parameters: any pytree of floats. They can be differentiated and tuned.
     """
@@ -88,7 +91,9 @@ def _guesses(model: JumpModel, states: Array) -> ArrayLike:
 
 
 class Tabular(Guided):
-    """A guess for each listed state. A state that is not in the table gets the smallest.
+    """The zero-variance approximation, with a table of the guessed chance of a hit from each state.
+
+    A state that is not in the table gets the smallest guess.
 
     Args:
         states: the states, stacked along a first axis.

@@ -26,7 +26,8 @@ class Splitting(Sampler):
 
     How near a state is comes from the model's `importance(state)`, if it has one, and otherwise
     from the code of its target. `rj.estimate`, `rj.long_run` and `rj.study` fit the rest in a pilot
-    run. One ensemble of copies stands for one weighted cycle.
+    run. The copies that are split and merged together are an ensemble, which stands for one weighted
+    cycle.
 
     Args:
         copies: how many runs make up an ensemble; a power of 2 from 64 to 8,192.

@@ -170,8 +170,8 @@ class ExactLaw(Summary, Signposts):
             )
 
     def long_run(self) -> ExactLongRun:
-        """Return the unavailability, frequency and mean down time, as the process goes on past the
-        target.
+        """Return an `ExactLongRun`: the unavailability, frequency and mean down time, as the process
+        goes on past the target.
         """
         with jax.enable_x64(True):
             return ExactLongRun(self._survey.afresh())
@@ -289,10 +289,11 @@ def _solved_tree(tree: Parts, progress: bool | None) -> ExactLaw:
 def solve(
     model: JumpModel | Parts, *, regeneration: object = None, progress: bool | None = None
 ) -> ExactLaw:
-    """Return the exact law of the hitting time, for a Markov model whose states can be listed.
+    """Return an `ExactLaw`: that of the hitting time, for a Markov model whose states can be listed.
 
     A fault tree with no repair is solved a module at a time, so it may be of any size. Its events may
-    then have any law, unless they are under a gate that heeds order.
+    then have any law, unless they are under a gate that heeds order. A module is a part of the tree
+    that shares no event with the rest.
 
     The solver finds for itself where the chain lingers. `regeneration` names the state whose
     cycles `hit_probability`, `cycle_moment` and the samplers refer to, by default the start. T is

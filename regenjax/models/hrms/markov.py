@@ -135,7 +135,8 @@ class HRMS(System, JumpModel):
     def log_guess(self, state: Array) -> Array:
         """Return the log of the sum over types of the chance that only that type fails until the end.
 
-        With any option given, the sum is over the cuts.
+        With any option given, the sum is over the cuts: the least sets of failures that bring the
+        system down.
         """
         failed = state[: len(self.components)]
         if not self._plain:
