@@ -1,16 +1,19 @@
 """Pure functions to differentiate with respect to a sampler's parameters, or a model's."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from regenjax import estimators
 from regenjax.basics import valid
 from regenjax.basics.programs import jit
 from regenjax.basics.pytree import replaced
+from regenjax.basics.types import PyTree
 from regenjax.estimators.allocation import crude_count
 from regenjax.estimators.cycles import Cycles
 from regenjax.estimators.evaluate import PAIRS, raise_if_failed
@@ -24,8 +27,10 @@ from regenjax.kernels.steps.stepper import Stepper
 from regenjax.kernels.stream import Stream, open_stream
 from regenjax.kernels.tables.layout import Layout, layout_of
 from regenjax.kernels.tables.move_table import Listed, MoveTable
+from regenjax.models.base import Model
+from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel
-from regenjax.samplers.base import checked_sampler
+from regenjax.samplers.base import Sampler, checked_sampler
 from regenjax.samplers.classic import Crude
 
 
@@ -33,17 +38,26 @@ class Reweighted(NamedTuple):
     """Cycles drawn under one sampler, as seen from another."""
 
     cycles: Cycles
-    """With the weights that the other sampler would have given them."""
+    """The cycles, with the weights that the other sampler would have given them."""
     log_ratio: Array
     """For each, the log of its probability under the other sampler over that when drawn."""
 
 
-def _terms(drawn: Stepper, other: Stepper, *where: Any) -> tuple[Array, ...]:
+def _terms(
+    drawn: Stepper, other: Stepper, state: PyTree, first: Array, key: Array
+) -> tuple[Array, Array, Array]:
+    """Return three terms for the step that `drawn` takes.
+
+    They are its log weight under `other`; the same under `other`'s sampler and `drawn`'s model; and
+    its expected holding time in `other`'s model, which is 0 for a general model.
+    """
     same_model = replaced(other, model=drawn.model)
-    weights = (drawn.log_weight_under(x, *where) for x in (other, same_model))
+    log_weight = drawn.log_weight_under(other, state, first, key)
+    under_same_model = drawn.log_weight_under(same_model, state, first, key)
     if not isinstance(other.model, JumpModel):
-        return *weights, jnp.zeros(())
-    return *weights, replaced(other, sampler=Crude()).step(*where).gained.expected
+        return log_weight, under_same_model, jnp.zeros(())
+    crude_step = replaced(other, sampler=Crude()).step(state, first, key)
+    return log_weight, under_same_model, crude_step.gained.expected
 
 
 class _Paths(NamedTuple):
@@ -53,26 +67,35 @@ class _Paths(NamedTuple):
     log_weight: Array
     log_ratio: Array
     expected: Array
+    """The sum of each cycle's expected holding times, but for the first."""
     lead: Array | None
+    """The mean of the first holding time, if that is exponential."""
 
 
 def _by_steps(
-    drawn_with: Any, other: Stepper, stream: Stream, max_steps: Any, cycles: int
+    drawn_with: Sampler | None, other: Stepper, stream: Stream, max_steps: Array, cycles: int
 ) -> _Paths:
-    drawn = lax.stop_gradient(other if drawn_with is None else replaced(other, sampler=drawn_with))
-    terms = Terms(_terms, 3, own=drawn_with is None)
-    walk = Walk(drawn, stream.as_batch(), cycles, cycles, max_steps, True)
-    ledger, _, slopes = run_with_slopes(terms, walk, other)
-    outcome = drawn.outcome(ledger, stream, max_steps)
-    known = outcome.log_weight, outcome.log_weight, outcome.expected
-    sums = known if terms.own else path_sums(terms, walk, other)
-    log_weight, same_model, expected = map(jnp.add, sums, slopes)
-    return _Paths(outcome, log_weight, outcome.log_weight - same_model, expected, other.lead())
+    """Draw and weigh the cycles in the step kernel."""
+    drawn = other if drawn_with is None else replaced(other, sampler=drawn_with)
+    drawn = lax.stop_gradient(drawn)
+    terms = Terms(_terms, size=3, own=drawn_with is None)
+    walk = Walk(drawn, stream.as_batch(), cycles, wanted=cycles, max_steps=max_steps, halt=True)
+    walked = run_with_slopes(terms, walk, other)
+    outcome = drawn.outcome(walked.ledger, stream, max_steps)
+    sums: tuple[Array, ...]
+    if terms.own:
+        sums = (outcome.log_weight, outcome.log_weight, outcome.expected)
+    else:
+        sums = path_sums(terms, walk, other)
+    log_weight, under_same_model, expected = map(jnp.add, sums, walked.slopes)
+    log_ratio = outcome.log_weight - under_same_model
+    return _Paths(outcome, log_weight, log_ratio, expected, other.lead())
 
 
 def _on_table(
-    drawn_with: Any, other: Listed, stream: Stream, max_steps: Any, cycles: int
+    drawn_with: Sampler | None, other: Listed, stream: Stream, max_steps: Array, cycles: int
 ) -> _Paths:
+    """Draw and weigh the cycles on a table of the model's moves."""
     table = MoveTable(other)
     sampler = other.stepper.sampler
     proposal = table.log_proposal(sampler)
@@ -91,14 +114,15 @@ def _on_table(
 
 @jit("cycles", "conditional")
 def _reweight(
-    drawn_with: Any,
-    other: Any,
+    drawn_with: Sampler | None,
+    other: PyTree,
     layout: Layout | None,
     key: Array,
-    max_steps: Any,
+    max_steps: Array,
     cycles: int,
     conditional: bool,
 ) -> Reweighted:
+    """Draw the cycles, and weigh them under the stepper `other`. Only a jump model has a `layout`."""
     stream = open_stream(key, cycles)
     if layout is None:
         paths = _by_steps(drawn_with, other, stream, max_steps, cycles)
@@ -106,7 +130,8 @@ def _reweight(
         paths = _on_table(drawn_with, Listed(other, layout), stream, max_steps, cycles)
     outcome = paths.outcome
     log_weight = paths.log_weight
-    seen = record(outcome, "both" if conditional else "sampled", other.model.time == "discrete")
+    holding = "both" if conditional else "sampled"
+    seen = record(outcome, holding, other.model.time == "discrete")
     if conditional and isinstance(other.model, JumpModel):
         seen = replaced(seen, lead=paths.lead, expected_rest=paths.expected)
     elif outcome.lead is not None and outcome.lead_draw is not None and paths.lead is not None:
@@ -116,12 +141,12 @@ def _reweight(
 
 
 def reweight(
-    model: Any,
-    sampler: Any,
+    model: Model,
+    sampler: Sampler,
     key: Array,
     cycles: int,
     *,
-    drawn_with: Any = None,
+    drawn_with: Sampler | None = None,
     conditional: bool = True,
     max_steps: int | None = None,
 ) -> Reweighted:
@@ -138,27 +163,35 @@ def reweight(
         model, sampler, key, cycles, max_steps: as in `rj.simulate`.
         drawn_with: the sampler that draws the paths. By default `sampler`, at its present value.
         conditional: whether the record lets the estimators condition, as `holding="both"` does.
+
+    Returns:
+        The `cycles`, with the weights that `sampler` gives them; and for each its `log_ratio`, the
+        log of its probability under `sampler` over that under `drawn_with`.
     """
     survey, sampler, cycles = checked_run(model, sampler, key, cycles)
     if drawn_with is not None:
         drawn_with = checked_sampler(survey, drawn_with)
-        stepper_for(model, drawn_with)  # which refuses a sampler that does not fit
-    options: dict[str, Any] = {"drawn_with": drawn_with, "conditional": conditional}
+        stepper_for(survey.given, drawn_with)  # which refuses a sampler that does not fit
     layout = layout_of(survey, cycles)
-    return reweighted(survey.model, sampler, key, cycles, max_steps, layout=layout, **options)
+    return reweighted(
+        survey.model, sampler, key, cycles, max_steps, drawn_with, conditional, layout
+    )
 
 
 def reweighted(
-    model: Any,
-    sampler: Any,
+    model: JumpModel | RegenerativeModel,
+    sampler: Sampler,
     key: Array,
     cycles: int,
     max_steps: int | None,
-    drawn_with: Any = None,
+    drawn_with: Sampler | None = None,
     conditional: bool = True,
     layout: Layout | None = None,
 ) -> Reweighted:
-    """`reweight`, for a model and samplers that have been checked. With a `layout`, on a table."""
+    """Do what `reweight` does, for a model and samplers that have been checked.
+
+    With a `layout`, the cycles run on a table.
+    """
     other = differentiable(model, sampler)
     cycles = valid.batch_size(cycles)
     cap = step_cap(max_steps, other)
@@ -166,13 +199,14 @@ def reweighted(
 
 
 def _checked(value: Array, cycles: Cycles) -> Array:
+    """Return the value, unless no cycle hit or one was capped. Then raise, or under `jit` give NaN."""
     status = jnp.select([jnp.any(cycles.capped), ~jnp.any(cycles.hit)], [CAPPED, NO_HIT], OK)
     raise_if_failed(status)
     return value * jnp.where(status == OK, 1.0, jnp.nan)  # a product, so the gradient is NaN too
 
 
 def relative_weights(paths: Reweighted) -> Array:
-    """Each cycle's estimate of p over the best estimate of p, which has no gradient."""
+    """Return each cycle's estimate of p over the best estimate of p, which has no gradient."""
     cycles, log_ratio = paths
     drawn = lax.stop_gradient(jnp.where(cycles.hit, cycles.log_weight + log_ratio, -jnp.inf))
     log_p = jax.nn.logsumexp(drawn) - jnp.log(len(drawn))
@@ -180,20 +214,25 @@ def relative_weights(paths: Reweighted) -> Array:
 
 
 def sample_relative_variance(paths: Reweighted) -> Array:
-    """`relative_variance`, unchecked. Centring first makes its gradient vanish with the variance."""
+    """Return `relative_variance`, unchecked.
+
+    The weights are centred first, so that the gradient vanishes with the variance.
+    """
     return jnp.mean((relative_weights(paths) - 1) ** 2 * jnp.exp(paths.log_ratio))
 
 
 def relative_variance(
-    model: Any,
-    sampler: Any,
+    model: Model,
+    sampler: Sampler,
     key: Array,
     cycles: int,
     *,
-    drawn_with: Any = None,
+    drawn_with: Sampler | None = None,
     max_steps: int | None = None,
 ) -> Array:
-    """An estimate of Var(hit * weight) / p ** 2 for one cycle, whose gradient is that of the truth.
+    """Return an estimate of Var(hit * weight) / p ** 2 for one cycle, where p is its chance of a hit.
+
+    The estimate's gradient estimates that of the true value.
 
     It is pure, and needs 64-bit floats. With no hit or a capped cycle it raises, or under `jit`
     gives NaN. The arguments are those of `rj.reweight`.
@@ -209,12 +248,12 @@ def relative_variance(
 
 
 def estimator_variance(
-    model: Any,
-    sampler: Any,
+    model: Model,
+    sampler: Sampler,
     key: Array,
     cycles: int,
     quantity: str | Callable[[Cycles, Cycles], Array] = "mean",
-    at: Any = None,
+    at: ArrayLike | None = None,
     *,
     method: str = "renewal",
     crude_fraction: float = 0.5,
@@ -222,7 +261,9 @@ def estimator_variance(
     conditional: bool = True,
     max_steps: int | None = None,
 ) -> Array:
-    """n times an estimator's variance, over its squared value, to differentiate by the sampler.
+    """Return an estimator's variance over its squared value, times the number of cycles.
+
+    It is pure, and can be differentiated by the sampler's parameters.
 
     Args:
         model, sampler, key, cycles, conditional, max_steps: as in `rj.reweight`. The cycles are
@@ -231,19 +272,25 @@ def estimator_variance(
             of the crude and the weighted cycles, giving one number.
         at: one time or probability.
         method: the estimator, as in `rj.estimators`.
-        work_normalised: whether to multiply by the mean steps of a cycle, which gives the WNRV.
+        work_normalised: whether to multiply by the mean steps of a cycle, which gives the
+            work-normalised relative variance (WNRV).
     """
     estimator = quantity if callable(quantity) else _named(quantity, at, method)
     share = valid.probability("crude_fraction", crude_fraction)
     valid.whole("cycles", cycles, least=4)
     survey, sampler, cycles = checked_run(model, sampler, key, cycles)
     count = crude_count(cycles, share)
-    options: dict[str, Any] = {"conditional": conditional, "max_steps": max_steps}
-    options["layout"] = layout_of(survey, cycles)
+    layout = layout_of(survey, cycles)
     keys = jax.random.split(key)
-    model = lax.stop_gradient(survey.model)
-    crude = reweighted(model, Crude(), keys[0], count, **options).cycles
-    weighted, log_ratio = reweighted(model, sampler, keys[1], cycles - count, **options)
+    draw = functools.partial(
+        reweighted,
+        lax.stop_gradient(survey.model),
+        max_steps=max_steps,
+        conditional=conditional,
+        layout=layout,
+    )
+    crude = draw(Crude(), keys[0], count).cycles
+    weighted, log_ratio = draw(sampler, keys[1], cycles - count)
     fixed = lax.stop_gradient(weighted)
 
     def log_value(first: Array, second: Array) -> Array:
@@ -263,10 +310,15 @@ def estimator_variance(
     return _checked(variance, replaced(weighted, capped=jnp.append(weighted.capped, crude.capped)))
 
 
-def _named(quantity: str, at: Any, method: str) -> Callable[[Cycles, Cycles], Array]:
+def _named(quantity: str, at: ArrayLike | None, method: str) -> Callable[[Cycles, Cycles], Array]:
+    """Return the estimator of a named quantity, as a function of the crude and weighted cycles."""
     function = getattr(estimators, valid.choice("quantity", quantity, PAIRS))
-    if (at is None) != (quantity == "mean") or jnp.ndim(0 if at is None else at) != 0:
+    arguments = [] if at is None else [at]
+    needs_at = quantity != "mean"
+    if bool(arguments) != needs_at or any(jnp.ndim(x) != 0 for x in arguments):
         raise ValueError("Give one time or probability as `at`, for any quantity but the mean.")
-    return lambda crude, weighted: (
-        function(crude, weighted, *[at][: at is not None], method=method).value
-    )
+
+    def estimator(crude: Cycles, weighted: Cycles) -> Array:
+        return function(crude, weighted, *arguments, method=method).value
+
+    return estimator

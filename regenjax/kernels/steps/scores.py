@@ -5,7 +5,7 @@ cheaper for each lane to add up its path's derivatives, its scores, as it goes.
 """
 
 import functools
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from regenjax.basics.jax_internals import zero_from_primal
 from regenjax.basics.pytree import moving_tangents, replaced, split_leaves, static
+from regenjax.basics.types import PyTree
 from regenjax.kernels.outcome import Ledger, Sums
 from regenjax.kernels.steps.dispatch import Walk
 from regenjax.kernels.steps.replay import Terms, path_slopes
@@ -20,47 +21,58 @@ from regenjax.kernels.steps.step_kernel import run_steps
 from regenjax.kernels.steps.stepper import Stepper, Stride
 
 FEW_PARAMETERS = 3
-"""The most numbers whose scores the lanes carry."""
+"""The most parameters whose scores the lanes carry. Beyond that the walk is replayed. A judgement."""
 
 
 class Walked(NamedTuple):
-    """What `run_steps` gives, and what `path_slopes` does."""
+    """The cycles of a walk, with the means to differentiate sums along them."""
 
     ledger: Ledger
-    culprit: Any
+    culprit: PyTree
+    """A state in which a cycle was cut short, if one was."""
     slopes: tuple[Array, ...]
+    """Zeros that have the derivatives of each term's sums, as from `path_slopes`."""
 
 
 class _WithScores(NamedTuple):
+    """What a lane adds up when it carries scores."""
+
     sums: Sums
     scores: tuple[Array, ...]
     """For each parameter in turn, the derivative of each term."""
 
 
 def _scores_of(
-    terms: Terms, places: tuple[int, ...], drawn: Stepper, other: Stepper, *where: Any
+    terms: Terms,
+    places: tuple[int, ...],
+    drawn: Stepper,
+    other: Stepper,
+    state: PyTree,
+    first: Array,
+    key: Array,
 ) -> tuple[Array, ...]:
-    """One step's, by every number in the leaves of `other` at these places."""
+    """Return the derivatives of one step's terms, by each number in `other`'s leaves at `places`."""
     values, rebuild = split_leaves(other, places)
     scores: list[Array] = []
     for place, value in enumerate(values):
 
         def by_leaf(leaf: Array, place: int = place) -> tuple[Array, ...]:
             moved = rebuild([*values[:place], leaf, *values[place + 1 :]])
-            return terms.of_step(drawn, moved, *where)
+            return terms.of_step(drawn, moved, state, first, key)
 
         for unit in jnp.eye(value.size, dtype=value.dtype).reshape(-1, *value.shape):
-            scores += jax.jvp(by_leaf, (value,), (unit,))[1]
+            _, slopes = jax.jvp(by_leaf, (value,), (unit,))
+            scores += slopes
     return tuple(scores)
 
 
 class _Scoring(Stepper):
-    """`plain`, adding up the scores too. It serves `run_steps` alone."""
+    """A stepper that steps as `plain` does, and adds up the scores too. Only `run_steps` takes it."""
 
     plain: Stepper
     scores: Terms = static()
 
-    def start(self) -> Any:
+    def start(self) -> PyTree:
         return self.plain.start()
 
     def lead(self) -> Array | None:
@@ -69,15 +81,15 @@ class _Scoring(Stepper):
     def is_weighted(self) -> bool:
         return self.plain.is_weighted()
 
-    def no_sums(self) -> Any:
+    def no_sums(self) -> _WithScores:
         return _WithScores(self.plain.no_sums(), (jnp.zeros(()),) * self.scores.size)
 
-    def step(self, state: Any, first: Array, key: Array) -> Stride:
+    def step(self, state: PyTree, first: Array, key: Array) -> Stride:
         stride = self.plain.step(state, first, key)
         scores = self.scores.of_step(self.plain, self.plain, state, first, key)
         return stride._replace(gained=_WithScores(stride.gained, scores))
 
-    def log_weight_under(self, other: Any, state: Any, first: Array, key: Array) -> Array:
+    def log_weight_under(self, other: Stepper, state: PyTree, first: Array, key: Array) -> Array:
         return self.plain.log_weight_under(other, state, first, key)
 
     def held_fixed(self) -> Self:
@@ -94,14 +106,18 @@ def _run(terms: Terms, walk: Walk, other: Stepper) -> Walked:
     return Walked(*run_steps(walk), (jnp.zeros(walk.cycles),) * terms.size)
 
 
-def _run_jvp(terms: Terms, primals: tuple[Walk, Stepper], tangents: Any) -> tuple[Walked, Walked]:
-    (walk, other) = primals
-    moving = moving_tangents(tangents[1])
+def _run_jvp(
+    terms: Terms, primals: tuple[Walk, Stepper], tangents: tuple[Walk, Stepper]
+) -> tuple[Walked, Walked]:
+    walk, other = primals
+    _, of_stepper = tangents
+    moving = moving_tangents(of_stepper)
     walk = lax.stop_gradient(walk)
     count = sum(x.size for x in moving.values())
     if terms.own and 0 < count <= FEW_PARAMETERS:
         of_step = functools.partial(_scores_of, terms, tuple(moving))
-        ledger, culprit, scores = _scored(Terms(of_step, count * terms.size, False), walk, other)
+        score_terms = Terms(of_step, count * terms.size, own=False)
+        ledger, culprit, scores = _scored(score_terms, walk, other)
         zeros = path_slopes(terms, walk, other)
         direction = jnp.concatenate([jnp.ravel(x) for x in moving.values()])
         slopes = tuple(
@@ -121,11 +137,14 @@ def _run_jvp(terms: Terms, primals: tuple[Walk, Stepper], tangents: Any) -> tupl
 _run.defjvp(_run_jvp, symbolic_zeros=True)
 
 
-def _scored(scores: Terms, walk: Walk, other: Stepper) -> tuple[Ledger, Any, list[Array]]:
-    """The scores have derivatives of their own, by a replay."""
-    plain = walk.stepper
-    scoring = _Scoring(None, None, plain, scores)
-    (links, both), culprit = run_steps(replaced(walk, stepper=scoring))
-    sums, values = both
+def _scored(scores: Terms, walk: Walk, other: Stepper) -> tuple[Ledger, PyTree, list[Array]]:
+    """Run the walk, and return its ledger, its culprit and each cycle's scores.
+
+    The scores have derivatives of their own, by a replay.
+    """
+    scoring = _Scoring(model=None, sampler=None, plain=walk.stepper, scores=scores)
+    ledger, culprit = run_steps(replaced(walk, stepper=scoring))
+    both: PyTree = ledger.sums
     curvature = path_slopes(scores, walk, other)
-    return Ledger(links, sums), culprit, list(map(jnp.add, values, curvature))
+    differentiable = list(map(jnp.add, both.scores, curvature))
+    return Ledger(ledger.links, both.sums), culprit, differentiable

@@ -6,6 +6,7 @@ job, so few stand idle. Lanes are laid out member by member, so that all the tea
 """
 
 import functools
+import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,14 +16,23 @@ from regenjax.basics.batching import any_lane
 from regenjax.kernels.lanes import lane_count, stored
 
 TEAM = 8
+"""The lanes in a team. Dealing takes one operation for each, so it is small. It is a judgement."""
 ALL = 2**30 - 1
 """A lane that takes this many jobs leaves its team none."""
 
 
 def team_count(jobs: int, work: int) -> int:
-    """On a CPU: enough to share the cost of starting each loop, and few enough for the cache."""
-    most = 512 if work < 5000 else 128 if work < 50_000 else 32
-    return -(-lane_count(jobs, per_lane=32, most=most) // TEAM)
+    """Return how many teams should run these jobs, if a step takes this much `work`.
+
+    A CPU gets enough lanes to share the cost of starting each loop, and few enough for its cache.
+    """
+    if work < 5000:
+        most_lanes = 512
+    elif work < 50_000:
+        most_lanes = 128
+    else:
+        most_lanes = 32
+    return math.ceil(lane_count(jobs, per_lane=32, most=most_lanes) / TEAM)
 
 
 class Teams:
@@ -34,12 +44,15 @@ class Teams:
         self.idle = idle
 
     def begin(self) -> tuple[Array, Array]:
-        """Each lane's first job, and each team's next."""
+        """Return each lane's first job, and each team's next."""
         jobs = self.firsts[None] + np.arange(TEAM, dtype=np.int32)[:, None]
         return jnp.where(jobs < self.ends[None], jobs, self.idle).ravel(), self.firsts + TEAM
 
     def deal(self, jobs: Array, following: Array, taken: Array) -> tuple[Array, Array]:
-        """The same, once each lane has taken so many. It keeps its job if it takes none."""
+        """Return each lane's job and each team's next, once the lanes have `taken` so many more.
+
+        A lane that takes none keeps its job.
+        """
         rows = []
         for job, count in zip(jnp.split(jobs, TEAM), jnp.split(taken, TEAM), strict=True):
             following = jnp.minimum(following + count, self.ends + 1)
@@ -48,4 +61,5 @@ class Teams:
         return stored(jnp.stack(rows)).ravel(), following
 
     def busy(self, jobs: Array) -> Array:
+        """Say whether any lane has a job."""
         return any_lane(functools.reduce(jnp.minimum, jnp.split(jobs, TEAM)) < self.idle)

@@ -3,7 +3,7 @@
 The table kernel runs most cycles to their ends. A few lanes finish the rest: the cycles that left
 the table, and the last long ones. They take steps until they are in it again, and paths there.
 
-These lanes are the step kernel's, so they keep a cycle's steps and end as a `dispatch` mark.
+These lanes are the step kernel's, so they keep a cycle's steps and end as a `dispatch` status word.
 """
 
 import functools
@@ -41,11 +41,11 @@ many short ones. A judgement."""
 
 
 def _is_going(chain: ChainState) -> Array:
-    return (chain.mark & 3) == OPEN
+    return (chain.status & 3) == OPEN
 
 
 def _steps_taken(chain: ChainState) -> Array:
-    return chain.mark >> 2
+    return chain.status >> 2
 
 
 def _step(
@@ -59,7 +59,7 @@ def _step(
     slots = np.arange(partial.stepper.move_count(), dtype=U32)
     words = gather(partial.exits, origin)[slots // 32]
     allowed = ((words >> (slots % 32)) & 1) > 0
-    is_first = chain.mark == OPEN
+    is_first = chain.status == OPEN
     stride = partial.stepper.step(state, is_first, key, allowed)
 
     found = gather(partial.index, partial.place(stride.state[None])[0])
@@ -81,8 +81,8 @@ class _Finishers(dispatch.Dispatcher):
         bounds = jnp.arange(teams + 1) * count // teams
         super().__init__(walk, Teams(bounds[:-1], bounds[1:], walk.size), queue)
 
-    def _mark(self, link: Array) -> Array:
-        """Return the mark of a cycle that has this link."""
+    def _status(self, link: Array) -> Array:
+        """Return the status word of a cycle that has this link."""
         steps = steps_of(link)
         row = row_of(link)
         if_unfinished = jnp.where(steps >= self.walk.max_steps, dispatch.CUT, OPEN)
@@ -93,7 +93,7 @@ class _Finishers(dispatch.Dispatcher):
         link = gather(total.links, jnp.minimum(self.cycle(lanes), self.walk.size - 1))
         free &= lanes.job < self.teams.idle
         chain = lanes.chain._replace(
-            mark=jnp.where(free, self._mark(link), lanes.chain.mark),
+            status=jnp.where(free, self._status(link), lanes.chain.status),
             sums=jax.tree.map(lambda x: jnp.where(free, 0.0, x), lanes.chain.sums),
             row=jnp.where(free, row_of(link), lanes.chain.row),
         )
@@ -118,7 +118,7 @@ class _Finishers(dispatch.Dispatcher):
             path = draw_path(table, chain.row, stream.bits(position))
             link, gained = take_path(table, stream, position, path, steps.astype(np.int64) << 32)
             sums = added(chain.sums, gained)
-            return chain._replace(mark=self._mark(link), sums=sums, row=row_of(link))
+            return chain._replace(status=self._status(link), sums=sums, row=row_of(link))
 
         def one_lane(lane: tuple[Stream, ChainState]) -> ChainState:
             stream, chain = lane
@@ -163,7 +163,7 @@ def _run(fixed: tuple[PartialTable, Walk], streams: Stream) -> tuple[Ledger, Arr
             total if gain is None else total.at[ended].add(gain, **DROP)
             for total, gain in zip(ledger.sums, chains.sums, strict=True)
         ]
-        links = ledger.links.at[ended].set(dispatch.as_link(chains.mark), **DROP)
+        links = ledger.links.at[ended].set(dispatch.as_link(chains.status), **DROP)
         return lanes._replace(chain=chains), Ledger(links, Sums(*totals))
 
     lanes, ledger = finishers.loop(advance, ledger, like)
