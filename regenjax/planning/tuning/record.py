@@ -10,6 +10,7 @@ from regenjax.basics.extras import to_frame
 from regenjax.checks.warning import WarningText
 from regenjax.io.store import stored
 from regenjax.io.store.archive import PathLike
+from regenjax.samplers.base import Sampler
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -19,8 +20,9 @@ class Tuning(Summary):
     Attributes:
         sampler: the tuned sampler. If tuning failed, the one that it started from or, in place of
             a default that never hits, the exact one; `warnings` then says so.
-        relative_variance: its variance of p's estimate for one cycle, over p ** 2, estimated from
-            fresh cycles. It is `inf` if none hit, or one did not end.
+        relative_variance: the variance of one cycle's estimate of p, over p ** 2, where p is the
+            chance that a cycle hits. It comes from fresh cycles, and is `inf` if none of them hit
+            or one did not end.
         initial_relative_variance: the same for the sampler that it started from.
         objective: what was minimised.
         history: the loss at each step: the log of the relative variance, the divergence from the
@@ -29,7 +31,7 @@ class Tuning(Summary):
         warnings: what went wrong, in plain words.
     """
 
-    sampler: Any
+    sampler: Sampler
     relative_variance: float
     initial_relative_variance: float
     objective: str
@@ -42,12 +44,12 @@ class Tuning(Summary):
         stored.save_sampler(self.sampler, path)
 
     def to_frame(self) -> Any:
-        """The history, as a pandas data frame."""
+        """Return the history as a pandas data frame, with the columns `step` and `loss`."""
         return to_frame([{"step": i, "loss": loss} for i, loss in enumerate(self.history)])
 
     def _summary(self) -> tuple[str, list[list[str]], list[WarningText]]:
-        rows = [["", "relative variance per cycle"]]
-        rows += [
+        rows = [
+            ["", "relative variance per cycle"],
             ["before", number(self.initial_relative_variance, 3)],
             ["after", number(self.relative_variance, 3)],
         ]

@@ -1,4 +1,8 @@
-"""Choosing among scores for splitting, by running a few ensembles under each."""
+"""Choosing among scores for splitting, by running a few ensembles under each.
+
+A score says how promising a copy of the chain is: it is linear in the copy's features, with the
+task's `slopes`. The run under one score is called a heat.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -21,20 +25,32 @@ from regenjax.runner.ensembles import OutOfTime, TooManySteps, joined_ensembles,
 from regenjax.samplers.splitting import FittedSplitting
 
 FEWEST = 16
-"""Ensembles in a first look, and in a heat."""
+"""The ensembles in a first look, and the fewest in a heat. It is a round number."""
+MOST_ENSEMBLES = 1024
+"""The most ensembles that a heat begins with, however cheap they are. It is a round number."""
 HEAT_WORK = 4e9
-"""Of a heat, in the units of `step_work`: about half a second."""
+"""The work that a heat begins with, in the units of `step_work`: about half a second."""
 HEAT_ERROR = 0.1
+"""A heat with a larger relative error ranks the scores by luck, and is extended. A judgement."""
 MOST_HEATS = 3
-"""A heat with a larger relative error ranks the scores by luck. It gets up to so many times its work more."""
+"""An extension takes up to so many times the heat's first steps. It is a judgement."""
 COMMON = 0.1
-"""If this share of the runs hit by the horizon, nothing is split, since the late ones matter as much."""
+"""If this share of the runs hit by the horizon, nothing is split, since the late ones matter as much.
+
+It is a judgement.
+"""
 STEEP = 2.0
-"""If the cdf grows by a higher power of the time, the copies' clocks are tried in the score."""
+"""If the cdf grows by a higher power of the time, the copies' clocks are tried in the score.
+
+It is a judgement.
+"""
 BURST_SPREAD = 0.2
+"""The most that the steps between two splits should move the log of a copy's chance of a hit.
+
+Where one step moves it by 0.7, three steps a burst doubled the variance for the same work.
+"""
 LONGEST_BURST = 64
-"""A burst is to move a copy by no more than this, in the logarithm of its chance of a hit. Where one
-step moves it by 0.7, three steps a burst doubled the variance for the same work."""
+"""The most steps between two splits. It is a round number."""
 
 
 class Heat(NamedTuple):
@@ -49,32 +65,35 @@ class Heat(NamedTuple):
 
     @property
     def steps(self) -> float:
-        """Of one ensemble's copies together."""
+        """The mean steps of all the copies in one ensemble."""
         return float(np.mean(self.found.steps) * self.task.copies)
 
     @property
     def variance(self) -> float:
-        """Of one ensemble, relative to the square of its mean."""
+        """The variance of one ensemble's estimate, over the square of its mean."""
         gains = self.found.gains
         return float(np.var(gains / gains.mean(), ddof=1)) if gains.any() else np.inf
 
 
-def _with_least(task: Task, found: Ensembles) -> Task:
+def _with_least(heat: Heat) -> Task:
+    """Return the heat's task, with its `least` weight set from what the ensembles gained a step."""
+    found = heat.found
     gains = found.weights if found.stay is None else found.stay.entries
-    return replaced(task, least=np.float64(SLIGHT * np.sum(gains) / np.sum(found.steps)))
+    return replaced(heat.task, least=np.float64(SLIGHT * np.sum(gains) / np.sum(found.steps)))
 
 
 def _rarity(task: Task) -> float:
+    """Return roughly minus the log of the chance of a hit, or a high guess if none was seen."""
     return -float(np.log(task.least)) if task.least else 30.0
 
 
 def _scores(first: Heat, watched: Watched) -> list[Task]:
-    """The nearness alone, the fitted score, and the score halfway between.
+    """Return a task for each score to try: the nearness alone, the fitted one, and one halfway.
 
     The fit is linear, and overshoots where a feature helps less the more there is of it. On a plant
     with one slow kind of unit, the halfway score had a tenth of the variance of either.
     """
-    task = _with_least(*first)
+    task = _with_least(first)
     found = first.found
     burst = (BURST_SPREAD / max(_rarity(task) * watched.step_share, 1e-9)) ** 2
     # Of a jump model's rare moves, only the first in a burst would be covered.
@@ -89,7 +108,7 @@ def _scores(first: Heat, watched: Watched) -> list[Task]:
 
 
 def _with_clock(heat: Heat, watched: Watched) -> Task | None:
-    """Its score with the time left in it, if the cdf grows steeply up to the horizon."""
+    """Return the task with the time left in its score; or None, unless the cdf grows steeply."""
     task, found = heat
     if task.horizon == np.inf or not np.any(found.weights) or not np.any(task.slopes):
         return None
@@ -104,30 +123,42 @@ def _with_clock(heat: Heat, watched: Watched) -> Task | None:
 
 
 def _quickest(heats: list[Heat]) -> Heat:
-    """A score that loses a route shows little variance, so its shortfall counts as variance too.
+    """Return the heat with the least variance for its steps.
 
+    A score that loses a route shows little variance, so its shortfall counts as variance too.
     All have one true mean. Were the weights lognormal, the mean of their square roots would fall
     short of its root by an eighth of their logarithms' variance.
     """
-    roots = [np.sqrt(heat.found.gains) for heat in heats]
-    if not (best := max(roots, key=np.mean)).any():
+    leader = max(heats, key=lambda heat: np.mean(np.sqrt(heat.found.gains)))
+    best_roots = np.sqrt(leader.found.gains)
+    if not best_roots.any():
         return heats[0]
 
-    def work(heat: Heat, own: np.ndarray) -> float:
-        noise = np.hypot(*(x.std() / np.sqrt(len(x)) for x in (own, best)))
-        shortfall = np.mean(best**2) ** 0.5 / (own.mean() + 2 * noise * (own is not best) + 1e-300)
-        return max(heat.variance, min(shortfall, 1e9) ** 8 - 1) * heat.steps
+    def standard_error(roots: np.ndarray) -> float:
+        return roots.std() / np.sqrt(len(roots))
 
-    return min(zip(heats, roots, strict=True), key=lambda pair: work(*pair))[0]
+    def work(heat: Heat) -> float:
+        roots = np.sqrt(heat.found.gains)
+        noise = 0.0
+        if heat is not leader:
+            noise = np.hypot(standard_error(roots), standard_error(best_roots))
+        shortfall = np.mean(best_roots**2) ** 0.5 / (roots.mean() + 2 * noise + 1e-300)
+        implied_variance = min(shortfall, 1e9) ** 8 - 1
+        return max(heat.variance, implied_variance) * heat.steps
+
+    return min(heats, key=work)
 
 
 def race(task: Task, watched: Watched, budget: Budget, tick: Callable[[int], object]) -> Heat:
-    """The best of the scores for this task. Out of time, it is the best of those that were tried."""
+    """Return the heat of the best score for this task; out of time, the best of those tried.
+
+    `tick` is told of progress.
+    """
     first = Heat(task, run_ensembles(task, (0, PROBE, 7), FEWEST, budget.whole, tick))
     if watched.slopes is not None and not first.found.gains.any():
         other = replaced(task, slopes=watched.slopes)
         first = Heat(task, run_ensembles(other, (0, PROBE, 7), FEWEST, budget.whole, tick))
-    count = int(np.clip(HEAT_WORK / work_of(task, first.steps), FEWEST, 1024))
+    count = int(np.clip(HEAT_WORK / work_of(task, first.steps), FEWEST, MOST_ENSEMBLES))
     # A score that leads away from the target keeps its ensembles running, and is dropped.
     longest = np.int64(min(4 * np.max(first.found.steps) + 200, task.max_steps))
     heats: list[Heat] = []
@@ -142,14 +173,15 @@ def race(task: Task, watched: Watched, budget: Budget, tick: Callable[[int], obj
 
     for rival in _scores(first, watched):
         run(rival)
-    if heats and (timed := _with_clock(_quickest(heats), watched)) is not None:
+    timed = _with_clock(_quickest(heats), watched) if heats else None
+    if timed is not None:
         run(timed)
     best = _quickest(heats or [first])
-    return Heat(_with_least(*best), best.found)
+    return Heat(_with_least(best), best.found)
 
 
 def extended(heat: Heat, error: float, steps: float, budget: Budget) -> Heat:
-    """With more ensembles, until its mean has about this relative error, or for so many steps."""
+    """Return the heat with enough ensembles for about this relative error, within `steps` more steps."""
     have = len(heat.found.steps)
     more = int(min(heat.variance / error**2 - have, steps / heat.steps))
     if more < FEWEST:
