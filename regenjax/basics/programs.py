@@ -14,6 +14,7 @@ from typing import Generic, TypeVar
 import jax
 import numpy as np
 
+from regenjax.basics.blas import one_thread
 from regenjax.basics.host.interpreter import Interpreter, TooLong
 from regenjax.basics.host.keys import is_default_key
 from regenjax.basics.host.rules import NoRule
@@ -95,7 +96,8 @@ class _Program(Generic[R]):
         if self._interpreter is None or self._interpreter.seconds > allowed:
             return None
         try:
-            results = self._interpreter.run(jax.tree.leaves(traced), allowed)
+            with one_thread():
+                results = self._interpreter.run(jax.tree.leaves(traced), allowed)
         except TooLong:
             return None
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)

@@ -117,6 +117,7 @@ COMMANDS = {
     "tune": ("find a good sampler", MODEL | SAMPLER | TUNE),
     "show": ("report a saved result or study", SHOW),
     "reproduce": ("run a table or figure of the papers again", REPRODUCE),
+    "bench": ("time a study, a gradient and splitting on this device, and check each", SEED),
 }
 TYPES: dict[str, Any] = dict.fromkeys("IKMN", _count) | dict.fromkeys("BEFLQST", float)
 """By placeholder. All others are text, and one that ends in dots may be repeated."""
@@ -182,5 +183,7 @@ def parser() -> argparse.ArgumentParser:
     for name, (summary, arguments) in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         for argument, text in (arguments | EVERYWHERE).items():
-            command.add_argument(argument.split()[0], help=text, **_options(argument))
+            command.add_argument(
+                argument.split()[0], help=text.replace("%", "%%"), **_options(argument)
+            )
     return top

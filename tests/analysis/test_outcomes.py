@@ -169,14 +169,11 @@ def test_the_same_in_a_model_too_large_to_list(kind):
     assert result.warnings == []
 
 
-def test_other_calls_refuse_what_they_would_get_wrong(x64):
-    avoiding, random = (chain_and_truth(*case)[0] for case in CASES[:2])
-    for model in (avoiding, random):
-        for call in (rj.study, rj.sensitivity, rj.tune):
-            with pytest.raises(ValueError, match=r"Only rj\.estimate and rj\.solve"):
-                call(model)
-        with pytest.raises(ValueError, match=r"Only rj\.estimate and rj\.solve"):
-            rj.simulate(model, rj.samplers.Crude(), jax.random.key(0), 10)
+def test_a_record_of_cycles_refuses_what_it_would_get_wrong(x64):
+    """The other calls take these, as tests/calls/test_every_call.py shows."""
+    for case in CASES[:2]:
+        with pytest.raises(ValueError, match="A record of cycles has one start"):
+            rj.simulate(chain_and_truth(*case)[0], rj.samplers.Crude(), jax.random.key(0), 10)
 
 
 @pytest.mark.parametrize(

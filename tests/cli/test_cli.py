@@ -9,6 +9,7 @@ import pytest
 from reference import CASES
 from support import assert_close
 
+from regenjax.cli.arguments import COMMANDS, parser
 from regenjax.cli.main import main
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -79,6 +80,13 @@ def test_help_and_version_do_not_import_jax(flag):
     assert "regenjax" in done.stdout
     assert "regenjax.cli.main" in done.stderr
     assert " jax" not in done.stderr
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_each_command_has_its_help(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        parser().parse_args([command, "--help"])
+    assert "--json" in capsys.readouterr().out
 
 
 def test_a_chain_file_with_its_options_and_a_picture(capsys, tmp_path):

@@ -15,7 +15,8 @@ import scipy.sparse as sp
 
 from regenjax.analysis.listing import Listing
 from regenjax.analysis.solver.discounted import Discounted
-from regenjax.analysis.solver.sparse import System, one_thread
+from regenjax.analysis.solver.sparse import System
+from regenjax.basics.blas import one_thread
 
 LINGERING = 1e4
 """The most jumps that a path between anchors may make, on average, for each state that it is spread

@@ -4,12 +4,13 @@ All keep the relative accuracy of every entry of the solution, however small.
 """
 
 import functools
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph, linalg
-from threadpoolctl import ThreadpoolController
+
+from regenjax.basics.blas import one_thread
 
 DIRECT_WORK = 3e9
 """The operations of a band LU beyond which iteration is tried first. It is a round number."""
@@ -18,18 +19,6 @@ NO_PIVOTING: dict[str, object] = {
     "options": {"SymmetricMode": True, "Equil": False},
 }
 """The options that make SuperLU pivot on the diagonal, and leave the matrix unscaled."""
-
-
-_BLAS = ThreadpoolController()
-
-
-def one_thread() -> AbstractContextManager[object]:
-    """Return a context in which BLAS uses one thread, for many small calls.
-
-    Its threads gain nothing on them, and on a busy machine wait for each other so long that a solve
-    takes twenty times the time.
-    """
-    return _BLAS.limit(limits=1, user_api="blas")
 
 
 class Direct:

@@ -99,10 +99,13 @@ class HazardTable:
 
     def _direct(self, t: np.ndarray) -> np.ndarray:
         """Return the hazard from the law itself, by whichever of its tails is the smaller."""
-        cdf = self.values("cdf", t)
-        sf = self.values("sf", t)
-        early = -np.log1p(-np.minimum(cdf, 0.5))
-        return np.where(cdf < 0.5, early, -_log(sf))
+        times = np.ravel(t)
+        cdf = self.values("cdf", times)
+        hazard = -np.log1p(-np.minimum(cdf, 0.5))
+        is_late = cdf >= 0.5
+        if is_late.any():
+            hazard[is_late] = -_log(self.values("sf", times[is_late]))
+        return hazard.reshape(np.shape(t))
 
     def hazard(self, t: ArrayLike) -> np.ndarray:
         """Return the cumulative hazard, -log P(T > t)."""
