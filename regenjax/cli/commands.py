@@ -25,13 +25,13 @@ from regenjax.cli.sweeps import is_number, with_value
 from regenjax.estimators.reading import check_method
 from regenjax.io.store import archive
 from regenjax.io.text.source import is_label_file
+from regenjax.models.base import Model
+from regenjax.samplers.base import Sampler
 
 
 def run(arguments: Namespace) -> None:
     """Check what can be checked, run the command, print its findings and write its files."""
-    paths = {
-        name: path for name in ("plot", "save", "csv") if (path := getattr(arguments, name, None))
-    }
+    paths = _paths_given(arguments, ["plot", "save", "csv"])
     _check_outputs(paths, arguments)
     figures.check(arguments.plot)
     archive.refuse_table_name(paths.get("save", ""))
@@ -49,11 +49,17 @@ def run(arguments: Namespace) -> None:
                 output.files[name](path)
 
 
+def _paths_given(arguments: Namespace, names: list[str]) -> dict[str, str]:
+    """Return the values of those of these options that the command has, and that were given."""
+    return {name: getattr(arguments, name) for name in names if getattr(arguments, name, None)}
+
+
 def _check_outputs(paths: dict[str, str], arguments: Namespace) -> None:
+    """Refuse a file that cannot be written, or that the command also reads or writes elsewhere."""
     inputs = ["model_file", "file", "labels", "truth", "checkpoint"]
     if arguments.command != "tune":  # which may improve a sampler in place
         inputs.append("sampler")
-    taken = {Path(path).resolve() for name in inputs if (path := getattr(arguments, name, None))}
+    taken = {Path(path).resolve() for path in _paths_given(arguments, inputs).values()}
     for name, path in paths.items():
         if Path(path).is_dir() or not os.access(Path(path).parent, os.W_OK):
             raise ValueError(f"Cannot write --{name} {path}. Name a file in a folder that exists.")
@@ -79,20 +85,24 @@ def _libraries_print_to_stderr() -> Iterator[None]:
 
 
 def _named(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Return these options by name, to pass on as keywords."""
     return {name: getattr(arguments, name) for name in names}
 
 
-def _start(text: str | None) -> Any:
-    """One state; or, from `a:0.9,b:0.1` or `a=0.9,b=0.1`, the chance of each."""
+def _start(text: str | None) -> str | dict[str | int, float] | None:
+    """Return one state's name; or, from `a:0.9,b:0.1` or `a=0.9,b=0.1`, the chance of each."""
+    if text is None or "," not in text:
+        return text
     for sign in ":=":
-        pairs = [part.rpartition(sign)[::2] for part in (text or "").split(",")]
-        with contextlib.suppress(ValueError):
-            if len(pairs) > 1 and all(name for name, _ in pairs):
-                return {name.strip(): float(chance) for name, chance in pairs}
+        parts = [part.rpartition(sign) for part in text.split(",")]
+        if all(name for name, _, _ in parts):
+            with contextlib.suppress(ValueError):
+                return {name.strip(): float(chance) for name, _, chance in parts}
     return text
 
 
 def _model(arguments: Namespace, **changed: Any) -> Any:
+    """Load the model file with the command's options, but for those that are `changed`."""
     options = _named(arguments, "time", "labels", "constants", "encoding", "rules", "normalise")
     options["listed"] = None if arguments.listed else False
     for name in ("target", "avoid"):
@@ -101,8 +111,8 @@ def _model(arguments: Namespace, **changed: Any) -> Any:
     return rj.load(arguments.model_file, start=_start(arguments.start), **options | changed)
 
 
-def _swept(arguments: Namespace) -> dict[Any, Any]:
-    """The models of a sweep, by their values."""
+def _swept(arguments: Namespace) -> dict[str | float, Model]:
+    """Return the models of a sweep by their values; or the one model, by its file's name."""
     if arguments.sweep is None:
         return {Path(arguments.model_file).name: _model(arguments)}
     name, _, listed = arguments.sweep.partition("=")
@@ -112,14 +122,14 @@ def _swept(arguments: Namespace) -> dict[Any, Any]:
         raise ValueError(
             f"--sweep takes a name and numbers, as failure_rate=0.1,0.01, not {arguments.sweep}."
         ) from None
-    return {
-        x: with_value(functools.partial(_model, arguments), arguments.constants, name.strip(), x)
-        for x in values
-    }
+    load = functools.partial(_model, arguments)
+    return {value: with_value(load, arguments.constants, name.strip(), value) for value in values}
 
 
-def _regeneration(arguments: Namespace, model: Any) -> Any:
-    if (text := arguments.regeneration) is None or isinstance(model, rj.models.Chain):
+def _regeneration(arguments: Namespace, model: Any) -> np.ndarray | str | None:
+    """Return the regeneration state that was given: a name for a `Chain`, and otherwise an array."""
+    text = arguments.regeneration
+    if text is None or isinstance(model, rj.models.Chain):
         return text
     try:
         return np.reshape([int(part) for part in text.split(",")], np.shape(model.initial_state()))
@@ -129,7 +139,8 @@ def _regeneration(arguments: Namespace, model: Any) -> Any:
         ) from None
 
 
-def _sampler(arguments: Namespace) -> Any:
+def _sampler(arguments: Namespace) -> Sampler | None:
+    """Return the sampler that was asked for by its name or its file, if any."""
     name = arguments.sampler
     bias = arguments.bias
     if bias is not None and not (name or "").endswith("failure-biasing"):
@@ -144,7 +155,8 @@ def _sampler(arguments: Namespace) -> Any:
     return kind() if bias is None else kind(bias)
 
 
-def _run_options(arguments: Namespace, model: Any) -> dict[str, Any]:
+def _run_options(arguments: Namespace, model: Model) -> dict[str, Any]:
+    """Return the keywords that `rj.estimate`, `rj.long_run` and `rj.study` share."""
     options = _named(arguments, "seed", "crude_fraction", "conditional", "max_steps")
     return dict(options, sampler=_sampler(arguments), regeneration=_regeneration(arguments, model))
 
@@ -153,17 +165,18 @@ def _estimate(arguments: Namespace) -> Output:
     method = check_method(arguments.method, "bootstrap", "empirical")
     model = _model(arguments)
     budgets = _named(arguments, "cycles", "horizon", "seconds", "relative_error")
-    if arguments.horizon is not None and (
-        late := [t for t in arguments.at if t > arguments.horizon]
-    ):
-        raise ValueError(f"--at {late[0]:g} is beyond --horizon {arguments.horizon:g}. Raise that.")
+    horizon = arguments.horizon
+    for time in arguments.at:
+        if horizon is not None and time > horizon:
+            raise ValueError(f"--at {time:g} is beyond --horizon {horizon:g}. Raise that.")
     result = rj.estimate(model, **budgets, **_run_options(arguments, model))
     return of_result(
         result,
         arguments.at,
         arguments.quantile,
         method=method,
-        **_named(arguments, "level", "given_reached"),
+        level=arguments.level,
+        given_reached=arguments.given_reached,
     )
 
 
@@ -173,37 +186,46 @@ def _long_run(arguments: Namespace) -> Output:
     model = _model(arguments)
     budgets = _named(arguments, "cycles", "seconds", "relative_error")
     if not arguments.exact:
-        return of_long_run(
-            rj.long_run(model, **budgets, **_run_options(arguments, model)), level=arguments.level
-        )
+        found = rj.long_run(model, **budgets, **_run_options(arguments, model))
+        return of_long_run(found, level=arguments.level)
     if arguments.save or arguments.sampler or any(budgets.values()):
         raise ValueError("--exact runs no cycles. Leave out --save, --sampler and the budgets.")
     return of_long_run(rj.solve(model).long_run())
 
 
 def _show(arguments: Namespace) -> Output:
-    asked = (arguments.at, arguments.quantile)
     kind = archive.kind_of(arguments.file)
-    options = _named(arguments, "method", "level", "given_reached")
     if kind not in ("study", "sweep", "long run"):
-        return of_result(rj.Result.load(arguments.file), *asked, **options)
-    fixed = {
-        "method": "renewal",
-        "level": options["level"] if kind == "long run" else 0.95,
-        "given_reached": False,
-    }
-    if any(asked) or options != fixed or (kind == "long run" and arguments.plot):
-        raise ValueError(
-            f"A {kind} holds only what it was asked when it ran. Leave out --at, --quantile, "
-            f"--method, --given-reached and {'--plot' if kind == 'long run' else '--level'}."
-        )
+        options = _named(arguments, "method", "level", "given_reached")
+        result = rj.Result.load(arguments.file)
+        return of_result(result, arguments.at, arguments.quantile, **options)
+    _refuse_new_questions(arguments, kind)
     if kind == "long run":
         return of_long_run(rj.LongRun.load(arguments.file), level=arguments.level)
-    return (
-        of_study(rj.Study.load(arguments.file))
-        if kind == "study"
-        else of_sweep(rj.Sweep.load(arguments.file))
+    if kind == "study":
+        return of_study(rj.Study.load(arguments.file))
+    return of_sweep(rj.Sweep.load(arguments.file))
+
+
+def _refuse_new_questions(arguments: Namespace, kind: str) -> None:
+    """Refuse the options of `show` that a saved study, sweep or long run cannot answer."""
+    asks_more = (
+        arguments.at
+        or arguments.quantile
+        or arguments.method != "renewal"
+        or arguments.given_reached
     )
+    if kind == "long run":
+        last_option = "--plot"
+        asks_more = asks_more or arguments.plot
+    else:
+        last_option = "--level"
+        asks_more = asks_more or arguments.level != 0.95
+    if asks_more:
+        raise ValueError(
+            f"A {kind} holds only what it was asked when it ran. Leave out --at, --quantile, "
+            f"--method, --given-reached and {last_option}."
+        )
 
 
 def _solve(arguments: Namespace) -> Output:
@@ -217,6 +239,7 @@ def _solve(arguments: Namespace) -> Output:
 
 
 def _join_other_processes(arguments: Namespace) -> None:
+    """Join the other processes of a distributed study, if the options ask for that."""
     by_address = (arguments.coordinator, arguments.processes, arguments.process_id)
     given = [x is not None for x in by_address]
     if not arguments.distributed and any(given) != all(given):
@@ -238,41 +261,47 @@ def _study(arguments: Namespace) -> Output:
 
 
 def _scores_one_number(arguments: Namespace) -> bool:
+    """Say whether the study is of the unavailability, or of a method that gives only a mean."""
     return arguments.unavailability or bool({"classical", "split"} & set(arguments.method or ()))
 
 
+def _read_truth(path: str) -> dict[Any, Any]:
+    try:
+        return dict(json.loads(Path(path).read_bytes()))
+    except (ValueError, TypeError):
+        raise ValueError(f'{path} must be a JSON object, such as {{"mean": 290.3}}.') from None
+
+
 def _study_or_sweep(arguments: Namespace) -> Output:
+    """Run one study; or a sweep, if there are several models or sizes, or the times are in means."""
     models = _swept(arguments)
-    truth = None
-    times = arguments.at
-    model = next(iter(models.values()))
+    model: Any = next(iter(models.values()))
     cycles = arguments.cycles or [10_000]
+    is_sweep = arguments.sweep is not None or len(cycles) > 1 or arguments.in_means
+    truth = None if arguments.truth is None else _read_truth(arguments.truth)
+
+    times = arguments.at
     in_means = arguments.in_means
-    several = arguments.sweep is not None or len(cycles) > 1 or in_means
-    if arguments.truth is not None:
-        try:
-            truth = dict(json.loads(Path(arguments.truth).read_bytes()))
-        except (ValueError, TypeError):
-            raise ValueError(
-                f'{arguments.truth} must be a JSON object, such as {{"mean": 290.3}}.'
-            ) from None
-    elif not times and arguments.horizon is not None:
-        times = [arguments.horizon]
-    elif not times and not _scores_one_number(arguments):
-        discrete = model.time == "discrete"
-        in_means = several
-        times = DEFAULT_MULTIPLES
-        if not several:
-            times = default_times(rj.solve(model).mean(given_reached=True), discrete)
+    if not times and truth is None:
+        if arguments.horizon is not None:
+            times = [arguments.horizon]
+        elif is_sweep and not _scores_one_number(arguments):
+            times = DEFAULT_MULTIPLES
+            in_means = True
+        elif not _scores_one_number(arguments):
+            mean = rj.solve(model).mean(given_reached=True)
+            times = default_times(mean, model.time == "discrete")
+
     options = _named(arguments, "level", "coverage", "checkpoint", "replications", "chunk")
-    options |= {"unavailability": arguments.unavailability, "horizon": arguments.horizon}
+    options |= _named(arguments, "unavailability", "horizon")
     options |= {"quantiles": arguments.quantile, "times": times, "methods": arguments.method}
     options |= _run_options(arguments, model)
-    if not several:
+    if not is_sweep:
         return of_study(rj.study(model, cycles=cycles[0], truth=truth, **options))
-    if truth is not None:  # a sweep's file has an object for each value
-        by_value = {float(x): truth[x] for x in truth if is_number(x)}
-        truth = by_value if arguments.sweep else dict.fromkeys(models, truth)
+    if truth is not None and arguments.sweep:  # the file has an object for each value
+        truth = {float(value): own for value, own in truth.items() if is_number(value)}
+    elif truth is not None:
+        truth = dict.fromkeys(models, truth)
     return of_sweep(rj.sweep(models, cycles, in_means=in_means, truth=truth, **options))
 
 

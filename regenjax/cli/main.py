@@ -5,12 +5,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from regenjax.cli.arguments import parser
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"regenjax: warning: {message}", file=sys.stderr)
 
 
@@ -26,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             commands.run(arguments)
     except BrokenPipeError:
-        return 141
+        return 141  # as if ended by SIGPIPE
     except (ValueError, OSError, ImportError) as error:
         print(f"regenjax: error: {error}", file=sys.stderr)
         if isinstance(error, ConnectionError):  # at exit, JAX would wait for the lost process
@@ -34,7 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             os._exit(2)
         return 2
     except KeyboardInterrupt:
-        kept = getattr(arguments, "checkpoint", None)
-        print("regenjax: interrupted." + " Run it again to resume." * bool(kept), file=sys.stderr)
+        message = "regenjax: interrupted."
+        if getattr(arguments, "checkpoint", None):
+            message += " Run it again to resume."
+        print(message, file=sys.stderr)
         return 130
     return 0

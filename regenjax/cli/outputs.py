@@ -9,6 +9,7 @@ import regenjax as rj
 from regenjax.analysis.survey import Survey
 from regenjax.basics.display import as_text, described
 from regenjax.basics.laws.report import (
+    Report,
     entries,
     law_report,
     law_rows,
@@ -17,59 +18,92 @@ from regenjax.basics.laws.report import (
 )
 from regenjax.calls.estimate.result import report_of, work_in_words
 from regenjax.calls.solve import law as exact
+from regenjax.calls.solve.long_run import ExactLongRun
 from regenjax.calls.study.record import progress_note, score_rows
 from regenjax.calls.study.sweep_record import sweep_rows, unfinished_note
 from regenjax.cli import figures, report
 from regenjax.io.store import export
 
 SCORES = ("at", "truth", "bias", "bias_stderr", "mse", "mse_stderr", "coverage")
+"""The columns of a study's table that are printed."""
+QUICK_STATES = 3000
+"""The most states for which a picture of an estimate also gets the exact curve. A round number."""
 
 
 class Output(NamedTuple):
     """What a command found."""
 
-    facts: dict[str, Any]
+    facts: Report
+    """What `--json` prints."""
     text: str
+    """What is printed otherwise."""
     files: Mapping[str, Callable[[str], None]]
     """For each option that names a file, how to write it."""
 
 
-def law_csv(facts: dict[str, Any]) -> Callable[[str], None]:
-    """A writer of the table of a `law_report`."""
+def law_csv(facts: Report) -> Callable[[str], None]:
+    """Return a function that writes the table of a `law_report` to a path."""
     return lambda path: export.write_csv(path, law_rows(facts))
 
 
-def _if_quick(model: Any) -> Any:
-    """The exact law, if the chain is small enough for its curve to cost little."""
+def _if_quick(model: Any) -> rj.ExactLaw | None:
+    """Return the exact law, if the chain is small enough for its curve to cost little."""
+    if isinstance(model, str):  # a loaded result may have only a description
+        return None
     with jax.enable_x64(True):
-        listing = None if isinstance(model, str) else Survey.of(model).listing
-    return rj.solve(model) if listing is not None and listing.size <= 3000 else None
+        listing = Survey.of(model).listing
+    if listing is None or listing.size > QUICK_STATES:
+        return None
+    return rj.solve(model)
 
 
-def of_result(result: rj.Result, times: list[float], levels: list[float], **options: Any) -> Output:
-    """`options` are `method`, `level` and `given_reached`."""
+def of_result(
+    result: rj.Result,
+    times: list[float],
+    levels: list[float],
+    *,
+    method: str,
+    level: float,
+    given_reached: bool,
+) -> Output:
+    """Return the output for an estimate at these times and probabilities, at confidence `level`."""
     model = described(result.model)
     sampler = described(result.sampler)
-    facts = {"model": model, "sampler": sampler, "choice": result.choice}
-    facts |= {name: options[name] for name in ("method", "level")}
-    facts |= {
-        name: getattr(result, name) for name in ("cycles", "crude_fraction", "seed", "horizon")
+    facts: Report = {
+        "model": model,
+        "sampler": sampler,
+        "choice": result.choice,
+        "method": method,
+        "level": level,
+        "cycles": result.cycles,
+        "crude_fraction": result.crude_fraction,
+        "seed": result.seed,
+        "horizon": result.horizon,
     }
-    facts |= report_of(result, times, levels, **options)
-    crude = f", {result.crude_fraction:.0%} of them crude" * (result.crude is not None)
+    facts |= report_of(
+        result, times, levels, method=method, level=level, given_reached=given_reached
+    )
+    work = work_in_words(result)
+    if result.crude is not None:
+        work += f", {result.crude_fraction:.0%} of them crude"
     text = (
-        f"Model    {model}\nSampler  {sampler}: {result.choice}\n"
-        f"Run      {work_in_words(result)}{crude}; "
-        f"seed {result.seed}; {options['method']} estimator\n\n{report.law_table(facts)}"
+        f"Model    {model}\n"
+        f"Sampler  {sampler}: {result.choice}\n"
+        f"Run      {work}; seed {result.seed}; {method} estimator\n\n"
+        f"{report.law_table(facts)}"
     )
 
     def plot(path: str) -> None:
-        drawn = {
-            "methods": [options["method"]],
-            "level": options["level"],
-            "given_reached": options["given_reached"],
-        }
-        figures.law(path, result, model, times, exact=_if_quick(result.model), **drawn)
+        figures.law(
+            path,
+            result,
+            model,
+            times,
+            exact=_if_quick(result.model),
+            methods=[method],
+            level=level,
+            given_reached=given_reached,
+        )
 
     files = {"plot": plot, "save": result.save, "csv": law_csv(facts)}
     return Output(facts | {"warnings": result.warnings}, text, files)
@@ -78,16 +112,18 @@ def of_result(result: rj.Result, times: list[float], levels: list[float], **opti
 def of_law(
     law: rj.ExactLaw, times: list[float], levels: list[float], given_reached: bool, cdf_only: bool
 ) -> Output:
-    """With `cdf_only`, nothing that needs the chain to be factorised."""
+    """Return the output for an exact law. With `cdf_only`, the chain is never factorised."""
     model = repr(law.model)
     options = {"given_reached": given_reached}
-    facts: dict[str, Any] = {"model": model, "states": law.states}
+    facts: Report = {"model": model, "states": law.states}
     text = f"Model    {model}\nStates   {law.states:,} before the target"
     never = not cdf_only and not law.reach_probability()
     if never:
         text += ", which cannot be reached: the cdf is 0 at every time"
     if cdf_only or never:
-        facts |= {"mean": None, "quantile": [], "cte": []} | (options if given_reached else {})
+        facts |= {"mean": None, "quantile": [], "cte": []}
+        if given_reached:
+            facts |= options
         facts |= {name: entries(law, name, "t", times, options) for name in ("cdf", "sf")}
     else:
         facts["hit_probability"] = law.hit_probability()
@@ -101,11 +137,11 @@ def of_law(
     return Output(facts, f"{text}\n\n{report.law_table(facts)}", files)
 
 
-def of_long_run(found: Any, **options: float) -> Output:
-    """Of an exact one; or of an estimate, whose `options` are its `level`."""
+def of_long_run(found: rj.LongRun | ExactLongRun, **options: float) -> Output:
+    """Return the output for exact long-run measures; or for estimates, whose option is `level`."""
     measures = long_run_report(found, **options)
     files = {"csv": lambda path: export.write_csv(path, long_run_rows(measures))}
-    facts: dict[str, Any] = {"model": described(found.model)}
+    facts: Report = {"model": described(found.model)}
     text = f"Model    {facts['model']}\n"
     if isinstance(found, rj.LongRun):
         facts |= {"sampler": described(found.sampler), **options}
@@ -123,8 +159,8 @@ def of_long_run(found: Any, **options: float) -> Output:
 
 
 def of_sweep(found: rj.Sweep) -> Output:
-    """Every score as data, and a summary as text."""
-    facts: dict[str, Any] = {
+    """Return the output for a sweep: every score as data, and a summary as text."""
+    facts: Report = {
         "models": found.models,
         "cycles": found.cycles,
         "finished": not unfinished_note(found),
@@ -135,7 +171,7 @@ def of_sweep(found: rj.Sweep) -> Output:
 
 
 def of_study(found: rj.Study) -> Output:
-    """Every score."""
+    """Return the output for a study, with every score in both the data and the text."""
     rows = score_rows(found)
     settings = found.settings
     facts = {name: getattr(found, name) for name in ("settings", "replications", "seconds")}
