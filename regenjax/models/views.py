@@ -1,4 +1,7 @@
-"""Jump models made from a user's own, which turn other questions into that of a certain hit."""
+"""Jump models made from a user's own, which turn other questions into that of a certain hit.
+
+Such a model is called a view. The samplers and kernels run it as they would any other.
+"""
 
 from typing import Any
 
@@ -8,13 +11,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from regenjax.basics.types import Numbers
 from regenjax.models.jump import JumpModel, as_state, defines
 from regenjax.models.search.hashes import hashes_of
 
 SINK = np.int32(-2_147_483_629)
-"""The first coordinate of a state that a view adds to the target."""
+"""The first coordinate of a state that a view adds to the target. It is unlikely in a real state."""
 FAINT = -42
-"""The logarithm of a chance so small that it disturbs no digit of a 64-bit float."""
+"""The logarithm of a chance so small that it disturbs no digit of a 64-bit float: 6e-19."""
 
 
 class View(JumpModel):
@@ -59,8 +63,8 @@ class View(JumpModel):
 class Rebased(View):
     """`base`, starting in `start`, with cycles that end at `regeneration`."""
 
-    start: Any
-    regeneration: Any
+    start: ArrayLike
+    regeneration: ArrayLike
 
     def initial_state(self) -> ArrayLike:
         return self.start
@@ -70,6 +74,7 @@ class Rebased(View):
 
 
 def _sunk(state: Array) -> Array:
+    """Return the state with `SINK` as its first coordinate."""
     return jnp.where(np.arange(state.size).reshape(state.shape) == 0, SINK, state)
 
 
@@ -83,10 +88,11 @@ class Reaching(Rebased):
     A run is lost in a state that is avoided, that no move leaves, or that is among the `doomed`.
     """
 
-    doomed: Any
+    doomed: Numbers | None
     """The sorted hashes of those states, if the model is listed."""
 
     def _after_loss(self, state: Array) -> Array:
+        """Return the state that a lost run goes to."""
         return as_state(self.regeneration)
 
     def transitions(self, state: Array) -> tuple[Array, Array]:
@@ -101,12 +107,13 @@ class Reaching(Rebased):
             doomed = jnp.asarray(self.doomed)
             lost = doomed.at[jnp.searchsorted(doomed, hashed)].get(mode="clip") == hashed
         first = jnp.where(lost, self._after_loss(state), following[0])
-        rates = jnp.where(lost, np.eye(1, len(rates))[0], rates)
+        only_the_first = np.eye(1, len(rates))[0]
+        rates = jnp.where(lost, only_the_first, rates)
         return jnp.concatenate([first[None], following[1:]]), rates
 
 
 class Ending(Reaching):
-    """The same, but a loss counts as a hit."""
+    """`base`, in which a run that is lost goes to the target, and so counts as a hit."""
 
     def _after_loss(self, state: Array) -> Array:
         return _sunk(state)
@@ -126,9 +133,10 @@ class Marked(Rebased):
     target, or its mean entries; and whatever finds a rare hit finds what matters to those.
     """
 
-    log_rate: Any
-    """A whole number, so as to be no parameter."""
-    entries: Any
+    log_rate: ArrayLike
+    """It is a whole number, so that it is not taken for a parameter to differentiate by."""
+    entries: ArrayLike
+    """Whether the marks fall on entries, and not on time."""
 
     def transitions(self, state: Array) -> tuple[Array, Array]:
         following, rates = self.base.transitions(state)
@@ -136,8 +144,8 @@ class Marked(Rebased):
         rates = jnp.asarray(rates, float)
         inside = jnp.asarray(self.base.is_target(state))
         entering = jnp.sum(rates, where=jax.vmap(self.base.is_target)(following) & ~inside)
-        mark = jnp.where(self.entries, entering, inside) * jnp.exp(self.log_rate)
-        return jnp.concatenate([following, _sunk(state)[None]]), jnp.append(rates, mark)
+        mark_rate = jnp.where(self.entries, entering, inside) * jnp.exp(self.log_rate)
+        return jnp.concatenate([following, _sunk(state)[None]]), jnp.append(rates, mark_rate)
 
     def is_target(self, state: Array) -> Array:
         return _is_sunk(state)
@@ -147,10 +155,10 @@ class Marked(Rebased):
 
 
 def base_of(model: JumpModel) -> JumpModel:
-    """The user's own model."""
+    """Return the user's own model, from beneath any views."""
     return base_of(model.base) if isinstance(model, View) else model
 
 
 def is_marked(model: JumpModel) -> bool:
-    """Whether its hits are marks."""
+    """Say whether the model is `Marked`, or is a view of one that is."""
     return isinstance(model, Marked) or (isinstance(model, View) and is_marked(model.base))

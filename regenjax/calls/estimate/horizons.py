@@ -20,22 +20,27 @@ from regenjax.runner.summing import joined, tally_of_hits
 from regenjax.samplers.quick_hits import quick_samplers
 
 ENOUGH = 10
-"""With so many hits by the fewest steps, a run is taken to have seen the shortest paths."""
+"""With so many hits by the fewest steps, a run is taken to have seen the shortest paths.
+
+It is a judgement.
+"""
 QUICK_SHARE = 0.2
-"""Each sampler for quick hits runs at least this share of the result's cycles."""
+"""Each sampler for quick hits runs at least this share of the result's cycles. A judgement."""
 QUICK_CYCLES = (500, 20_000)
 """The fewest and the most of those: enough for an error of a few per cent, in under a second."""
 SHORT_SHARE = 0.1
-"""A time is short if the hits that fit in it carry less than this share of the weight."""
+"""A time is short if the hits that fit in it carry less than this share of the weight. A judgement."""
 QUICK_ERROR = 0.015
 """The relative error that each sampler aims at for its own time. Half way to the next it is about double."""
 QUICK_STEPS = 200_000
 """It stops short of that after so many steps, which take a fraction of a second."""
 SLOWER = 3.0
 """A time is served by the sampler whose hits take about so many times as long. A slow path that
-happens to be quick is then drawn often enough, and does not come with a very large weight."""
+happens to be quick is then drawn often enough, and does not come with a very large weight. A judgement."""
 FAR = 2.0**20
 """Hits that are too long to matter are moved to this multiple of the time, so as not to blur it."""
+MOST_ROUNDS = 60
+"""The most times that a short quantile is read again, nearer to its last value. A round number."""
 
 
 def short_time(record: RunRecord) -> float:
@@ -45,7 +50,8 @@ def short_time(record: RunRecord) -> float:
     if weighted.standard_rest is None or not weighted.hit.any():
         return 0.0
     rest = weighted.rest[weighted.hit]
-    weights = hit_weights(weighted)[0][weighted.hit]
+    weights, _ = hit_weights(weighted)
+    weights = weights[weighted.hit]
     found = float(np.quantile(rest, SHORT_SHARE, weights=weights, method="inverted_cdf"))
     if opening is None:
         return found
@@ -67,7 +73,8 @@ def _enough_for(source: CycleSource, t: float, least: int) -> Cycles:
     """Draw quick hits for times near t. A trial fixes their number, so that stopping biases nothing."""
     trial = source.take(least)
     needed = least * (_error_at(trial, t) / QUICK_ERROR) ** 2
-    affordable = min(QUICK_STEPS / trial.steps.mean(), QUICK_CYCLES[1])
+    _, most = QUICK_CYCLES
+    affordable = min(QUICK_STEPS / trial.steps.mean(), most)
     return source.take(int(max(min(needed, affordable), least)))
 
 
@@ -106,14 +113,23 @@ def _up_to(cycles: Cycles, t: float, reach: float) -> Cycles:
 
 
 def _completed(quick: Cycles, t: float, every: Tally) -> Cycles:
-    """Quick cycles say nothing of long hits. As many again stand for those, by the run's own p."""
+    """Return the quick cycles, and as many again that stand for the long hits.
+
+    Quick cycles say nothing of long hits, so those get what is left of p by the run's own tally,
+    `every`. All weights are doubled, since the cycles are.
+    """
     short = quick.hit & (quick.rest < FAR * t)
     count = len(quick.hit)
     log_p = np.log(every.hit.mass.sum() / every.count) + every.log_scale
-    share = min(np.exp(quick.log_weight[short] - log_p).sum() / count, 0.9)
-    far = {"rest": FAR * t, "hit": True, "log_weight": log_p + np.log(2 - 2 * share)}
-    others = replaced(quick, **{name: np.full(count, x) for name, x in far.items()})
-    return joined([replaced(quick, hit=short, log_weight=quick.log_weight + np.log(2)), others])
+    short_share = min(np.exp(quick.log_weight[short] - log_p).sum() / count, 0.9)
+    short_hits = replaced(quick, hit=short, log_weight=quick.log_weight + np.log(2))
+    long_hits = replaced(
+        quick,
+        rest=np.full(count, FAR * t),
+        hit=np.full(count, True),
+        log_weight=np.full(count, log_p + np.log(2 - 2 * short_share)),
+    )
+    return joined([short_hits, long_hits])
 
 
 class Horizons:
@@ -131,9 +147,13 @@ class Horizons:
         self._unexplored = record.uncalibrated_error
 
     def _is_short(self, t: float) -> bool:
-        return 1e-200 < t < self.threshold and (not self.plain.sample.opening or bool(self.quick()))
+        """Say whether to speed the cycles up for this time. A run with an opening needs quick hits."""
+        if not 1e-200 < t < self.threshold:
+            return False
+        return not self.plain.sample.opening or bool(self.quick())
 
     def _stage(self, sample: Sample, stage: int, t: float, reach: float) -> Sample:
+        """Return one stage's sample, with its hits replaced by some that suit times near t."""
         if not sample.weighted.hits:
             return sample
         rungs = self.quick()
@@ -149,19 +169,21 @@ class Horizons:
         )
 
     def _sped_up(self, t: float, reach: float) -> Answers:
+        """Return the answers that are good for times near t, and up to `reach` times it."""
         sample = self._stage(self.plain.sample, 0, t, reach)
         opening = sample.opening and self._stage(sample.opening, 1, t, reach)
         sample = replaced(sample, exact_weights=np.False_, unexplored=self._unexplored)
         return Answers(replaced(sample, opening=opening))
 
     def estimate(self, at: float, z: float, quantity: str) -> Estimate:
+        """Return a quantity at one time or probability, with an interval of `z` standard errors."""
         if quantity in ("cdf", "sf") and self._is_short(at):
             return self._sped_up(float(at), 1.0).estimate(at, z, quantity, "renewal")
         found = self.plain.estimate(at, z, quantity, "renewal")
         t = float(found.value)
         if quantity == "quantile" and self._is_short(t):
             # Each round can reach well below its own horizon, and a little above.
-            for _ in range(60):
+            for _ in range(MOST_ROUNDS):
                 found = self._sped_up(t, 1.5).estimate(at, z, quantity, "renewal")
                 if 0.8 * t < found.value < 1.25 * t or not found.value > 0:
                     break

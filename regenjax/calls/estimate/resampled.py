@@ -25,17 +25,18 @@ _of_resamples = Jitted(evaluate.of_resamples, ["quantity"]).for_calls(READINGS)
 
 
 def _size(record: RunRecord, method: str) -> tuple[int, float]:
-    """How many copies to draw, and how many cycles they will take in all."""
+    """Return how many copies of T to draw, and how many cycles they will take in all."""
     if record.sample.opening:
         raise ValueError(NEEDS_START.format(method))
     crude = record.sample.crude
     weighted = record.sample.weighted
     count = int(crude.count + weighted.count)
-    return count, count * weighted.count / (np.exp(weighted.log_scale) * weighted.hit.mass.sum())
+    hit_weight = np.exp(weighted.log_scale) * weighted.hit.mass.sum()
+    return count, count * weighted.count / hit_weight
 
 
 def by_bootstrap(record: RunRecord) -> Callable[..., Estimate]:
-    """Resample the cycles, once for all later questions."""
+    """Resample the cycles, and return an estimator that answers all later questions from those."""
     count, draws = _size(record, "bootstrap")
     if draws > bootstrap.MAX_DRAWS:
         raise EstimationError(FAILURES[TOO_LONG])
@@ -46,17 +47,17 @@ def by_bootstrap(record: RunRecord) -> Callable[..., Estimate]:
         )
     sample = exact_sample(record.crude, record.weighted, conditional=False)
     sample = replaced(sample, unexplored=record.uncalibrated_error)
-    return functools.partial(
-        _of_resamples, sample, _resample(sample, key_for(record.seed, RESAMPLING), count)
-    )
+    resamples = _resample(sample, key_for(record.seed, RESAMPLING), count)
+    return functools.partial(_of_resamples, sample, resamples)
 
 
 def by_simulation(record: RunRecord, plan: Plan | None) -> Callable[..., Estimate]:
-    """Simulate T itself, once for all later questions."""
+    """Simulate T itself, and return an estimator that answers all later questions from those times."""
     if plan is None or not plan.is_current():
         which = "A loaded result" if plan is None else "A result whose model has been edited"
         raise ValueError(f'{which} cannot simulate. Call rj.estimate again for method="empirical".')
     count, cycles = _size(record, "empirical")
     crude = record.sample.crude
-    times = direct.hitting_times(plan, record.seed, count, cycles * crude.steps / crude.count)
+    steps = cycles * crude.steps / crude.count
+    times = direct.hitting_times(plan, record.seed, count, steps)
     return functools.partial(_of_times, times)

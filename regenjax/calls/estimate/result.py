@@ -41,6 +41,9 @@ from regenjax.estimators.weights import Diagnostics, diagnostics
 from regenjax.io.store import archive, export
 from regenjax.planning.plan import Plan
 
+OF_A_TIME = ("cdf", "sf")
+"""The quantities whose argument is a time, and not a probability."""
+
 
 class Result(Summary, Signposts):
     """The estimated law of the hitting time T.
@@ -102,7 +105,9 @@ class Result(Summary, Signposts):
             crude = 0
         self.crude_fraction = crude / self.cycles
         self._horizons: dict[bool, Horizons] = {}
-        self._of_sample = tuple(x for x in record.warnings if x not in record.by_topic.values())
+        """The renewal estimators that have been made, by `given_reached`."""
+        self._run_warnings = tuple(x for x in record.warnings if x not in record.by_topic.values())
+        """The warnings that concern the whole run, and so go with every answer."""
 
     @functools.cached_property
     def _answers(self) -> Answers:
@@ -116,7 +121,11 @@ class Result(Summary, Signposts):
     def mean(
         self, method: str = "renewal", *, level: float = 0.95, given_reached: bool = False
     ) -> Estimate:
-        """E[T]. Besides the laws' means, `method` may be `"classical"` or `"split"` (2019)."""
+        """Return the estimate of E[T].
+
+        Besides the methods above, `method` may be `"classical"` or `"split"`, which estimate
+        the mean alone.
+        """
         return self._estimate("mean", 0.0, method, level, given_reached)
 
     def cdf(
@@ -127,7 +136,7 @@ class Result(Summary, Signposts):
         level: float = 0.95,
         given_reached: bool = False,
     ) -> Estimate:
-        """P(T <= t)."""
+        """Return the estimate of P(T <= t), shaped like `t`."""
         return self._estimate("cdf", t, method, level, given_reached)
 
     def sf(
@@ -138,7 +147,7 @@ class Result(Summary, Signposts):
         level: float = 0.95,
         given_reached: bool = False,
     ) -> Estimate:
-        """P(T > t), to full relative precision however small."""
+        """Return the estimate of P(T > t), to full relative precision however small it is."""
         return self._estimate("sf", t, method, level, given_reached)
 
     def quantile(
@@ -149,7 +158,7 @@ class Result(Summary, Signposts):
         level: float = 0.95,
         given_reached: bool = False,
     ) -> Estimate:
-        """The first t with P(T <= t) >= q."""
+        """Return the estimate of the first t with P(T <= t) >= q, shaped like `q`."""
         return self._estimate("quantile", q, method, level, given_reached)
 
     def cte(
@@ -160,25 +169,30 @@ class Result(Summary, Signposts):
         level: float = 0.95,
         given_reached: bool = False,
     ) -> Estimate:
-        """The conditional tail expectation, E[T | T > quantile(q)]."""
+        """Return the estimate of the conditional tail expectation, E[T | T > quantile(q)]."""
         return self._estimate("cte", q, method, level, given_reached)
 
     def reach_probability(self, *, level: float = 0.95) -> Estimate:
-        """P(T < infinity). It is 1 unless the target was found to be one that may be missed."""
+        """Return the estimate of P(T < infinity). It is 1 unless the target may be missed."""
         if not may_miss(self):
             self._require_known("chance of ever reaching the target", np.inf)
         if self._record.ensembles is not None:
-            return Estimate(*np.array([1.0, 0.0, 1.0, 1.0]))
+            one = np.float64(1)
+            return Estimate(value=one, stderr=np.float64(0), low=one, high=one)
         found = reach_probability(self._answers.sample, z_score(valid.probability("level", level)))
-        return annotated(found, {}, self._of_sample)
+        return annotated(found, {}, self._run_warnings)
 
     def hit_probability(self, *, level: float = 0.95) -> Estimate:
-        """p, the chance that a cycle hits, from the weighted cycles."""
+        """Return the estimate of p, the chance that a cycle hits the target before it regenerates."""
         found = hit_probability(self._answers.sample, z_score(valid.probability("level", level)))
-        return annotated(found, {}, self._of_sample)
+        return annotated(found, {}, self._run_warnings)
 
     def efficiency(self, method: str = "renewal") -> Efficiency:
-        """The variances and costs behind the mean: relative error, WNRV and the best allocation."""
+        """Return the variances and costs behind the mean.
+
+        They give its relative error, its work-normalised relative variance (WNRV), and the best
+        share of crude cycles.
+        """
         with jax.enable_x64(True):
             return self._answers.efficiency(check_method(method, mean=True))
 
@@ -188,7 +202,7 @@ class Result(Summary, Signposts):
         return diagnostics(weights_of(self))
 
     def to_scipy(self, *, given_reached: bool = False) -> Any:
-        """The renewal estimate as a frozen SciPy distribution: `pdf`, `ppf`, `rvs` and the rest.
+        """Return the renewal estimate as a frozen SciPy distribution, with `pdf`, `ppf` and `rvs`.
 
         It interpolates a table, to about six digits, and carries no intervals and no warnings.
         """
@@ -197,8 +211,12 @@ class Result(Summary, Signposts):
         mean = self.mean(given_reached=given_reached).value
         return frozen_law(_Values(self), mean, self._record.discrete)
 
-    def to_frame(self, times: ArrayLike = (), quantiles: ArrayLike = (), **options: Any) -> Any:
-        """A pandas data frame of the five quantities. `options` are those of each."""
+    def to_frame(self, times: ArrayLike = (), quantiles: ArrayLike = (), **options: object) -> Any:
+        """Return a pandas data frame of the mean, cdf, sf, quantiles and CTE.
+
+        The cdf and sf are at `times`, and the last two at `quantiles`. `options` may be `method`,
+        `level` and `given_reached`.
+        """
         return to_frame(self._rows(times, quantiles, options))
 
     def to_csv(
@@ -206,12 +224,12 @@ class Result(Summary, Signposts):
         path: archive.PathLike,
         times: ArrayLike = (),
         quantiles: ArrayLike = (),
-        **options: Any,
+        **options: object,
     ) -> None:
         """Write the rows of `to_frame`."""
         export.write_csv(path, self._rows(times, quantiles, options))
 
-    def _rows(self, times: ArrayLike, quantiles: ArrayLike, options: dict[str, Any]) -> Rows:
+    def _rows(self, times: ArrayLike, quantiles: ArrayLike, options: dict[str, object]) -> Rows:
         return law_rows(report_of(self, times, quantiles, **options))
 
     def save(self, path: archive.PathLike) -> None:
@@ -224,6 +242,7 @@ class Result(Summary, Signposts):
         return cls(RunRecord.load(path))
 
     def _require_finite(self, quantity: str, at: np.ndarray) -> None:
+        """Refuse a quantity that is infinite, since the target may be missed."""
         reached = float(self.reach_probability().value)
         if quantity in ("mean", "cte"):
             raise infinite("mean time" if quantity == "mean" else "CTE", reached, 1 - reached)
@@ -233,13 +252,14 @@ class Result(Summary, Signposts):
     def _estimate(
         self, quantity: str, at: ArrayLike, method: str, level: float, given: bool
     ) -> Estimate:
+        """Check a question, and return its answer with any warnings. `given` is `given_reached`."""
         check_method(method, "bootstrap", "empirical", mean=quantity == "mean")
         at = valid.argument_of(quantity, at)
-        z = self._reach(valid.probability("level", level))
+        z = self._critical_value(valid.probability("level", level))
         if given and self._record.ensembles:
             self._require_known("law of the runs that reach the target", np.inf)
         if quantity != "quantile":
-            self._require_known(quantity, at if quantity in ("cdf", "sf") else np.inf)
+            self._require_known(quantity, at if quantity in OF_A_TIME else np.inf)
         if may_miss(self) and method != "renewal":
             raise ValueError(
                 f"The {method} estimator assumes that the target is certain to be reached. "
@@ -249,24 +269,30 @@ class Result(Summary, Signposts):
         if not given:
             self._require_finite(quantity, at)
         with jax.enable_x64(True):
-            estimate, found = self._read(quantity, at, method, z, given)
+            estimate, doubts = self._read(quantity, at, method, z, given)
         if quantity == "quantile":
             self._require_known(quantity, estimate.value)
-        for warning in found:  # the first on each topic is kept
+        self._keep_new(doubts, method, quantity)
+        argument = "t" if quantity in OF_A_TIME else "q"
+        asked = {} if quantity == "mean" else {argument: at}
+        return annotated(estimate, asked, [*self._run_warnings, *doubts])
+
+    def _keep_new(self, doubts: list[WarningText], method: str, quantity: str) -> None:
+        """Add to the result's warnings each of these that is the first on its topic."""
+        for warning in doubts:
             topic = f"{method} {quantity}" if warning.kind == "closed_form_bias" else warning.kind
-            if topic not in (*self._record.by_topic, *kinds_of(self.warnings)):
+            if topic not in self._record.by_topic and topic not in kinds_of(self.warnings):
                 self._record.by_topic[topic] = warning
                 self.warnings.append(warning)
-        asked = {} if quantity == "mean" else {"t" if quantity in ("cdf", "sf") else "q": at}
-        return annotated(estimate, asked, [*self._of_sample, *found])
 
-    def _reach(self, level: float) -> float:
+    def _critical_value(self, level: float) -> float:
         """Return how many standard errors an interval reaches. Ensembles are few, so Student's law."""
         if self._record.ensembles:
             return stdtrit(self.cycles - 1, (1 + level) / 2)
         return z_score(level)
 
     def _require_known(self, what: str, times: ArrayLike) -> None:
+        """Refuse a question about times past the horizon, if the result knows nothing there."""
         horizon = last_time(self)
         if horizon is not None and np.any(np.asarray(times) > horizon):
             raise ValueError(
@@ -275,70 +301,91 @@ class Result(Summary, Signposts):
                 "rj.estimate with a later horizon, or with none."
             )
 
-    def _own(self, given_reached: bool) -> Estimator:
-        """The default method, on the result's own runs."""
-        return (self._record.law or self._renewal(given_reached)).estimate
+    def _from_own_runs(self, given_reached: bool) -> Estimator:
+        """Return the default estimator, on the result's own cycles or ensembles."""
+        law = self._record.law
+        if law is not None:
+            return law.estimate
+        return self._renewal(given_reached).estimate
 
-    def _default(self, given_reached: bool, at: ArrayLike) -> Estimator:
-        """The same, with missions for short times if the result takes them."""
-        own = self._own(given_reached)
+    def _with_missions(self, given_reached: bool, at: ArrayLike) -> Estimator:
+        """Return the default estimator, which runs further ensembles for a short time if it may."""
+        own = self._from_own_runs(given_reached)
         record = self._record
         if record.missions is None or np.size(at) > MOST_TIMES:
             return own
         law = record.law
-        error = float((law.headline() if law else own(0.0, 1.0, "mean")).relative_error)
+        headline = own(0.0, 1.0, "mean") if law is None else law.headline()
+        error = float(headline.relative_error)
         return Missions(own, error, record.discrete, record.missions, self._mission).estimate
 
     def _read(
         self, quantity: str, at: np.ndarray, method: str, z: float, given: bool
     ) -> tuple[Estimate, list[WarningText]]:
-        """An estimate, and any reasons to doubt it."""
-        estimator = self._default(given, at) if method == "renewal" else self._estimator(method)
-        estimate = self._each(estimator, quantity, at, z)
+        """Return an estimate, and any reasons to doubt it."""
+        is_default = method == "renewal"
+        estimator = self._with_missions(given, at) if is_default else self._estimator(method)
+        estimate = self._at_each(estimator, quantity, at, z)
         if quantity == "mean" or method in ("bootstrap", "empirical"):
             return estimate, []
-        is_of_a_time = quantity in ("cdf", "sf")
-        read = at if is_of_a_time else self._each(self._own(given), "quantile", at, z).value
+
+        own = self._from_own_runs(given)
+        if quantity in OF_A_TIME:
+            times = np.ravel(at)
+        else:
+            times = np.ravel(self._at_each(own, "quantile", at, z).value)
         law = self._record.law
         if law is not None:
-            return estimate, warnings_about(TimedAnswer(law, quantity, np.ravel(read), estimate))
-        renewal = estimate if method == "renewal" else self._each(self._own(given), quantity, at, z)
-        times = [t for t in np.ravel(read) if 0 < t < np.inf]
+            return estimate, warnings_about(TimedAnswer(law, quantity, times, estimate))
+        renewal = estimate if is_default else self._at_each(own, quantity, at, z)
+        proper_times = [t for t in times if 0 < t < np.inf]
         answers = self._renewal(given).plain
-        return estimate, warnings_about(
-            Answer(answers, quantity, method, at, times, estimate, renewal)
-        )
+        answer = Answer(answers, quantity, method, at, proper_times, estimate, renewal)
+        return estimate, warnings_about(answer)
 
     @staticmethod
-    def _each(one: Callable[..., Estimate], quantity: str, at: ArrayLike, z: float) -> Estimate:
+    def _at_each(
+        estimator: Callable[..., Estimate], quantity: str, at: ArrayLike, z: float
+    ) -> Estimate:
+        """Return the estimates at each time or probability as one, shaped like `at`."""
         with jax.enable_x64(True):
-            each = jax.device_get([one(x, z, quantity) for x in np.ravel(at)])
-        fields = np.array([jax.tree.leaves(estimate) for estimate in each], float).reshape(-1, 5).T
-        evaluate.raise_if_failed(fields[-1])
-        return Estimate(*(field.reshape(np.shape(at))[()] for field in fields[:-1]))
+            estimates = jax.device_get([estimator(x, z, quantity) for x in np.ravel(at)])
+        rows = np.array([jax.tree.leaves(estimate) for estimate in estimates], float)
+        *interval, status = rows.reshape(-1, 5).T
+        evaluate.raise_if_failed(status)
+        return Estimate(*(field.reshape(np.shape(at))[()] for field in interval))
 
     @functools.cached_property
     def _quick(self) -> list[Rung]:
+        """The cycles for short times, which are run when they are first needed."""
         with jax.enable_x64(True):
             return [] if self._record.ensembles else quick_hits(self._record, self._plan)
 
     def _estimator(self, method: str) -> Callable[..., Estimate]:
+        """Return the estimator of any method but the default."""
         answers = self._answers  # which refuses, if there are no cycles
-        if method in ("bootstrap", "empirical"):
-            return getattr(self, f"_{method}")
+        if method == "bootstrap":
+            return self._bootstrap
+        if method == "empirical":
+            return self._empirical
         return functools.partial(answers.estimate, method=method)
 
     def _renewal(self, given_reached: bool) -> Horizons:
+        """Return the renewal estimator, for all runs or for those that reach the target."""
         if given_reached not in self._horizons:
-            overall = replaced(self._answers.sample, given_reached=np.False_)
-            answers = self._answers if given_reached else Answers(overall)
+            answers = self._answers
+            if not given_reached:
+                answers = Answers(replaced(answers.sample, given_reached=np.False_))
             self._horizons[given_reached] = Horizons(answers, self._record, lambda: self._quick)
         return self._horizons[given_reached]
 
-    _bootstrap = functools.cached_property(lambda self: resampled.by_bootstrap(self._record))
-    _empirical = functools.cached_property(
-        lambda self: resampled.by_simulation(self._record, self._plan)
-    )
+    @functools.cached_property
+    def _bootstrap(self) -> Callable[..., Estimate]:
+        return resampled.by_bootstrap(self._record)
+
+    @functools.cached_property
+    def _empirical(self) -> Callable[..., Estimate]:
+        return resampled.by_simulation(self._record, self._plan)
 
     def _summary(self) -> tuple[str, list[list[str]], list[WarningText]]:
         named = self._headlines().items()
@@ -349,30 +396,34 @@ class Result(Summary, Signposts):
         return title, [["", "estimate", "std. error", "95% low", "95% high"], *rows], self.warnings
 
     def _headlines(self) -> dict[str, Estimate]:
+        """Return the estimates that the summary shows, by their labels."""
         horizon = last_time(self)
         if horizon is not None:
             return {f"P(T <= {horizon:g})": self.cdf(horizon)}
-        given = ", if reached" if may_miss(self) else ""
-        estimates = {"chance that it is reached": self.reach_probability()} if given else {}
-        estimates[f"mean{given}"] = self.mean(given_reached=True)
-        estimates |= {
-            f"quantile {q}{given}": self.quantile(q, given_reached=True) for q in DEFAULT_LEVELS
-        }
+        estimates = {}
+        condition = ""
+        if may_miss(self):
+            estimates["chance that it is reached"] = self.reach_probability()
+            condition = ", if reached"
+        estimates[f"mean{condition}"] = self.mean(given_reached=True)
+        for q in DEFAULT_LEVELS:
+            estimates[f"quantile {q}{condition}"] = self.quantile(q, given_reached=True)
         return estimates
 
 
 class _Values:
-    """What SciPy's law asks. A pickle holds the cycles, and none of the user's code."""
+    """Gives a result's values to its SciPy law. A pickle holds the cycles, and none of the user's code."""
 
     def __init__(self, result: Result | RunRecord) -> None:
         self.result = result if isinstance(result, Result) else Result(result)
 
-    def __reduce__(self) -> Any:
-        quick = self.result._quick
-        return _Values, (self.result._record._replace(model=None, sampler=None, quick=quick),)
+    def __reduce__(self) -> tuple[type, tuple[RunRecord]]:
+        record = self.result._record._replace(model=None, sampler=None, quick=self.result._quick)
+        return _Values, (record,)
 
     def __call__(self, quantity: str, at: ArrayLike) -> np.ndarray:
-        return self.result._each(self.result._own(True), quantity, at, 1.0).value
+        estimator = self.result._from_own_runs(given_reached=True)
+        return self.result._at_each(estimator, quantity, at, z=1.0).value
 
 
 def answer_of(result: Result, quantity: str, at: float, level: float, own_runs: bool) -> Estimate:
@@ -382,27 +433,28 @@ def answer_of(result: Result, quantity: str, at: float, level: float, own_runs: 
     further ensembles are run for a short time.
     """
     given = quantity != "cdf" or not may_miss(result)
-    estimator = result._own(given) if own_runs else result._default(given, at)
-    return result._each(estimator, quantity, at, result._reach(level))
+    estimator = result._from_own_runs(given) if own_runs else result._with_missions(given, at)
+    return result._at_each(estimator, quantity, at, result._critical_value(level))
 
 
 def work_in_words(result: Result) -> str:
-    """What it rests on."""
-    return f"{result.cycles:,} {'ensembles' if result._record.ensembles else 'cycles'}"
+    """Return how many cycles or ensembles the result rests on, as in "1,000 cycles"."""
+    unit = "ensembles" if result._record.ensembles else "cycles"
+    return f"{result.cycles:,} {unit}"
 
 
 def may_miss(result: Result) -> bool:
-    """Whether T may be infinite."""
+    """Say whether the target may be missed, so that T is infinite."""
     return result._record.ensembles is None and result._record.sample.ends is not None
 
 
 def last_time(law: object) -> float | None:
-    """The horizon of a result that knows nothing beyond it."""
+    """Return the horizon of a result that knows nothing beyond it, and None for any other law."""
     return law.horizon if isinstance(law, Result) and not law._record.continued else None
 
 
 def times_to_show(law: Any) -> tuple[float, float]:
-    """The ends of a picture of a result, or of an exact law."""
+    """Return the first and last time for a picture of a result, or of an exact law."""
     horizon = last_time(law)
     if horizon is not None:
         return horizon / 2, horizon
@@ -411,13 +463,14 @@ def times_to_show(law: Any) -> tuple[float, float]:
 
 
 def weights_of(result: Result) -> Cycles:
-    """Its weighted cycles, or what stands for them."""
+    """Return the result's weighted cycles, or its ensembles in that form."""
     return result._record.ensembles.as_weights() if result._record.ensembles else result.weighted
 
 
 def report_of(result: Result, times: ArrayLike, levels: ArrayLike, **options: object) -> Report:
-    """Its quantities as plain data."""
+    """Return the result's quantities at these times and probabilities, as plain data."""
     discrete = result._record.discrete
-    if (horizon := last_time(result)) is not None:
+    horizon = last_time(result)
+    if horizon is not None:
         return report_up_to(horizon, result, times, levels, discrete, **options)
     return law_report(result, times, levels, discrete, may_miss(result), **options)

@@ -18,6 +18,7 @@ from regenjax.io.store import archive, export, stored
 
 FORMAT_VERSION = 1
 PLAIN = ("choice", "seed", "cycles", "crude_fraction", "seconds", "versions")
+"""The attributes that a file holds as they are."""
 
 
 class LongRun(Summary, Signposts):
@@ -47,25 +48,30 @@ class LongRun(Summary, Signposts):
         self.versions = run["versions"]
 
     def _ratio(self, top: int, bottom: int, level: float) -> Estimate:
+        """Return the estimate of one of a cycle's means over another."""
         z = float(z_score(valid.probability("level", level)))
         return annotated(self._means.ratio(top, bottom, z), {}, self.warnings)
 
     def unavailability(self, *, level: float = 0.95) -> Estimate:
-        """The share of the time that is spent in the target."""
+        """Return the estimate of the long-run share of the time that is spent in the target."""
         found = self._ratio(DOWN, LENGTH, level)
-        ends = {name: np.minimum(getattr(found, name), 1.0) for name in ("value", "low", "high")}
-        return replaced(found, **ends)
+        return replaced(
+            found,
+            value=np.minimum(found.value, 1.0),
+            low=np.minimum(found.low, 1.0),
+            high=np.minimum(found.high, 1.0),
+        )
 
     def frequency(self, *, level: float = 0.95) -> Estimate:
-        """How often the target is entered, per unit of time."""
+        """Return the estimate of how often the target is entered, per unit of time."""
         return self._ratio(ENTRIES, LENGTH, level)
 
     def mean_down_time(self, *, level: float = 0.95) -> Estimate:
-        """The mean of one stay in the target."""
+        """Return the estimate of the mean length of one stay in the target."""
         return self._ratio(DOWN, ENTRIES, level)
 
     def to_frame(self, *, level: float = 0.95) -> Any:
-        """A pandas data frame of the three."""
+        """Return a pandas data frame of the unavailability, the frequency and the mean down time."""
         return to_frame(long_run_rows(long_run_report(self, level=level)))
 
     def to_csv(self, path: archive.PathLike, *, level: float = 0.95) -> None:
@@ -86,15 +92,14 @@ class LongRun(Summary, Signposts):
         """Read a saved one. A model or sampler with your own code in it is only its description."""
 
         def build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> LongRun:
-            def thing(name: str) -> Any:
+            def restore(name: str) -> Any:
                 kept = header[name]
                 return stored.decode_or_describe(kept["stored"], arrays, kept["description"])
 
             means = Means(*(arrays[x] for x in Means._fields))
             warnings = restored(header["warnings"], header["kinds"])
-            return cls(
-                means, thing("model"), thing("sampler"), warnings, **{x: header[x] for x in PLAIN}
-            )
+            run = {name: header[name] for name in PLAIN}
+            return cls(means, restore("model"), restore("sampler"), warnings, **run)
 
         return archive.unpack(archive.read_bytes(path), path, "long run", FORMAT_VERSION, build)
 

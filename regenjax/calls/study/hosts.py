@@ -5,11 +5,13 @@ import functools
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec as Spec
+
+T = TypeVar("T")
 
 
 class Terminated(BaseException):
@@ -29,7 +31,7 @@ def stopping_on_sigterm() -> Iterator[None]:
         yield
         return
 
-    def stop(*_: Any) -> None:
+    def stop(*_: object) -> None:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)  # so that a second one spoils no write
         raise Terminated
 
@@ -45,30 +47,32 @@ def stopping_on_sigterm() -> Iterator[None]:
 
 
 @functools.cache
-def _exchange() -> tuple[Any, Any]:
-    """It goes over one device of each process, so that they need not have as many each."""
+def _exchange() -> tuple[NamedSharding, Callable]:
+    """Return a sharding with a part on each process, and a function that gives all parts to all.
+
+    They use one device of each process, so that the processes need not have as many each.
+    """
     devices = [jax.local_devices(process)[0] for process in range(jax.process_count())]
     mesh = Mesh(np.array(devices), ("hosts",))
-    return NamedSharding(mesh, Spec("hosts")), jax.jit(
-        lambda x: x, out_shardings=NamedSharding(mesh, Spec())
-    )
+    spread = NamedSharding(mesh, Spec("hosts"))
+    share = jax.jit(lambda x: x, out_shardings=NamedSharding(mesh, Spec()))
+    return spread, share
 
 
-def from_every_host(tree: Any) -> Any:
-    """Each array joined with its like from the other processes, along its first axis."""
+def from_every_host(tree: T) -> T:
+    """Return each array joined with its like from the other processes, along its first axis."""
     if jax.process_count() == 1:
         return tree
     spread, share = _exchange()
 
-    def whole(part: np.ndarray) -> Any:
+    def whole(part: np.ndarray) -> jax.Array:
         shape = (jax.process_count() * len(part), *part.shape[1:])
-        own = jax.local_devices()[0]
-        return jax.make_array_from_single_device_arrays(shape, spread, [jax.device_put(part, own)])
+        on_device = jax.device_put(part, jax.local_devices()[0])
+        return jax.make_array_from_single_device_arrays(shape, spread, [on_device])
 
     try:
-        return jax.tree.map(
-            lambda x: np.asarray(x.addressable_data(0)), share(jax.tree.map(whole, tree))
-        )
+        shared = share(jax.tree.map(whole, tree))
+        return jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), shared)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         raise ConnectionError(
             "Lost touch with another process. Start them all again: the study resumes from its "
@@ -77,7 +81,7 @@ def from_every_host(tree: Any) -> Any:
 
 
 def from_first_host(make: Callable[[], bytes]) -> bytes:
-    """The bytes that `make()` gives on process 0, on every process. Its error is raised on all."""
+    """Return on every process the bytes that `make()` gives on process 0, or raise its error on all."""
     if jax.process_count() == 1:
         return make()
     failure = None
@@ -88,7 +92,9 @@ def from_first_host(make: Callable[[], bytes]) -> bytes:
         except (ValueError, OSError) as error:
             failure = error
             content = str(error).encode()
-    size, failed = from_every_host(np.array([len(content), failure is not None], np.uint32))[:2]
+    heading = np.array([len(content), failure is not None], np.uint32)
+    size, failed = from_every_host(heading)[:2]  # those of process 0 come first
+    # A length that is a power of two keeps the programs few.
     padded = np.frombuffer(content.ljust(1 << int(size).bit_length()), np.uint8)
     content = from_every_host(padded).tobytes()[:size]
     if failed:

@@ -13,7 +13,7 @@ from regenjax.basics.extras import Rows, to_frame
 from regenjax.basics.laws.report import INTERVAL
 from regenjax.calls.study.moments import Moments
 from regenjax.calls.study.outcome import QUANTITIES, SINGLE, Outcome, columns
-from regenjax.calls.study.scores import METRICS, Scores, series
+from regenjax.calls.study.scores import METRICS, SERIES_COUNT, Scores, series
 from regenjax.checks.every import warnings_about
 from regenjax.checks.gaps import Replications
 from regenjax.checks.warning import WarningText, restored
@@ -29,11 +29,16 @@ REASONS = {
     5: "a cycle was far longer than any in the pilot run",
     6: "the call raised an EstimationError",
 }
+"""Why a replication gave no estimate, by its status."""
 
 
 def environment() -> dict[str, str]:
-    """What a seed's draws depend on, since a change in rounding can reorder a table's equal paths."""
-    return archive.versions() | {"device": f"{platform.machine()} {jax.devices()[0].device_kind}"}
+    """Return the versions and the device, on which a seed's draws depend.
+
+    A change in rounding can reorder a table's equally likely paths.
+    """
+    device = f"{platform.machine()} {jax.devices()[0].device_kind}"
+    return archive.versions() | {"device": device}
 
 
 class Study(Summary):
@@ -69,22 +74,32 @@ class Study(Summary):
     def _empty(
         cls, settings: dict[str, Any], notes: list[WarningText], truth: np.ndarray
     ) -> "Study":
-        count = len(settings["methods"])
-        zeros = np.zeros((3, count * (count + 1) // 2, len(truth)))
-        header = {"settings": settings, "notes": notes, "replications": 0, "seconds": 0.0}
-        header |= {"environment": environment(), "kinds": [x.kind for x in notes]}
-        statuses = np.zeros((count, 1 + len(REASONS)), int)
+        """Return a study with these settings, warnings and true values, and no replications yet."""
+        methods = len(settings["methods"])
+        methods_and_pairs = methods * (methods + 1) // 2
+        zeros = np.zeros((SERIES_COUNT, methods_and_pairs, len(truth)))
+        header = {
+            "settings": settings,
+            "notes": notes,
+            "replications": 0,
+            "seconds": 0.0,
+            "environment": environment(),
+            "kinds": [note.kind for note in notes],
+        }
+        statuses = np.zeros((methods, 1 + len(REASONS)), int)
         arrays = dict.fromkeys(Moments._fields, zeros) | {"truth": truth, "statuses": statuses}
         return cls(header, arrays)
 
     def _after(self, outcome: Outcome, seconds: float) -> "Study":
-        """The study with more replications. This one stays as it is, so Ctrl-C cannot tear it."""
+        """Return the study with more replications. This one stays as it is, so Ctrl-C cannot tear it."""
         with np.errstate(over="ignore", invalid="ignore"):
-            arrays = self._moments.merge(series(outcome, self._arrays["truth"]))._asdict()
+            moments = self._moments.merge(series(outcome, self._arrays["truth"]))
+        arrays = moments._asdict()
         codes = np.arange(1 + len(REASONS))
         counted = (outcome.status[..., None] == codes).sum(axis=0)
-        so_far = self._arrays["statuses"]  # an older file knows fewer reasons
-        arrays["statuses"] = np.pad(so_far, ((0, 0), (0, len(codes) - so_far.shape[1]))) + counted
+        so_far = self._arrays["statuses"]
+        unknown = len(codes) - so_far.shape[1]  # an older file knows fewer reasons
+        arrays["statuses"] = np.pad(so_far, ((0, 0), (0, unknown))) + counted
         arrays["first"] = self._arrays.get("first", outcome.value[0])
         progress = {
             "replications": self.replications + len(outcome.value),
@@ -93,43 +108,85 @@ class Study(Summary):
         return Study(self._header | progress, self._arrays | arrays)
 
     def _continued_here(self, first: np.ndarray) -> "Study":
-        """The same study, noting what replication 0 gives in this environment."""
+        """Return the same study, noting what replication 0 gives in this environment."""
         return Study(self._header | {"environment": environment()}, self._arrays | {"first": first})
 
     def _aiming_at(self, replications: int) -> "Study":
+        """Return the same study, noting how many replications were asked for."""
         return Study(self._header | {"wanted": replications}, self._arrays)
 
+    @property
+    def _notes(self) -> list[WarningText]:
+        """The warnings that are stored, which are all but those about failed replications."""
+        return restored(self._header["notes"], self._header.get("kinds"))
+
     def _noting(self, more: list[WarningText]) -> "Study":
-        """The same study, with any of these warnings that it lacks."""
-        notes = list(
-            dict.fromkeys(restored(self._header["notes"], self._header.get("kinds")) + more)
-        )
-        return Study(
-            self._header | {"notes": notes, "kinds": [x.kind for x in notes]}, self._arrays
-        )
+        """Return the same study, with any of these warnings that it lacks."""
+        notes = list(dict.fromkeys(self._notes + more))
+        kinds = [note.kind for note in notes]
+        return Study(self._header | {"notes": notes, "kinds": kinds}, self._arrays)
 
     def _scores(self, quantity: str) -> Scores:
+        """Return the scores in one quantity's columns. Those of a single number have no axis for it."""
+        truth = self._arrays["truth"]
         span: slice | int = self._spans[quantity]
         at: np.ndarray | None = self.times if quantity == "cdf" else self.quantiles
         if quantity in SINGLE:
-            places = range(len(self._arrays["truth"]))[self._spans[quantity]]
-            span = places[0] if places else span
             at = None
+            places = range(len(truth))[self._spans[quantity]]
+            if places:
+                span = places[0]
         moments = Moments(*(x[..., span] for x in self._moments))
-        return Scores(self.methods, at, self._arrays["truth"][span], moments)
+        return Scores(self.methods, at, truth[span], moments)
 
-    cdf = functools.cached_property(lambda self: self._scores("cdf"))
-    mean = functools.cached_property(lambda self: self._scores("mean"))
-    quantile = functools.cached_property(lambda self: self._scores("quantile"))
-    cte = functools.cached_property(lambda self: self._scores("cte"))
-    unavailability = functools.cached_property(lambda self: self._scores("unavailability"))
-    bias = property(lambda self: self.cdf.bias)
-    variance = property(lambda self: self.cdf.variance)
-    mse = property(lambda self: self.cdf.mse)
-    coverage = property(lambda self: self.cdf.coverage)
+    @functools.cached_property
+    def cdf(self) -> Scores:
+        """The scores of P(T <= t), at each of the `times`."""
+        return self._scores("cdf")
+
+    @functools.cached_property
+    def mean(self) -> Scores:
+        """The scores of E[T]."""
+        return self._scores("mean")
+
+    @functools.cached_property
+    def quantile(self) -> Scores:
+        """The scores of the quantile, at each of the probabilities in `quantiles`."""
+        return self._scores("quantile")
+
+    @functools.cached_property
+    def cte(self) -> Scores:
+        """The scores of the conditional tail expectation, at each of the same probabilities."""
+        return self._scores("cte")
+
+    @functools.cached_property
+    def unavailability(self) -> Scores:
+        """The scores of the long-run share of the time that is spent in the target."""
+        return self._scores("unavailability")
+
+    @property
+    def bias(self) -> dict[str, np.ndarray]:
+        """Each method's mean error in the cdf."""
+        return self.cdf.bias
+
+    @property
+    def variance(self) -> dict[str, np.ndarray]:
+        """The variance of each method's cdf, over the replications."""
+        return self.cdf.variance
+
+    @property
+    def mse(self) -> dict[str, np.ndarray]:
+        """Each method's mean squared error in the cdf."""
+        return self.cdf.mse
+
+    @property
+    def coverage(self) -> dict[str, np.ndarray]:
+        """The share of the replications in which each method's interval held the true cdf."""
+        return self.cdf.coverage
 
     @property
     def failures(self) -> dict[str, dict[str, int]]:
+        """For each method, how many replications gave no estimate, by reason."""
         return {
             method: {REASONS[code]: int(n) for code, n in enumerate(counts) if n and code != OK}
             for method, counts in zip(self.methods, self._arrays["statuses"], strict=True)
@@ -137,11 +194,11 @@ class Study(Summary):
 
     @property
     def warnings(self) -> list[WarningText]:
-        failed = warnings_about(Replications(self.replications, self.failures))
-        return restored(self._header["notes"], self._header.get("kinds")) + failed
+        """Reasons not to trust the study, in plain words."""
+        return self._notes + warnings_about(Replications(self.replications, self.failures))
 
     def to_frame(self) -> Any:
-        """A pandas data frame, with a row for each quantity, method and time or probability."""
+        """Return a pandas data frame, with a row for each quantity, method and time or probability."""
         return to_frame(score_rows(self))
 
     def to_csv(self, path: archive.PathLike) -> None:
@@ -165,7 +222,8 @@ class Study(Summary):
         quantity = main_quantity(self)
         scores = getattr(self, quantity)
         order = np.argsort(self.times) if len(self.times) else [0]
-        places = list(dict.fromkeys([order[0], order[len(order) // 2], order[-1]]))
+        first_middle_last = [order[0], order[len(order) // 2], order[-1]]
+        places = list(dict.fromkeys(first_middle_last))
         rows = [["method", "t", "truth", "bias", "std. error", "MSE", "coverage"]]
         for at, method in itertools.product(places, scores.bias):
             bias = scores.interval("bias", method)
@@ -193,26 +251,35 @@ def main_quantity(study: Study) -> str:
 
 
 def progress_note(study: Study) -> str:
-    """Words to add where it is shown, if it is the checkpoint of a run that did not end."""
+    """Return words that say that a study is unfinished, or an empty text if it is not."""
     wanted = study._header.get("wanted", 0)
     if study.replications >= wanted:
         return ""
     return f" (unfinished: {wanted:,} replications were asked for)"
 
 
+def _score_columns(scores: Scores, method: str) -> dict[str, np.ndarray | float]:
+    """Return one method's scores and their intervals, by column. One that it lacks is NaN."""
+    table: dict[str, np.ndarray | float] = {
+        "at": np.nan if scores.at is None else scores.at,
+        "truth": scores.truth,
+    }
+    for metric in METRICS:
+        is_scored = method in getattr(scores, metric)
+        found = scores.interval(metric, method) if is_scored else None
+        for field in INTERVAL:
+            name = metric if field == "value" else f"{metric}_{field}"
+            table[name] = getattr(found, field, np.nan)
+    return table
+
+
 def score_rows(study: Study) -> Rows:
-    """A row for each quantity, method and time or probability."""
+    """Return a row for each quantity, method and time or probability."""
     rows = []
     for quantity in QUANTITIES:
         scores = getattr(study, quantity)
         for method in scores.bias:
-            table = {"at": np.nan if scores.at is None else scores.at, "truth": scores.truth}
-            for metric in METRICS:
-                scored = method in getattr(scores, metric)
-                found = scores.interval(metric, method) if scored else None
-                for field in INTERVAL:
-                    name = metric if field == "value" else f"{metric}_{field}"
-                    table[name] = getattr(found, field, np.nan)
+            table = _score_columns(scores, method)
             failed = sum(study.failures[method].values())
             counts = {"replications": study.replications, "failed": failed}
             for values in np.column_stack(np.broadcast_arrays(*table.values())).tolist():

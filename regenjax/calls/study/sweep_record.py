@@ -2,7 +2,7 @@
 
 import itertools
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,11 @@ from regenjax.io.store import archive, export
 
 FORMAT_VERSION = 1
 Key = Any
-"""Of a model: a number, a text, or a tuple of keys."""
+"""What a user calls one of the models: a number, a text, or a tuple of keys."""
 
 
 def plain_key(key: object) -> Key:
-    """A model's key, as a file can hold it."""
+    """Return a model's key in a form that a file can hold, or raise a `ValueError`."""
     if isinstance(key, tuple | list):
         return tuple(map(plain_key, key))
     if not isinstance(key, str | numbers.Real) or key != key:
@@ -48,10 +48,12 @@ class Sweep(Summary):
         self.studies: dict[tuple[Key, int], Study] = {}
 
     def _places(self) -> list[tuple[Key, int]]:
+        """Return the model's key and the cycles of every study, in the order of a file."""
         return list(itertools.product(self.models, self.cycles))
 
     @property
     def warnings(self) -> list[WarningText]:
+        """The warnings of the studies, each saying which it is of."""
         return [
             warning(f"For {key!r} at {cycles:,} cycles: {text}", text.kind)
             for (key, cycles), study in self.studies.items()
@@ -59,7 +61,7 @@ class Sweep(Summary):
         ]
 
     def to_frame(self) -> Any:
-        """The studies' data frames in one, with the columns `model` and `cycles` added.
+        """Return the studies' data frames in one, with the columns `model` and `cycles` added.
 
         If the times were in means, `at_in_means` has them as they were given.
         """
@@ -71,29 +73,37 @@ class Sweep(Summary):
 
     def save(self, path: archive.PathLike) -> None:
         """Write the sweep. The file serves as a checkpoint too, from which it can be extended."""
-        studies = [self.studies.get(place) for place in self._places()]
-        arrays = {
-            f"{at}.{name}": array
-            for at, study in enumerate(studies)
-            for name, array in (study._arrays.items() if study else ())
+        headers = []
+        arrays: dict[str, np.ndarray] = {}
+        for index, place in enumerate(self._places()):
+            study = self.studies.get(place)
+            headers.append(None if study is None else study._header)
+            if study is not None:
+                arrays |= {f"{index}.{name}": array for name, array in study._arrays.items()}
+        header = {
+            "models": self.models,
+            "cycles": self.cycles,
+            "multiples": self._multiples,
+            "studies": headers,
         }
-        header = {"models": self.models, "cycles": self.cycles, "multiples": self._multiples}
-        header["studies"] = [study and study._header for study in studies]
         archive.save(path, "sweep", FORMAT_VERSION, header, arrays)
 
     @classmethod
     def _unpack(cls, content: bytes, path: archive.PathLike) -> "Sweep":
         def build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Sweep:
-            found = cls(
-                list(map(plain_key, header["models"])), header["cycles"], header["multiples"]
-            )
-            for at, (place, own) in enumerate(zip(found._places(), header["studies"], strict=True)):
-                if own:
-                    names = (name for name in arrays if name.startswith(f"{at}."))
-                    found.studies[place] = Study(
-                        own, {x.partition(".")[2]: arrays[x] for x in names}
-                    )
-            return found
+            models = [plain_key(key) for key in header["models"]]
+            sweep = cls(models, header["cycles"], header["multiples"])
+            studies = zip(sweep._places(), header["studies"], strict=True)
+            for index, (place, own_header) in enumerate(studies):
+                if own_header:
+                    prefix = f"{index}."
+                    own_arrays = {
+                        name.removeprefix(prefix): array
+                        for name, array in arrays.items()
+                        if name.startswith(prefix)
+                    }
+                    sweep.studies[place] = Study(own_header, own_arrays)
+            return sweep
 
         return archive.unpack(content, path, "sweep", FORMAT_VERSION, build)
 
@@ -103,13 +113,17 @@ class Sweep(Summary):
         return cls._unpack(archive.read_bytes(path), path)
 
     def _resuming(self, content: bytes, file: Checkpoint) -> "Sweep":
+        """Return the sweep in a checkpoint, which must have this one's models, cycles and times."""
         assert file.path is not None
         stored = self._unpack(content, file.path)
-        for name in ("models", "cycles", "_multiples"):
-            if getattr(stored, name) != getattr(self, name):
-                raise file.refuse(
-                    f"is of another sweep: its {name.replace('_multiples', 'times')} differ"
-                )
+        differs = {
+            "models": stored.models != self.models,
+            "cycles": stored.cycles != self.cycles,
+            "times": stored._multiples != self._multiples,
+        }
+        for name, is_different in differs.items():
+            if is_different:
+                raise file.refuse(f"is of another sweep: its {name} differ")
         return stored
 
     def _summary(self) -> tuple[str, list[list[str]], list[WarningText]]:
@@ -126,22 +140,19 @@ class Sweep(Summary):
                 ]
             rows.append([str(key), f"{cycles:,}", *(number(x, 3) for x in errors)])
         title = f"Sweep of {len(self.models)} model(s){unfinished_note(self)}\n"
-        return (
-            title + f"Root MSE of the {what}, over its true value; to_frame() has all",
-            rows,
-            self.warnings,
-        )
+        title += f"Root MSE of the {what}, over its true value; to_frame() has all"
+        return title, rows, self.warnings
 
 
 def unfinished_note(sweep: Sweep) -> str:
-    """Words to add where it is shown, if studies are still to come."""
+    """Return words that say how many studies are done, or an empty text if all are."""
     done = sum(not progress_note(x) for x in sweep.studies.values())
     total = len(sweep._places())
     return f" (unfinished: {done} of {total} studies are done)" if done < total else ""
 
 
 def sweep_rows(sweep: Sweep) -> Rows:
-    """A row for each study, quantity, method and time or probability."""
+    """Return a row for each study, quantity, method and time or probability."""
     rows = []
     for (key, cycles), study in sweep.studies.items():
         multiples = dict(zip(study.times.tolist(), sweep._multiples or (), strict=False))
@@ -152,19 +163,28 @@ def sweep_rows(sweep: Sweep) -> Rows:
     return rows
 
 
-def rows_about(sweep: Sweep, quantity: str | None, at: float | None) -> tuple[Rows, str, str]:
-    """The rows for one question, by default the last; its quantity; and words for its argument."""
+class Question(NamedTuple):
+    """A sweep's scores for one quantity, at one time or probability."""
+
+    rows: Rows
+    quantity: str
+    where: str
+    """Words for its argument, such as " at 2 means". It is empty if there is none."""
+
+
+def rows_about(sweep: Sweep, quantity: str | None, at: float | None) -> Question:
+    """Return the rows for one question: by default the main quantity, at its last argument."""
     rows = sweep_rows(sweep)
     quantities = list(dict.fromkeys(row["quantity"] for row in rows))
     default = next((x for x in ("cdf", "unavailability") if x in quantities), "mean")
     quantity = valid.choice("quantity", quantity or default, quantities)
     rows = [row for row in rows if row["quantity"] == quantity]
     if quantity in SINGLE:
-        return rows, quantity, ""
+        return Question(rows, quantity, "")
     column = "at_in_means" if quantity == "cdf" and sweep._multiples is not None else "at"
     at = rows[-1][column] if at is None else at
     asked = {row[column] for row in rows}
     if at not in asked:
         raise ValueError(f"The sweep has no {quantity} at {at:g}. Choose from {sorted(asked)}.")
     words = f" at {at:g}" if column == "at" else f" at {at:g} means"
-    return [row for row in rows if row[column] == at], quantity, words
+    return Question([row for row in rows if row[column] == at], quantity, words)

@@ -5,7 +5,7 @@ stored, so they are noted by name, and taken on loading from a template that the
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -20,18 +20,36 @@ from regenjax.models.hrms.options import Crew, Spread
 from regenjax.models.trees.ageing import AgeingTree
 from regenjax.models.trees.elements import Element, Event
 from regenjax.models.trees.periodic import PeriodicTree
-from regenjax.samplers.base import check_sampler
+from regenjax.samplers.base import Sampler, check_sampler
 from regenjax.samplers.explored import Explored
 from regenjax.samplers.splitting import FittedSplitting
 
 SAMPLER_VERSION = 1
-STORABLE: dict[str, type] = {
+Json: TypeAlias = Any
+"""Plain data, as `json` reads and writes it."""
+
+_PUBLIC: dict[str, type] = {
     name: getattr(module, name)
     for module in (distributions, models, samplers)
     for name in module.__all__
-} | {kind.__name__: kind for kind in (Explored, GeneralHRMS, Crew, Spread, Block, Gate)}
-STORABLE |= {kind.__name__: kind for kind in (CompiledModel, Program, PeriodicTree, Event, Element)}
-STORABLE |= {kind.__name__: kind for kind in (FittedSplitting, AgeingTree)}
+}
+_INTERNAL = (
+    Explored,
+    FittedSplitting,
+    GeneralHRMS,
+    Crew,
+    Spread,
+    Block,
+    Gate,
+    CompiledModel,
+    Program,
+    PeriodicTree,
+    AgeingTree,
+    Event,
+    Element,
+)
+STORABLE: dict[str, type] = _PUBLIC | {kind.__name__: kind for kind in _INTERNAL}
+"""The classes that a file may name, by their names."""
 
 
 class NeedsTemplate(ValueError):
@@ -44,38 +62,49 @@ def _fields(value: Any) -> dict[str, Any]:
     return value._asdict()
 
 
-def encode(value: Any, arrays: dict[str, np.ndarray], classes: dict[str, type] = STORABLE) -> Any:
-    """`value` as JSON data. Its arrays are put in `arrays`, and named."""
-    if (
-        value is None
-        or type(value) in (bool, int, float)
-        or (isinstance(value, str) and not hasattr(value, "dtype"))
-    ):
+def _is_plain(value: object) -> bool:
+    """Say whether JSON holds it as it is. NumPy's scalars are kept as arrays, with their types."""
+    if isinstance(value, str):
+        return not hasattr(value, "dtype")
+    return value is None or type(value) in (bool, int, float)
+
+
+def encode(
+    value: object, arrays: dict[str, np.ndarray], classes: dict[str, type] = STORABLE
+) -> Json:
+    """Return `value` as JSON data. Its arrays are put in `arrays`, under their hashes."""
+
+    def encoded(part: object) -> Json:
+        return encode(part, arrays, classes)
+
+    if _is_plain(value):
         return value
     if isinstance(value, Node | Block | Gate) or hasattr(value, "_asdict"):
         name = type(value).__name__
-        fields = {key: encode(item, arrays, classes) for key, item in _fields(value).items()}
-        return {"class": name, "own": classes.get(name) is not type(value), "fields": fields}
-    if isinstance(value, list | tuple):
-        return {
-            "list" if isinstance(value, list) else "tuple": [
-                encode(x, arrays, classes) for x in value
-            ]
-        }
+        is_users_own = classes.get(name) is not type(value)
+        fields = {key: encoded(item) for key, item in _fields(value).items()}
+        return {"class": name, "own": is_users_own, "fields": fields}
+    if isinstance(value, list):
+        return {"list": [encoded(item) for item in value]}
+    if isinstance(value, tuple):
+        return {"tuple": [encoded(item) for item in value]}
     if isinstance(value, dict):
-        return {"dict": [[encode(x, arrays, classes) for x in pair] for pair in value.items()]}
+        return {"dict": [[encoded(key), encoded(item)] for key, item in value.items()]}
     if hasattr(value, "dtype"):
         array = np.asarray(value)
-        name = digest(array)[:24]
-        arrays[name] = array
-        return {"array": name}
+        hashed = digest(array)[:24]
+        arrays[hashed] = array
+        return {"array": hashed}
     return {"code": getattr(value, "__name__", type(value).__name__)}
 
 
 def decode(
-    data: Any, arrays: dict[str, np.ndarray], like: Any = None, classes: dict[str, type] = STORABLE
+    data: Json, arrays: dict[str, np.ndarray], like: Any = None, classes: dict[str, type] = STORABLE
 ) -> Any:
-    """The inverse of `encode`. A field that was added since takes its default."""
+    """Return the object that `encode` was given. A field that was added since takes its default.
+
+    A user's own classes and functions are taken from the same places in `like`.
+    """
     if not isinstance(data, dict):
         return data
     if "array" in data:
@@ -87,38 +116,47 @@ def decode(
         if name in data:
             entries = enumerate(data[name])
             return kind(decode(x, arrays, like and like[i], classes) for i, x in entries)
-    if ("code" in data or data["own"]) and (
-        like is None or data.get("class", type(like).__name__) != type(like).__name__
-    ):
-        raise NeedsTemplate(
-            f"The file refers to {data.get('code') or data['class']}, which is your own code and "
-            "was not stored. Pass a sampler of the same form as like=, and it gets the stored values."
-        )
+    if "code" in data or data["own"]:
+        _require_template(data, like)
     if "code" in data:
         return like
-    built: Any = type(like) if data["own"] else classes[data["class"]]
+    built = type(like) if data["own"] else classes[data["class"]]
     fields = {
         key: decode(item, arrays, getattr(like, key, None), classes)
         for key, item in data["fields"].items()
     }
-    if not issubclass(built, Node):
-        return built(**fields)
-    known = {f.name: f.default for f in dataclasses.fields(built)}  # type: ignore[arg-type]
-    values = {name: fields.get(name, default) for name, default in known.items()}
-    if set(fields) - set(known) or any(value is dataclasses.MISSING for value in values.values()):
+    return _node_of(built, fields) if issubclass(built, Node) else built(**fields)
+
+
+def _require_template(data: Json, like: object) -> None:
+    """Raise unless `like` can stand for the user's function or class that the data names."""
+    is_other_class = "class" in data and data["class"] != type(like).__name__
+    if like is None or is_other_class:
+        raise NeedsTemplate(
+            f"The file refers to {data.get('code') or data['class']}, which is your own code and "
+            "was not stored. Pass a sampler of the same form as like=, and it gets the stored values."
+        )
+
+
+def _node_of(kind: type[Node], fields: dict[str, object]) -> Node:
+    """Return a node with these fields as they are, without calling its constructor."""
+    defaults = {f.name: f.default for f in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    values = {name: fields.get(name, default) for name, default in defaults.items()}
+    has_unknown = set(fields) - set(defaults)
+    if has_unknown or any(value is dataclasses.MISSING for value in values.values()):
         raise TypeError("the fields do not fit the class")
-    node = object.__new__(built)
+    node = object.__new__(kind)
     settle(node, **values)
     return node
 
 
 def decode_or_describe(
-    data: Any,
+    data: Json,
     arrays: dict[str, np.ndarray],
     description: str | None,
     classes: dict[str, type] = STORABLE,
 ) -> Any:
-    """The object; or, if it holds a user's code, the description that was stored beside it."""
+    """Return the object; or, if it holds a user's code, the description that was stored beside it."""
     try:
         return decode(data, arrays, None, classes)
     except NeedsTemplate:
@@ -127,7 +165,7 @@ def decode_or_describe(
         return description
 
 
-def save_sampler(sampler: Any, path: archive.PathLike) -> None:
+def save_sampler(sampler: Sampler, path: archive.PathLike) -> None:
     """Write a sampler's parameters, in a versioned format with no pickle."""
     check_sampler(sampler)
     arrays: dict[str, np.ndarray] = {}
@@ -135,10 +173,14 @@ def save_sampler(sampler: Any, path: archive.PathLike) -> None:
     archive.save(path, "sampler", SAMPLER_VERSION, header, arrays)
 
 
-def load_sampler(path: archive.PathLike, *, like: Any = None) -> Any:
-    """Read a sampler. One with your own class or function needs a sampler `like` it, for the code."""
+def load_sampler(path: archive.PathLike, *, like: Sampler | None = None) -> Sampler:
+    """Return the sampler that `rj.save_sampler` wrote.
 
-    def build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
+    A file holds no code. So a sampler with your own class or function needs another `like` it,
+    whose code is then used with the stored values.
+    """
+
+    def build(header: dict[str, Json], arrays: dict[str, np.ndarray]) -> Sampler:
         return decode(header["sampler"], arrays, like)
 
     return archive.unpack(archive.read_bytes(path), path, "sampler", SAMPLER_VERSION, build)
