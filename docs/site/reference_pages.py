@@ -120,8 +120,6 @@ def has_constructor(kind: type) -> bool:
 
 def further_members(kind: type) -> str:
     """Return a sentence on the public members that a class's own docstrings leave out, if any."""
-    if kind is rj.Study:
-        return "Its `methods`, `times` and `quantiles` are those that were scored."
     bases = _public_bases(kind)
     return f"It has the methods of `{next(iter(bases))}`." if bases else ""
 

@@ -18,7 +18,7 @@ from regenjax.basics import valid
 from regenjax.basics.display import as_text
 from regenjax.basics.laws.report import DEFAULT_MULTIPLES, default_times
 from regenjax.calls.study.hosts import stopping_on_sigterm
-from regenjax.cli import figures, report
+from regenjax.cli import bench, figures, report
 from regenjax.cli.arguments import SAMPLERS
 from regenjax.cli.outputs import Output, of_law, of_long_run, of_result, of_study, of_sweep
 from regenjax.cli.sweeps import is_number, with_value
@@ -29,8 +29,8 @@ from regenjax.models.base import Model
 from regenjax.samplers.base import Sampler
 
 
-def run(arguments: Namespace) -> None:
-    """Check what can be checked, run the command, print its findings and write its files."""
+def run(arguments: Namespace) -> int:
+    """Check the arguments, run the command, print its findings, write its files and return its status."""
     paths = _paths_given(arguments, ["plot", "save", "csv"])
     _check_outputs(paths, arguments)
     figures.check(arguments.plot)
@@ -47,6 +47,7 @@ def run(arguments: Namespace) -> None:
         finally:  # a closed pipe loses no file
             for name, path in paths.items():
                 output.files[name](path)
+    return output.status
 
 
 def _paths_given(arguments: Namespace, names: list[str]) -> dict[str, str]:
@@ -329,6 +330,17 @@ def _reproduce(arguments: Namespace) -> Output:
     return Output(facts | {"warnings": found.warnings}, text, files)
 
 
+def _bench(arguments: Namespace) -> Output:
+    if arguments.plot:
+        raise ValueError("bench draws no picture. Leave out --plot.")
+    measured = bench.measure_all(valid.whole("--seed", arguments.seed, least=0))
+    rows = [each.row() for each in measured]
+    is_right = all(each.is_right for each in measured)
+    facts = {"setting": bench.setting(), "jobs": rows, "right": is_right}
+    text = f"{bench.setting()}\n\n{report.rows_table(rows)}"
+    return Output(facts, text, files={}, status=0 if is_right else 1)
+
+
 COMMANDS = {
     "estimate": _estimate,
     "solve": _solve,
@@ -337,4 +349,5 @@ COMMANDS = {
     "tune": _tune,
     "show": _show,
     "reproduce": _reproduce,
+    "bench": _bench,
 }

@@ -14,7 +14,8 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status: 0, or 2 for bad input, or 130 if interrupted."""
+    """Run the command, and return its exit status: 0; 1 for a wrong `bench`; 2 for bad input; 130 if
+    interrupted."""
     arguments = parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack a letter of some state's name
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -23,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         with warnings.catch_warnings(), cache.keeping_programs(arguments.cache):
             warnings.showwarning = _show_warning
-            commands.run(arguments)
+            return commands.run(arguments)
     except BrokenPipeError:
         return 141  # as if ended by SIGPIPE
     except (ValueError, OSError, ImportError) as error:
@@ -38,4 +39,3 @@ def main(argv: Sequence[str] | None = None) -> int:
             message += " Run it again to resume."
         print(message, file=sys.stderr)
         return 130
-    return 0

@@ -39,6 +39,8 @@ class Output(NamedTuple):
     """What is printed otherwise."""
     files: Mapping[str, Callable[[str], None]]
     """For each option that names a file, how to write it."""
+    status: int = 0
+    """The exit status."""
 
 
 def law_csv(facts: Report) -> Callable[[str], None]:

@@ -21,8 +21,8 @@ MOST_TIMES = 8
 """A question about more times at once, as for a plot, takes no missions."""
 MOST_TRIES = 20
 """The most missions for one quantile. It is only a guard: two or three as a rule suffice."""
-RUNGS_PER_OCTAVE = 8
-"""A time is rounded up to a rung, which near times share. A mission's copies are split for hitting by
+HORIZONS_PER_OCTAVE = 8
+"""A time is rounded up to one of these, which near times share. A mission's copies are split for hitting by
 its own horizon: at three quarters of that, a cdf was 4 standard errors low."""
 
 
@@ -46,8 +46,8 @@ class Missions:
         self._run = run if self._goal < UNSURE else None
 
     def _law_for(self, t: float) -> EnsembleLaw | None:
-        rung = math.ceil(RUNGS_PER_OCTAVE * math.log2(t))
-        horizon = max(2.0 ** (rung / RUNGS_PER_OCTAVE), t)
+        step = math.ceil(HORIZONS_PER_OCTAVE * math.log2(t))
+        horizon = max(2.0 ** (step / HORIZONS_PER_OCTAVE), t)
         horizon = float(math.floor(horizon)) if self._discrete else horizon
         if horizon not in self._done and self._run is not None:
             self._done[horizon] = self._run(horizon, self._goal)

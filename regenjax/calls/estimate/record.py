@@ -16,7 +16,7 @@ FORMAT_VERSION = 2
 CLASSES = stored.STORABLE | {
     kind.__name__: kind for kind in (Cycles, Sample, Tally, Part, Ensembles)
 }
-Rung = tuple[np.ndarray, list[Cycles]]
+QuickHits = tuple[np.ndarray, list[Cycles]]
 """The cycles of one sampler for quick hits: for each stage, the time that they suit, and the cycles.
 
 It is a plain tuple, since files hold it as one.
@@ -43,7 +43,7 @@ class RunRecord(NamedTuple):
     """The fewest steps on any path to the target, if the states are listed."""
     by_topic: dict[str, str]
     """Those of the warnings that concern one answer. A file calls them doubts, and may have none."""
-    quick: list[Rung]
+    quick: list[QuickHits]
     """Cycles that are run when a short time is first asked about, or on saving. A file may have none."""
     horizon: float | None = None
     continued: bool = False

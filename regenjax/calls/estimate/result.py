@@ -24,9 +24,9 @@ from regenjax.basics.laws.report import (
 )
 from regenjax.basics.pytree import replaced
 from regenjax.calls.estimate import resampled
-from regenjax.calls.estimate.horizons import Horizons, quick_hits
 from regenjax.calls.estimate.missions import MOST_TIMES, Estimator, MissionRunner, Missions
-from regenjax.calls.estimate.record import Rung, RunRecord
+from regenjax.calls.estimate.record import QuickHits, RunRecord
+from regenjax.calls.estimate.short_times import ShortTimes, quick_hits
 from regenjax.checks.answer import Answer, TimedAnswer
 from regenjax.checks.every import warnings_about
 from regenjax.checks.warning import WarningText, kinds_of
@@ -104,7 +104,7 @@ class Result(Summary, Signposts):
             self.cycles = len(record.ensembles.steps)
             crude = 0
         self.crude_fraction = crude / self.cycles
-        self._horizons: dict[bool, Horizons] = {}
+        self._short_times: dict[bool, ShortTimes] = {}
         """The renewal estimators that have been made, by `given_reached`."""
         self._run_warnings = tuple(x for x in record.warnings if x not in record.by_topic.values())
         """The warnings that concern the whole run, and so go with every answer."""
@@ -238,7 +238,7 @@ class Result(Summary, Signposts):
 
     @classmethod
     def load(cls, path: archive.PathLike) -> "Result":
-        """Read a saved result. It answers as before, by every method but `"empirical"`."""
+        """Return a saved result. It answers as before, by every method but `"empirical"`."""
         return cls(RunRecord.load(path))
 
     def _require_finite(self, quantity: str, at: np.ndarray) -> None:
@@ -356,7 +356,7 @@ class Result(Summary, Signposts):
         return Estimate(*(field.reshape(np.shape(at))[()] for field in interval))
 
     @functools.cached_property
-    def _quick(self) -> list[Rung]:
+    def _quick(self) -> list[QuickHits]:
         """The cycles for short times, which are run when they are first needed."""
         with jax.enable_x64(True):
             return [] if self._record.ensembles else quick_hits(self._record, self._plan)
@@ -370,14 +370,16 @@ class Result(Summary, Signposts):
             return self._empirical
         return functools.partial(answers.estimate, method=method)
 
-    def _renewal(self, given_reached: bool) -> Horizons:
+    def _renewal(self, given_reached: bool) -> ShortTimes:
         """Return the renewal estimator, for all runs or for those that reach the target."""
-        if given_reached not in self._horizons:
+        if given_reached not in self._short_times:
             answers = self._answers
             if not given_reached:
                 answers = Answers(replaced(answers.sample, given_reached=np.False_))
-            self._horizons[given_reached] = Horizons(answers, self._record, lambda: self._quick)
-        return self._horizons[given_reached]
+            self._short_times[given_reached] = ShortTimes(
+                answers, self._record, lambda: self._quick
+            )
+        return self._short_times[given_reached]
 
     @functools.cached_property
     def _bootstrap(self) -> Callable[..., Estimate]:

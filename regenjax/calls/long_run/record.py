@@ -89,7 +89,7 @@ class LongRun(Summary, Signposts):
 
     @classmethod
     def load(cls, path: archive.PathLike) -> "LongRun":
-        """Read a saved one. A model or sampler with your own code in it is only its description."""
+        """Return a saved one. A model or sampler with your own code in it is only its description."""
 
         def build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> LongRun:
             def restore(name: str) -> Any:

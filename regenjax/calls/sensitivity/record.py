@@ -36,7 +36,7 @@ class Sensitivity(Summary):
     unavailability: dict[str, Estimate] = dataclasses.field(default_factory=dict)
 
     def to_frame(self) -> Any:
-        """A pandas data frame, with elasticities: the per cent of change for one per cent."""
+        """Return a pandas data frame, with elasticities: the per cent of change for one per cent."""
         return to_frame(self._rows)
 
     def _summary(self) -> tuple[str, list[list[str]], list[WarningText]]:

@@ -51,6 +51,7 @@ class Study(Summary):
         failures: for each method, how many replications gave no estimate, by reason. They are
             left out of its scores.
         warnings: reasons not to trust it, in plain words.
+        methods, times, quantiles: those that were scored.
         replications: how many were run.
         seconds: how long they took, compilation included.
         settings: the model, sampler, seed and other options, as plain data.
@@ -215,7 +216,7 @@ class Study(Summary):
 
     @classmethod
     def load(cls, path: archive.PathLike) -> "Study":
-        """Read a saved study, or a checkpoint."""
+        """Return a saved study, or the one in a checkpoint."""
         return cls._unpack(archive.read_bytes(path), path)
 
     def _summary(self) -> tuple[str, list[list[str]], list[WarningText]]:

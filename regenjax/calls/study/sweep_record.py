@@ -109,7 +109,7 @@ class Sweep(Summary):
 
     @classmethod
     def load(cls, path: archive.PathLike) -> "Sweep":
-        """Read a saved sweep, or a checkpoint."""
+        """Return a saved sweep, or the one in a checkpoint."""
         return cls._unpack(archive.read_bytes(path), path)
 
     def _resuming(self, content: bytes, file: Checkpoint) -> "Sweep":

@@ -1,11 +1,15 @@
-"""Mission times: estimates at horizons so short that few cycles, or none, are as short."""
+"""Times so short that few cycles, or none, are as short: the renewal estimator on quicker cycles.
+
+The result's own hits are sped up. Where a region is known, further *quick hits* are drawn along the
+routes that rule such times. A result with neither may run ensembles in their place: see `missions`.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from regenjax.basics.pytree import replaced
-from regenjax.calls.estimate.record import Rung, RunRecord
+from regenjax.calls.estimate.record import QuickHits, RunRecord
 from regenjax.estimators.answers import Answers
 from regenjax.estimators.cycles import Cycles
 from regenjax.estimators.interval import Estimate
@@ -37,6 +41,8 @@ QUICK_STEPS = 200_000
 SLOWER = 3.0
 """A time is served by the sampler whose hits take about so many times as long. A slow path that
 happens to be quick is then drawn often enough, and does not come with a very large weight. A judgement."""
+MOST_SHORT_SHARE = 0.9
+"""Noise may put the quick hits' share of p above 1. The long hits keep a tenth, so as to have a weight."""
 FAR = 2.0**20
 """Hits that are too long to matter are moved to this multiple of the time, so as not to blur it."""
 MOST_ROUNDS = 60
@@ -78,7 +84,7 @@ def _enough_for(source: CycleSource, t: float, least: int) -> Cycles:
     return source.take(int(max(min(needed, affordable), least)))
 
 
-def quick_hits(record: RunRecord, plan: Plan | None) -> list[Rung]:
+def quick_hits(record: RunRecord, plan: Plan | None) -> list[QuickHits]:
     """Return cycles along the routes that rule short times, where a region shows those."""
     found = None if plan is None else plan.choice.exploration
     if record.quick or plan is None or found is None or not found.settled:
@@ -121,21 +127,23 @@ def _completed(quick: Cycles, t: float, every: Tally) -> Cycles:
     short = quick.hit & (quick.rest < FAR * t)
     count = len(quick.hit)
     log_p = np.log(every.hit.mass.sum() / every.count) + every.log_scale
-    short_share = min(np.exp(quick.log_weight[short] - log_p).sum() / count, 0.9)
+    short_share = min(np.exp(quick.log_weight[short] - log_p).sum() / count, MOST_SHORT_SHARE)
     short_hits = replaced(quick, hit=short, log_weight=quick.log_weight + np.log(2))
     long_hits = replaced(
         quick,
         rest=np.full(count, FAR * t),
         hit=np.full(count, True),
-        log_weight=np.full(count, log_p + np.log(2 - 2 * short_share)),
+        log_weight=np.full(count, log_p + np.log1p(-short_share) + np.log(2)),
     )
     return joined([short_hits, long_hits])
 
 
-class Horizons:
+class ShortTimes:
     """The renewal estimator, with the weighted cycles' holding times sped up where that helps."""
 
-    def __init__(self, plain: Answers, record: RunRecord, quick: Callable[[], list[Rung]]) -> None:
+    def __init__(
+        self, plain: Answers, record: RunRecord, quick: Callable[[], list[QuickHits]]
+    ) -> None:
         self.plain = plain
         self.weighted = record.weighted
         self.quick = quick
