@@ -97,45 +97,46 @@ class CountedWithLosses(Counted):
         return state[0] == LOST
 
 
-def one_move(n, up, share, wait):
-    """The next length of the queue, and the time until then, from two standard draws."""
+def chance_of_arrival(n, up):
     arrival = up * (n < CAPACITY)
-    total = arrival + (n > 0)
-    return n + jnp.where(share * total < arrival, 1, -1), wait / total
+    return arrival / (arrival + (n > 0))
+
+
+def one_move(n, up, arrives, wait):
+    """The next length of the queue, and the time until then, given a standard exponential draw."""
+    return n + jnp.where(arrives, 1, -1), wait / (up * (n < CAPACITY) + (n > 0))
 
 
 class General(rj.RegenerativeModel):
+    """Its twist is added to the log odds of an arrival."""
+
     up: float
 
     def initial_state(self):
         return 0
 
-    def draw(self, n, key, sampler):
-        first, second = jax.random.split(key)
-        return jax.random.uniform(first), jax.random.exponential(second)
-
-    def step(self, n, inputs, sampler):
-        following, duration = one_move(n, self.up, *inputs)
-        return rj.Step(following, duration, 0.0, following >= LEVEL, following == 0)
-
-    def is_target(self, n):
-        return n >= LEVEL
-
-
-class Twistable(General):
-    """Its twist moves the share of the draws that are arrivals."""
-
     def untwisted(self):
         return 0.0
 
+    def _twisted(self, n, sampler):
+        """The chance of an arrival, and the twist's normalising constant."""
+        chance = chance_of_arrival(n, self.up)
+        raised = chance * jnp.exp(sampler.parameters)
+        return raised / (raised + 1 - chance), raised + 1 - chance
+
     def draw(self, n, key, sampler):
-        share, wait = super().draw(n, key, sampler)
-        return share ** jnp.exp(sampler.parameters), wait
+        first, second = jax.random.split(key)
+        chance, _ = self._twisted(n, sampler)
+        return jax.random.uniform(first) < chance, jax.random.exponential(second)
 
     def step(self, n, inputs, sampler):
-        power = jnp.exp(-sampler.parameters)
-        log_weight = sampler.parameters - (power - 1) * jnp.log(inputs[0])
-        return super().step(n, inputs, sampler)._replace(log_weight=log_weight)
+        arrives, wait = inputs
+        following, duration = one_move(n, self.up, arrives, wait)
+        log_weight = jnp.log(self._twisted(n, sampler)[1]) - arrives * sampler.parameters
+        return rj.Step(following, duration, log_weight, following >= LEVEL, following == 0)
+
+    def is_target(self, n):
+        return n >= LEVEL
 
 
 class Simulated(rj.Simulator):
@@ -147,7 +148,8 @@ class Simulated(rj.Simulator):
 
     def step(self, n, key):
         first, second = jax.random.split(key)
-        return one_move(n, self.up, jax.random.uniform(first), jax.random.exponential(second))
+        arrives = jax.random.uniform(first) < chance_of_arrival(n, self.up)
+        return one_move(n, self.up, arrives, jax.random.exponential(second))
 
     def is_target(self, n):
         return n >= LEVEL
@@ -189,7 +191,7 @@ class Case(NamedTuple):
         if self.kind == "unlisted":
             return (CountedWithLosses if self.stop == "avoided" else Counted)(UP, first)
         if self.kind == "general":
-            return Twistable(UP)
+            return General(UP)
         kinds = {"empty": Regenerating, "elsewhere": Simulated, "random": RandomlyStarted}
         return kinds[self.start](UP, first)
 

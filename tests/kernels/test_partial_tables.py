@@ -23,6 +23,8 @@ from regenjax.models.jump import moves_from
 from regenjax.models.search import neighbours, region
 from regenjax.models.search.hashes import hashes_of
 from regenjax.runner import source as batches
+from regenjax.runner.cycle_source import CycleSource
+from regenjax.runner.strata import Stratum
 from regenjax.samplers import Crude, FromGuess, Learned, Twist
 from regenjax.samplers.guided import Guided
 
@@ -273,9 +275,8 @@ def test_a_long_run_is_the_same_on_any_number_of_cores(kind, monkeypatch):
 
 @pytest.mark.slow
 def test_a_long_run_refuses_a_capped_cycle(monkeypatch):
-    source = batches.Source(
-        Survey.of(Leaky(1.3, 0.05, 5)), Crude(), "both", lambda _: 10**5, (0,), True
-    )
+    survey = Survey.of(Leaky(1.3, 0.05, 5))
+    source = CycleSource(Stratum(survey, Crude(), "both", keeps_misses=True), (0,))
     source.draw(100)
     source.max_steps = 9
     monkeypatch.setattr(batches, "LONG_RUN", 0)
