@@ -256,7 +256,7 @@ def test_public_trees_that_can_be_listed(name):
 @pytest.mark.parametrize(
     ("name", "call"),
     [
-        pytest.param(*x, marks=[pytest.mark.largest] * x[0].startswith("hecs.true-4-1"))
+        pytest.param(*x, marks=[pytest.mark.largest] * x[0].startswith("hecs.true-4"))
         for x in itertools.product(INDEX, ("estimate", "long_run"))
         if x[0].startswith(LARGE) and x != ("hecs.false-3-2.dft", "long_run")
     ],
