@@ -1,6 +1,7 @@
 """Running a plan: a pilot to share out the cycles, and then rounds until the budget is met."""
 
 import abc
+import math
 from typing import Generic
 
 import numpy as np
@@ -19,6 +20,9 @@ MOST_GROWTH = 1000
 """A default run goes on to at most so many times its first cycles."""
 MOST_GROWTH_IF_GIVEN = 10
 """The same under a user's own sampler, which may be of no use at all."""
+FAIR_ERROR = 0.05
+"""If a default run of the library's own sampler ends above this relative error, it goes on to it,
+provided that no more than doubles its cycles."""
 
 
 class Runnable(abc.ABC, Generic[S]):
@@ -94,4 +98,7 @@ def run_plan(plan: Runnable[S], seed: int, limits: Limits) -> Runner[S]:
         spend(rounds, limits, bar)
         if limits.by_default and plan.goes_further and rounds.error(False) > GOOD_ERROR:
             spend(rounds, _further_limits(plan.choice, limits, runner.work), bar, runner.count)
+            if plan.choice.is_default and 1 < rounds.error(False) / FAIR_ERROR < math.sqrt(2):
+                last = limits._replace(cycles=2 * runner.count, relative_error=FAIR_ERROR)
+                spend(rounds, last, bar, runner.count)
     return runner

@@ -258,7 +258,9 @@ def study(case):
         horizon=case.horizon,
         **case.options,
     )
-    assert not found.warnings
+    # This one cell runs crude cycles, whose 150 or so times in the target look heavy in the tail.
+    doubts = ["uneven_weights"] if case == ("simulator", "empty", "target") else []
+    assert [warning.kind for warning in found.warnings] == doubts
     assert_unbiased(found.cdf, "renewal", 0.03)
     if not case.horizon:
         assert_unbiased(found.mean, "renewal", 0.03)

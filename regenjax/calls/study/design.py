@@ -62,11 +62,12 @@ class Questions:
         return not len(self.times) + len(self.levels)
 
 
-def pilot_for(plan: Runnable[S], seed: int) -> Runner[S]:
-    """Run a larger pilot than an estimate's, since every replication relies on it."""
+def pilot_for(plan: Runnable[S], seed: int, least: int = 0) -> Runner[S]:
+    """Run a larger pilot than an estimate's, since every replication relies on it. Each stratum gets the
+    `least` cycles or more."""
     pilot = plan.runner(seed, PILOT)
     counts = pilot.sources.map(
-        lambda source: PILOT_CYCLES_BY_PROGRAM.get(type(source.program), PILOT_CYCLES)
+        lambda source: max(PILOT_CYCLES_BY_PROGRAM.get(type(source.program), PILOT_CYCLES), least)
     )
     run_pilot(pilot, plan, counts, bar=None)
     return pilot

@@ -89,7 +89,8 @@ def _by_marks(plans: MarkedPlan, options: Options) -> Prepared:
 
 def _by_whole_cycles(plan: OnwardPlan, options: Options) -> Prepared:
     choice = plan.choice
-    pilot = pilot_for(plan, options.seed)
+    # Times in the target are skewed, so a pilot smaller than a replication would warn for no reason.
+    pilot = pilot_for(plan, options.seed, least=options.cycles)
     programs = plan.strata.map(lambda stratum: stratum.program(math.inf))
     design = OnwardDesign(
         programs=programs,
