@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from regenjax.basics.batching import any_lane, in_chunks, largest_of_batch
+from regenjax.basics.device import on_accelerator
 from regenjax.estimators import evaluate
 from regenjax.estimators.cycles import Cycles
 from regenjax.estimators.grid import Grid
@@ -51,7 +52,7 @@ def by_bins(
     crude: Cycles, weighted: Cycles, at: Array, z: Array, quantity: str, method: Method
 ) -> Estimate:
     """Return what `by_every_cycle` does, to within `TOLERANCE`. The result has no derivatives."""
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = not on_accelerator()
     # The grid's points are the same throughout a batch, so the work on them is done only once.
     longest = largest_of_batch(jnp.maximum(_longest(crude), _longest(weighted)))
     top = jnp.exp2(jnp.ceil(jnp.log2(jnp.where(longest > 0, longest, 1.0))))
@@ -86,7 +87,7 @@ def _binned(cycles: Cycles, top: Array, misses: bool) -> Tally:
     def sum_up(cycles: Cycles, top: Array) -> Tally:
         return tally(cycles, misses=misses, grid=GRID, top=top)
 
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = not on_accelerator()
     found = in_chunks(sum_up, 1)(cycles, top) if on_cpu else sum_up(cycles, top)
     lead = cycles.lead if cycles.holding == "both" else None
     return found.on_points(GRID.points(top), lead)

@@ -91,11 +91,6 @@ class Cycles(Node):
         return f"Cycles({np.size(self.hit):,} cycles, {hit:,} hit, {capped:,} capped)"
 
 
-def first_cycles(cycles: Cycles, count: int) -> Cycles:
-    """Return a record of the first `count` cycles, in NumPy arrays."""
-    return jax.tree.map(lambda x: np.asarray(x)[:count] if np.ndim(x) else np.asarray(x), cycles)
-
-
 def unchecked_cycles(**fields: object) -> Cycles:
     """Return a record of a kernel's own arrays, which need no checks. Every field must be given."""
     cycles = object.__new__(Cycles)

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from regenjax.basics import valid
 from regenjax.basics.backend import namespace, z_score
 from regenjax.basics.batching import in_chunks
+from regenjax.basics.device import on_accelerator
 from regenjax.basics.programs import jit
 from regenjax.basics.pytree import is_concrete, moving_tangents, split_leaves
 from regenjax.estimators import binned, bootstrap, evaluate
@@ -70,7 +71,7 @@ def _quickest(question: _Question, given: _Given) -> Estimate:
     crude, weighted, at, z = given
     if question.quantity != "mean" and len(at) and binned.can_be_binned(crude, weighted):
         return binned.by_bins(crude, weighted, at, z, question.quantity, question.method)
-    most = CPU_CYCLES if jax.default_backend() == "cpu" else ACCELERATOR_CYCLES
+    most = ACCELERATOR_CYCLES if on_accelerator() else CPU_CYCLES
     together = max(most // (len(crude.hit) + len(weighted.hit)), 1)
     return in_chunks(functools.partial(_by_every_cycle, question), together)(given)
 

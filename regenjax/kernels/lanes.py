@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from regenjax.basics.backend import namespace
 from regenjax.basics.batching import any_lane, map_chunks
+from regenjax.basics.device import on_accelerator
 from regenjax.basics.jax_internals import custom_vmap
 from regenjax.basics.types import Numbers, PyTree
 
@@ -141,7 +142,7 @@ def pooled(kernel: Callable[..., PyTree], fixed: PyTree, streams: PyTree, cycles
     each. Its lanes then serve them all, which evens out their work.
     """
     together = custom_vmap(kernel)
-    pool = CPU_POOL if jax.default_backend() == "cpu" else LARGEST_POOL
+    pool = LARGEST_POOL if on_accelerator() else CPU_POOL
     most_streams = max(pool // cycles, 1)
 
     @together.def_vmap

@@ -193,6 +193,11 @@ class Plan(Runnable[CycleSource]):
         return np.float64(chance) if chance else None
 
     @property
+    def has_plain_mean(self) -> bool:
+        """Whether every run takes some time and then hits, so that the mean is that of a solved region."""
+        return self.ending is None and self.at_zero is None
+
+    @property
     def left_out(self) -> float:
         """A relative error for those who read its cycles as they are, with no calibration."""
         return float(np.hypot(self.choice.left_out, self.ending.left_out if self.ending else 0))

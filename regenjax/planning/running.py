@@ -75,11 +75,16 @@ def _crude_fraction(plan: Runnable[S], seed: int, limits: Limits, bar: tqdm) -> 
     return limits.crude_fraction or plan.best_fraction(pilot)
 
 
-def _further_limits(choice: Choice, limits: Limits, work: float) -> Limits:
-    """Return the limits for going on from a default run's first cycles, which took that work."""
+def _go_further(
+    choice: Choice, runner: Runner[S], rounds: Rounds, limits: Limits, bar: tqdm
+) -> None:
+    """Go on from a default run's first cycles, to a good error or else to a fair one."""
     most = MOST_GROWTH if choice.is_default or choice.splits else MOST_GROWTH_IF_GIVEN
-    cycles = int(DEFAULT_CYCLES * np.clip(MOST_WORK / work, 1, most))
-    return limits._replace(cycles=cycles, relative_error=GOOD_ERROR)
+    cycles = int(DEFAULT_CYCLES * np.clip(MOST_WORK / runner.work, 1, most))
+    spend(rounds, limits._replace(cycles=cycles, relative_error=GOOD_ERROR), bar, runner.count)
+    if choice.is_default and 1 < rounds.error(False) / FAIR_ERROR < math.sqrt(2):
+        doubled = limits._replace(cycles=2 * runner.count, relative_error=FAIR_ERROR)
+        spend(rounds, doubled, bar, runner.count)
 
 
 def run_plan(plan: Runnable[S], seed: int, limits: Limits) -> Runner[S]:
@@ -97,8 +102,5 @@ def run_plan(plan: Runnable[S], seed: int, limits: Limits) -> Runner[S]:
         )
         spend(rounds, limits, bar)
         if limits.by_default and plan.goes_further and rounds.error(False) > GOOD_ERROR:
-            spend(rounds, _further_limits(plan.choice, limits, runner.work), bar, runner.count)
-            if plan.choice.is_default and 1 < rounds.error(False) / FAIR_ERROR < math.sqrt(2):
-                last = limits._replace(cycles=2 * runner.count, relative_error=FAIR_ERROR)
-                spend(rounds, last, bar, runner.count)
+            _go_further(plan.choice, runner, rounds, limits, bar)
     return runner

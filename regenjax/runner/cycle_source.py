@@ -7,7 +7,7 @@ import numpy as np
 
 from regenjax.basics.pytree import replaced
 from regenjax.basics.types import PyTree
-from regenjax.estimators.cycles import Cycles, first_cycles
+from regenjax.estimators.cycles import Cycles
 from regenjax.estimators.long_run import Totals
 from regenjax.estimators.tally import Tally
 from regenjax.kernels.simulate import run
@@ -17,7 +17,7 @@ from regenjax.kernels.tables.path_numpy import NumpyRunner
 from regenjax.kernels.tables.path_table import PathTable
 from regenjax.runner.source import Source
 from regenjax.runner.strata import Stratum
-from regenjax.runner.summing import Summing, sum_up_small, with_batch
+from regenjax.runner.summing import Summing, rows_of, sum_up_small, with_batch
 
 NEUTRAL = 1e-7
 """A stand-in's log weights are below this, if they are 0 but for rounding."""
@@ -44,14 +44,14 @@ class CycleSource(Source[Cycles]):
             holding=holding,
             halt=True,
         )
-        return first_cycles(cycles, size), culprit
+        return rows_of(cycles, slice(size)), culprit
 
     def _run_small(self, size: int) -> tuple[Cycles, PyTree]:
         stream = self._next_stream()
         if self._in_numpy is not None:
             in_numpy = self._in_numpy.run(stream, size, self.max_steps, self.stratum.holding)
             if in_numpy is not None:
-                return first_cycles(in_numpy, size), None
+                return rows_of(in_numpy, slice(size)), None
         record, culprit = self._on_kernel(stream, size)
         if not self._standing_in:
             return record, culprit

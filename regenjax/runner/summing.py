@@ -1,4 +1,4 @@
-"""Running one batch of either kind of cycle, and summing it up. All of it can be traced."""
+"""Cutting, joining and summing up batches of either kind of cycle."""
 
 from collections.abc import Iterable
 from typing import NamedTuple, TypeVar

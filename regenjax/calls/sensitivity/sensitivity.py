@@ -212,12 +212,11 @@ class _Run:
         means = self.slopes.values[:, 0]
         error = (means / means.mean()).std(ddof=1) / len(means) ** 0.5
         mean = positive_estimate(means.mean(), means.mean() * error, 1.0)
-        is_plain = plan.ending is None and plan.at_zero is None
         chance = chance_of_hit(self.slopes.weighted)
         evidence: list[object] = [
             Weights(self.slopes.weighted, is_solved),
             Draws(plan.choice.survey.given, self._rounds * self._first.cycles // 2, error),
-            Region(mean if is_plain else None, chance, plan.choice.exploration),
+            Region(mean if plan.has_plain_mean else None, chance, plan.choice.exploration),
             Differences(self.slopes.faults),
         ]
         if self._long_run_cycles is not None:

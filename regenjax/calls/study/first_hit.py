@@ -166,7 +166,6 @@ def doubts_from(plan: Plan, pilot: Runner[CycleSource]) -> list[WarningText]:
     ]
     if choice.exploration and plan.has_hits(pilot):
         sample = plan.sample(pilot.sources)
-        is_plain = plan.ending is None and plan.at_zero is None
-        mean = Answers(sample).mean() if is_plain else None
+        mean = Answers(sample).mean() if plan.has_plain_mean else None
         evidence.append(Region(mean, hit_probability(sample, 1.0), choice.exploration))
     return plan.warnings() + warnings_about(*evidence)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax.basics.device import on_accelerator
 from regenjax.basics.jax_internals import bind
 from regenjax.kernels.lanewise.graph import Node
 from regenjax.kernels.lanewise.indices import (
@@ -94,7 +95,7 @@ def _elementwise(node: Node, at: Indices) -> Reading[Value]:
     if node.function is not None:
         return node.function(*values)
     quicker = QUICKER.get((node.op, *(str(x.dtype) for x in node.inputs)))
-    if quicker and node.dtype == np.float64 and jax.default_backend() == "cpu":
+    if quicker and node.dtype == np.float64 and not on_accelerator():
         return quicker(*values)
     return bind(node.equation, *values)[0]
 

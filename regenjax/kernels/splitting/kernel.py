@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from regenjax.basics.batching import any_lane
+from regenjax.basics.device import on_accelerator
 from regenjax.basics.types import Numbers
 from regenjax.distributions.draws import choice
 from regenjax.estimators.ensembles import Ensembles, Stay
@@ -112,7 +113,7 @@ def from_ensemble(stream: Stream, number: Array) -> Stream:
 
 def side_by_side(copies: int, ensembles: int) -> int:
     """Return how many ensembles to run at once: on a CPU, as many as keep their arrays in its cache."""
-    lanes = 4096 if jax.default_backend() == "cpu" else 2**18
+    lanes = 2**18 if on_accelerator() else 4096
     return min(max(lanes // copies, 1), ensembles)
 
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
+from regenjax.basics.device import on_accelerator
 from regenjax.basics.pytree import replaced
 from regenjax.basics.types import PyTree
 from regenjax.kernels.lanes import DROP, pooled, stored
@@ -192,7 +193,7 @@ def _is_worth_screening(walk: dispatch.Walk, later: Lanewise) -> bool:
         not walk.stepper.is_weighted()
         and walk.size >= SCREENED
         and later.work < CHEAP_STEP
-        and jax.default_backend() == "cpu"
+        and not on_accelerator()
     )
 
 

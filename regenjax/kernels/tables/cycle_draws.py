@@ -8,12 +8,12 @@ a time, and finished by the paths of a `PathTable`.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from regenjax.basics.batching import any_lane
+from regenjax.basics.device import on_accelerator
 from regenjax.basics.jax_internals import sequential_vmap
 from regenjax.basics.pytree import replaced
 from regenjax.basics.types import Numbers
@@ -209,7 +209,7 @@ def draw_tallies(
         return sum_up(drawn.cycles, used=drawn.used, factors=drawn.factors)
 
     # On a CPU, one replication at a time stays in the cache.
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = not on_accelerator()
     tallies = sequential_vmap(of_common)(stream) if on_cpu else of_common(stream)
     rare_count = count - tallies[0].count
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from regenjax.basics.device import on_accelerator
 from regenjax.basics.pytree import replaced
 from regenjax.kernels.lanes import DROP, gather, lane_count, pooled, queue_of
 from regenjax.kernels.lanewise.program import Lanewise
@@ -127,7 +128,7 @@ class _Finishers(dispatch.Dispatcher):
         lanes = (streams, chains._replace(state=None))
         # A CPU takes the lanes in turn: XLA makes one function of so small a loop, and then a
         # cycle of thousands of steps costs little more than in scalar code.
-        on_cpu = jax.default_backend() == "cpu"
+        on_cpu = not on_accelerator()
         ended = lax.map(one_lane, lanes) if on_cpu else jax.vmap(one_lane)(lanes)
         return ended._replace(state=chains.state)
 

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 
 from regenjax.checks.run import signs_of_unevenness
-from regenjax.estimators.cycles import first_cycles
 from regenjax.estimators.weights import FEW_HITS, hit_weights
 from regenjax.kernels.simulate import MAX_STEPS, run, stepper_for
 from regenjax.kernels.steps.step_kernel import SMALL_BATCH
 from regenjax.kernels.stream import stream_of
 from regenjax.models.general import RegenerativeModel
 from regenjax.models.jump import JumpModel
+from regenjax.runner.summing import rows_of
 from regenjax.samplers.base import Sampler
 
 CHECK_CYCLES = 2048
@@ -71,7 +71,7 @@ def trial(
     stream = stream_of(key, SMALL_BATCH)
     stepper = stepper_for(model, sampler).made_ready()
     batch, _ = run(stepper, stream, count, max_steps, cycles=SMALL_BATCH, holding="both", halt=True)
-    cycles = first_cycles(batch, count)
+    cycles = rows_of(batch, slice(count))
     if cycles.capped.any():
         came_back = ~(cycles.capped | cycles.hit)
         return Trial(np.inf, -np.inf, -np.inf, np.inf, count, returns=bool(came_back.any()))
